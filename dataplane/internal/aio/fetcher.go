@@ -84,6 +84,13 @@ func (f *fetcher) start(fetch Fetch) bool {
 	return true
 }
 
+// idle reports whether no fetch is under way.
+func (f *fetcher) idle() bool {
+	f.mu.Lock()
+	defer f.mu.Unlock()
+	return len(f.free) == depth
+}
+
 func (f *fetcher) rouse() {
 	select {
 	case f.wake <- struct{}{}:

@@ -70,7 +70,7 @@ func TestAVisitEndsWhenRequestsDo(t *testing.T) {
 	for name, stays := range map[string]bool{"falls silent": true, "asks to leave": false} {
 		requests := make(chan int, 1)
 		requests <- 3
-		g := NewGuest(func() (int, bool) {
+		g := NewGuest(func(int) (int, bool) {
 			select {
 			case n := <-requests:
 				return n, stays

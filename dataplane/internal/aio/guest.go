@@ -17,6 +17,8 @@ const (
 	neglect = 10 * time.Millisecond
 	// maxGuests bounds the time for one round of polls.
 	maxGuests = 16
+	// mostTaken keeps a guest from holding up the others, and the disk from waiting.
+	mostTaken = 16
 	// mostReaped is half of what a gate lets out at once, so the disk has work while the answers are sent.
 	mostReaped = 16
 )
@@ -30,16 +32,16 @@ var holding atomic.Int32
 // which takes longer than a fast disk does.
 type Guest struct {
 	// take is described at NewGuest.
-	take  func() (took int, stay bool)
+	take  func(most int) (took int, stay bool)
 	taken atomic.Int64
 	// dismissed gets a token as the guest is taken off a list.
 	dismissed chan struct{}
 	timer     *time.Timer
 }
 
-// NewGuest makes a guest whose take starts the requests that have come, without
-// blocking, and says whether the visit should go on. It may be called at any time.
-func NewGuest(take func() (took int, stay bool)) *Guest {
+// NewGuest makes a guest whose take starts up to a number of the requests that have come,
+// without blocking, and says whether the visit should go on. It may be called at any time.
+func NewGuest(take func(most int) (took int, stay bool)) *Guest {
 	g := &Guest{take: take, dismissed: make(chan struct{}, 1), timer: time.NewTimer(neglect)}
 	g.timer.Stop()
 	return g
@@ -121,13 +123,15 @@ func (f *fetcher) attend() {
 	holding.Add(1)
 	defer holding.Add(-1)
 	processors := int32(runtime.GOMAXPROCS(0))
-	for worked := time.Now(); f.lobby.nextRound(); {
-		began := time.Now()
-		if f.poll() {
-			worked = time.Now()
-		} else {
+	for worked, yielded := time.Now(), false; f.lobby.nextRound(); {
+		began, idle := time.Now(), f.idle()
+		if f.poll(idle) {
+			worked, yielded = time.Now(), false
+		} else if idle || !yielded {
 			// The thread that would bring the next request may be waiting for this processor.
+			// Each yield also delays the sight of a result, so one must do while the disk works.
 			_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
+			yielded = true
 		}
 		if began.Sub(worked) > patience || holding.Load() >= processors {
 			for _, g := range f.lobby.round {
@@ -138,9 +142,14 @@ func (f *fetcher) attend() {
 }
 
 // poll reports whether there was anything to do.
-func (f *fetcher) poll() (busy bool) {
+func (f *fetcher) poll(idle bool) (busy bool) {
+	most := mostTaken
+	if idle {
+		// The disk gets the first request before anyone looks for a second.
+		most = 1
+	}
 	for _, g := range f.lobby.round {
-		took, stay := g.take()
+		took, stay := g.take(most)
 		g.taken.Add(int64(took))
 		if busy = busy || took > 0; !stay {
 			f.dismiss(g)

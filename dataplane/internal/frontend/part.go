@@ -148,7 +148,7 @@ func (p *part) Done(_ *block.Request, data *buffer.Buffer, err error) {
 	if large {
 		// The reader is woken only by a processor that has nothing to do. While all
 		// are busy with large reads, the disk would wait for its next one.
-		d.takeAsGuest()
+		d.takeAsGuest(1)
 	}
 }
 

@@ -9,11 +9,9 @@ import (
 
 const (
 	// A visit follows a run of small reads. After each that takes fewer than
-	// shortestRun, the next needs a run twice as long.
+	// shortestRun, the next needs a run twice as long. After any other, one read will do.
 	shortestRun = 8
 	longestRun  = 1024
-	// mostAtOnce keeps a guest from holding up the others, and the disk from waiting.
-	mostAtOnce = 16
 )
 
 // visitor is the reader's side of visits to the local disk's queue.
@@ -43,18 +41,18 @@ func (d *Device) visit() bool {
 	if v.guest.Visit(queue) < shortestRun {
 		v.wanted = min(2*v.wanted, longestRun)
 	} else {
-		v.wanted = shortestRun
+		v.wanted = 1
 	}
 	return true
 }
 
 // takeAsGuest leaves to the reader all that could mean a wait.
-func (d *Device) takeAsGuest() (took int, stay bool) {
+func (d *Device) takeAsGuest(most int) (took int, stay bool) {
 	if !d.order.TryLock() {
 		return 0, false
 	}
 	defer d.order.Unlock()
-	for ; took < mostAtOnce; took++ {
+	for ; took < most; took++ {
 		e := d.tryReserve()
 		if e == nil {
 			return took, false
