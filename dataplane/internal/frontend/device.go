@@ -88,7 +88,7 @@ type Device struct {
 // Create makes a block device of size bytes. Its I/O waits until Serve. Give
 // its Files to the keeper before its Path is given to anyone.
 func Create(ctx context.Context, config Config, size int64) (*Device, error) {
-	return create(ctx, config, size, defaultGeometry)
+	return create(ctx, config, size, geometryFor(size))
 }
 
 func create(ctx context.Context, config Config, size int64, g geometry) (*Device, error) {

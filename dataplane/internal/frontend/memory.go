@@ -46,7 +46,26 @@ var native = binary.NativeEndian
 // A geometry is the size of a pending log.
 type geometry struct{ slots, ring int }
 
-var defaultGeometry = geometry{slots: 8192, ring: 32 << 20}
+var (
+	defaultGeometry = geometry{slots: 8192, ring: 32 << 20}
+	// largeGeometry is for a device past largeDevice. Its checksums fill so many pages
+	// that writing them is most of a drain's cost, so more writes share each drain.
+	largeGeometry = geometry{slots: 12288, ring: 48 << 20}
+)
+
+const largeDevice = 4 << 30
+
+func geometryFor(deviceSize int64) geometry {
+	if deviceSize > largeDevice {
+		return largeGeometry
+	}
+	return defaultGeometry
+}
+
+// drainAt is how full the log gets before a drain. The rest takes what comes meanwhile.
+func (g geometry) drainAt() geometry {
+	return geometry{slots: g.slots - min(g.slots, defaultGeometry.slots)/2, ring: g.ring - min(g.ring, defaultGeometry.ring)/2}
+}
 
 func (g geometry) ringAt() int { return slotsAt + g.slots*slotSize }
 func (g geometry) total() int  { return g.ringAt() + g.ring }

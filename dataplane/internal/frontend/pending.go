@@ -116,8 +116,8 @@ func (l *pendingLog) admit(e *entry) (filling bool) {
 		l.freshBytes += e.data.end - e.data.start
 	}
 	// While one drain is under way, the next waits until it has enough to do.
-	if l.ring.used >= l.ring.size/2 && l.freshBytes >= l.ring.size/4 ||
-		l.used >= l.memory.slots/2 && l.freshWrites >= l.memory.slots/4 {
+	if at := l.memory.drainAt(); l.ring.used >= at.ring && l.freshBytes >= at.ring/2 ||
+		l.used >= at.slots && l.freshWrites >= at.slots/2 {
 		l.freshWrites, l.freshBytes = 0, 0
 		return true
 	}

@@ -51,9 +51,14 @@ func TestRingNeverHandsOutLiveBytes(t *testing.T) {
 }
 
 func TestFullLogDrainsAndWaits(t *testing.T) {
-	for name, c := range map[string]struct{ size, half, full int }{
-		"ring":  {size: mib / 2, half: 4, full: 7},
-		"slots": {size: 512, half: small.slots / 2, full: small.slots},
+	for name, c := range map[string]struct {
+		log                 geometry
+		size, drained, full int
+	}{
+		"a small ring":      {log: small, size: mib / 2, drained: 4, full: 7},
+		"few slots":         {log: small, size: 512, drained: small.slots / 2, full: small.slots},
+		"a device of 4 GiB": {log: geometryFor(4 << 30), size: mib, drained: 16, full: 32},
+		"a device of 5 GiB": {log: geometryFor(5 << 30), size: mib, drained: 32, full: 48},
 	} {
 		t.Run(name, func(t *testing.T) {
 			engine := &manualEngine{inSubmit: func(r *block.Request) bool {
@@ -64,12 +69,12 @@ func TestFullLogDrainsAndWaits(t *testing.T) {
 				r.Owner.Done(r, nil, nil)
 				return true
 			}}
-			d := newDevice(t, mib, small, engine)
+			d := newDevice(t, mib, c.log, engine)
 			_, before := engine.seen()
 			for i := 1; i <= c.full; i++ {
 				check(t, d.Write(0, filled(byte(i), c.size)))
-				if _, drains := engine.seen(); (drains > before) != (i >= c.half) {
-					t.Fatalf("%d drains after %d writes, where %d fill half the log", drains-before, i, c.half)
+				if _, drains := engine.seen(); (drains > before) != (i >= c.drained) {
+					t.Fatalf("%d drains after %d writes, where the first should follow %d", drains-before, i, c.drained)
 				}
 			}
 			requests, before := engine.seen()
