@@ -4,7 +4,6 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
-	"math"
 	"os"
 	"slices"
 	"strings"
@@ -20,12 +19,15 @@ type workload struct {
 const (
 	perSecond = "IOPS"
 	mebibytes = "MiB/s"
+
+	loneRead  = "4 KiB random read, depth 1"
+	deepReads = "4 KiB random read, depth 32"
 )
 
 var workloads = []workload{
-	{"4 KiB random read, depth 1", perSecond, "--rw=randread --bs=4k --iodepth=1"},
+	{loneRead, perSecond, "--rw=randread --bs=4k --iodepth=1"},
 	{"4 KiB random write, depth 1", perSecond, "--rw=randwrite --bs=4k --iodepth=1"},
-	{"4 KiB random read, depth 32", perSecond, "--rw=randread --bs=4k --iodepth=32"},
+	{deepReads, perSecond, "--rw=randread --bs=4k --iodepth=32"},
 	{"4 KiB random write, depth 32", perSecond, "--rw=randwrite --bs=4k --iodepth=32"},
 	{"1 MiB sequential read", mebibytes, "--rw=read --bs=1M --iodepth=8"},
 	{"1 MiB sequential write", mebibytes, "--rw=write --bs=1M --iodepth=8"},
@@ -155,29 +157,23 @@ func interleave(rounds, n int, run func(i int) (sample, error)) ([]series, error
 }
 
 func (all series) medians() sample {
-	return sample{
-		rate: median(all, func(s sample) float64 { return s.rate }),
-		p99:  median(all, func(s sample) float64 { return s.p99 }),
-		cpu:  median(all, func(s sample) float64 { return s.cpu }),
+	var rates, p99s, cpus []float64
+	for _, s := range all {
+		rates, p99s, cpus = append(rates, s.rate), append(p99s, s.p99), append(cpus, s.cpu)
 	}
+	return sample{rate: median(rates), p99: median(p99s), cpu: median(cpus)}
 }
 
 // against compares the rates round by round, since the machine's speed drifts by more than they differ.
 func (all series) against(base series) string {
-	ratios := make(series, len(all))
-	low, high := math.Inf(1), 0.0
+	percents := make([]float64, len(all))
 	for i := range all {
-		percent := 100 * all[i].rate / base[i].rate
-		ratios[i].rate, low, high = percent, min(low, percent), max(high, percent)
+		percents[i] = 100 * all[i].rate / base[i].rate
 	}
-	return fmt.Sprintf("%.0f%% (%.0f to %.0f)", ratios.medians().rate, low, high)
+	return fmt.Sprintf("%.0f%% (%.0f to %.0f)", median(percents), slices.Min(percents), slices.Max(percents))
 }
 
-func median(samples []sample, of func(sample) float64) float64 {
-	values := make([]float64, len(samples))
-	for i, s := range samples {
-		values[i] = of(s)
-	}
+func median(values []float64) float64 {
 	slices.Sort(values)
 	return (values[(len(values)-1)/2] + values[len(values)/2]) / 2
 }

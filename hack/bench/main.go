@@ -34,8 +34,8 @@ func main() {
 		return
 	}
 	o := options{rows: regexp.MustCompile(""), systems: regexp.MustCompile("")}
-	flag.IntVar(&o.rounds, "rounds", 3, "the number of runs of which each figure is the median")
-	flag.DurationVar(&o.length, "time", 3*time.Second, "the length of one run")
+	flag.IntVar(&o.rounds, "rounds", 7, "the number of runs of which each figure is the median")
+	flag.DurationVar(&o.length, "time", 2*time.Second, "the length of one run")
 	flag.TextVar(o.rows, "rows", o.rows, "measure only the rows that match")
 	flag.TextVar(o.systems, "systems", o.systems, "measure only the systems that match: raw, limit, peer, sluice")
 	flag.StringVar(&o.out, "out", ".bench", "the folder for the results")

@@ -29,6 +29,18 @@ type row struct {
 	CPU figures `json:"cpuMicrosecondsPerRequest"`
 }
 
+// ceiling is what the disk and the frontend allow a row of small reads. It is zero for any other.
+func (r row) ceiling() float64 {
+	switch r.Name {
+	case loneRead:
+		// Their latencies add up.
+		return 1 / (1/r.Raw + 1/r.Limit)
+	case deepReads:
+		return min(r.Raw, r.Limit)
+	}
+	return 0
+}
+
 type results struct {
 	Rows []row `json:"rows"`
 }
@@ -108,6 +120,11 @@ func (r results) table() string {
 			w.Name, w.Unit, w.Raw, w.Limit, w.Peer, w.Sluice, w.P99.Peer, w.P99.Sluice, w.CPU.Peer, w.CPU.Sluice)
 	}
 	_ = table.Flush() // A strings.Builder takes everything.
+	for _, w := range r.Rows {
+		if ceiling := w.ceiling(); ceiling > 0 && w.Sluice > 0 {
+			fmt.Fprintf(&text, "%s: Sluice reaches %.0f%% of what the disk and the frontend allow.\n", w.Name, 100*w.Sluice/ceiling)
+		}
+	}
 	if r.compared() {
 		fmt.Fprintf(&text, "Sluice is %.2f times as fast as the peer, by geometric mean.\n", r.lead())
 	}
