@@ -4,7 +4,7 @@ COPY go.mod go.sum ./
 RUN go mod download
 COPY . .
 ARG TARGETARCH
-RUN GOARCH=$TARGETARCH make build
+RUN GOTOOLCHAIN="go$(cat .go-version)" GOARCH=$TARGETARCH make build
 
 # hack/image puts the same content together without Docker, from the same list.
 FROM debian:bookworm-slim

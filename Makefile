@@ -3,6 +3,9 @@ export CGO_ENABLED := 0
 
 SEED ?= 1
 
+# These use the Go that builds releases.
+bench soak: export GOTOOLCHAIN := go$(file <.go-version)
+
 scripts := .ci/run $(shell find hack -maxdepth 1 -type f) \
 	$(wildcard hack/local/*.sh) hack/local/node/init hack/local/node/bin/losetup
 
@@ -52,10 +55,10 @@ test-cluster: ## Run the end-to-end and fault tests on a new local cluster
 papers: ## Repeat the papers' experiments on the code that ships; SEED=n varies them
 	go run ./hack/papers -seed $(SEED)
 
-bench: ## Measure the data path beside a peer, and draw the README's chart (as root)
+bench: ## Measure the data path beside a peer, and draw the README's chart (as root); BENCH=flags varies it
 	@hack/packages
-	go run ./hack/bench
-	cp .bench/chart.svg docs/performance.svg
+	go run ./hack/bench $(BENCH)
+	$(if $(BENCH),,cp .bench/chart.svg docs/performance.svg)
 
 soak: ## Run the long simulation, the fuzzers, the scale runs, Linux 6.1, and the cluster tests at full size
 	@hack/packages

@@ -253,7 +253,8 @@ func FuzzPayloads(f *testing.F) {
 	})
 }
 
-// What BenchmarkRoundTrip allocates is crypto/tls's: 24 bytes each time that it reads from the socket.
+// BenchmarkRoundTrip carries 4 KiB out, as a write does, and back, as a read does.
+// Before Go 1.27, crypto/tls allocates each time that it reads from the socket.
 func BenchmarkRoundTrip(b *testing.B) {
 	for _, depth := range []Tag{1, 32} {
 		b.Run(fmt.Sprint("depth-", depth), func(b *testing.B) {
