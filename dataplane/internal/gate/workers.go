@@ -9,7 +9,7 @@ import (
 const (
 	// maxIdle is enough workers for every dispatch slot. Only hurried and
 	// prepaid tasks need more, and those workers end afterwards.
-	maxIdle = 96
+	maxIdle = 160
 	// minSleep lets one wake-up start several tasks of a fast backend.
 	minSleep = 250 * time.Microsecond
 )

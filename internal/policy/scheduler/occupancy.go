@@ -8,11 +8,16 @@ import "time"
 //
 // That bound is also the longest that a disk may take to answer and still reach
 // its rates. So Firm floors, which nothing need overtake, have a wider one.
+//
+// A very fast disk gets through maxSlots while their answers are being passed on.
+// So it may hold up to fastSlots while their cost is under fastCostInFlight.
 const (
 	minSlots            = 4
 	maxSlots            = 32
 	maxCostInFlight     = 10 * time.Millisecond
 	maxFirmCostInFlight = 100 * time.Millisecond
+	fastSlots           = 64
+	fastCostInFlight    = time.Millisecond
 )
 
 // occupancy is work that has started and not finished, flushes aside.
@@ -29,5 +34,9 @@ func (o *occupancy) add(count int, cost time.Duration) {
 func (o *occupancy) hasRoom() bool { return o.within(maxCostInFlight) }
 
 func (o *occupancy) within(cost time.Duration) bool {
-	return o.count < minSlots || o.count < maxSlots && o.cost < cost
+	if o.count < maxSlots {
+		return o.count < minSlots || o.cost < cost
+	}
+	// Work that costs nothing is on a backend whose speed is not known.
+	return o.count < fastSlots && 0 < o.cost && o.cost < fastCostInFlight
 }

@@ -43,6 +43,8 @@ type model struct {
 	// debt is how far what has been charged is ahead of the backend's rates.
 	debt   time.Duration
 	debtAt time.Duration
+	// mostSlots is the most that the backend's rates have ever allowed.
+	mostSlots int
 }
 
 func (m *model) dispatch(t *rapid.T) {
@@ -73,7 +75,11 @@ func (m *model) dispatch(t *rapid.T) {
 			slots++
 		}
 	}
-	if limit := 2*maxSlots + 1 + 2*laneSlots; slots > limit {
+	m.mostSlots = max(m.mostSlots, maxSlots)
+	if m.paced.cost(mib) > 0 && m.paced.cost(0)*maxSlots < fastCostInFlight {
+		m.mostSlots = fastSlots
+	}
+	if limit := 2*m.mostSlots + 1 + 2*laneSlots; slots > limit {
 		t.Fatalf("%d requests on the disk, more than %d", slots, limit)
 	}
 	wake := m.Wake(m.now)
