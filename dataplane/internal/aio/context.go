@@ -58,7 +58,8 @@ func newContext(ended func(slot uint64, moved int64)) *context {
 	if c.bell, err = bell.New(signal); err == nil {
 		if _, _, errno := unix.Syscall(unix.SYS_IO_SETUP, depth, uintptr(unsafe.Pointer(&c.id)), 0); errno == 0 {
 			// The eventfd is never read: each count rings the bell, whatever the total.
-			go func() { _ = c.bell.Answer(func() bool { c.reap(depth); return false }) }() // Nobody stops it.
+			room := make([]event, depth)
+			go func() { _ = c.bell.Answer(func() bool { c.pass(c.collect(room)); return false }) }() // Nobody stops it.
 			return c
 		}
 		c.bell.Close()
@@ -83,20 +84,22 @@ func (c *context) submit(batch []*iocb) {
 	}
 }
 
-// reap passes on the results that there are, up to a number, and reports whether there were any. It never waits.
-func (c *context) reap(most uintptr) bool {
-	var events [depth]event
+// collect returns the results that there are, as many as it has room for. It never waits.
+func (c *context) collect(room []event) []event {
 	var noWait unix.Timespec
 	n, errno := uintptr(0), unix.EINTR
 	for errno == unix.EINTR {
-		n, _, errno = unix.RawSyscall6(unix.SYS_IO_GETEVENTS, c.id, 0, most, uintptr(unsafe.Pointer(&events)), uintptr(unsafe.Pointer(&noWait)), 0)
+		n, _, errno = unix.RawSyscall6(unix.SYS_IO_GETEVENTS, c.id, 0, uintptr(len(room)), uintptr(unsafe.Pointer(&room[0])), uintptr(unsafe.Pointer(&noWait)), 0)
 	}
 	if errno != 0 {
 		// The transfers under way can neither be finished nor called off.
 		panic("cannot collect the results of asynchronous I/O: " + errno.Error())
 	}
-	for _, e := range events[:n] {
+	return room[:n]
+}
+
+func (c *context) pass(results []event) {
+	for _, e := range results {
 		c.ended(e.slot, e.result)
 	}
-	return n > 0
 }

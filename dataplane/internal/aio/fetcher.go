@@ -40,9 +40,10 @@ type fetcher struct {
 	*context
 	// wake holds a token while there may be fetches to submit, or guests.
 	wake chan struct{}
-	// batch and ready are the goroutine's.
-	batch []*fetchSlot
-	ready []*iocb
+	// batch, ready and results are the goroutine's.
+	batch   []*fetchSlot
+	ready   []*iocb
+	results [mostReaped]event
 
 	mu             sync.Mutex
 	slots          [depth]fetchSlot

@@ -7,6 +7,9 @@ import (
 	"runtime"
 	"sync"
 	"testing"
+	"unsafe"
+
+	"golang.org/x/sys/unix"
 
 	"github.com/sluice-storage/sluice/dataplane/internal/buffer"
 )
@@ -65,19 +68,52 @@ func TestAFetchThatFallsShortFails(t *testing.T) {
 	}
 }
 
+// A fakeSource writes down what it is told, and the end of each fetch that it owns.
+type fakeSource struct {
+	take func() (took int, stay bool)
+	told string
+}
+
+func (s *fakeSource) Take(int) (int, bool) { return s.take() }
+func (s *fakeSource) Gather()              { s.told += "(" }
+func (s *fakeSource) Fetched(bool)         { s.told += "f" }
+func (s *fakeSource) Answer()              { s.told += ")" }
+
+func TestFetchesThatEndTogetherAreGathered(t *testing.T) {
+	_, cached, _ := numbered(t)
+	for fetches, want := range map[int]string{0: "", 1: "f", 3: "(fff)"} {
+		// This fetcher has no goroutines, so only the test collects its results.
+		s, f := new(fakeSource), new(fetcher)
+		f.context, f.lobby.round = &context{ended: f.finish}, []*Guest{NewGuest(s)}
+		if _, _, errno := unix.Syscall(unix.SYS_IO_SETUP, depth, uintptr(unsafe.Pointer(&f.id)), 0); errno != 0 {
+			t.Fatal(errno)
+		}
+		for i := range fetches {
+			f.slots[i].slot = uint64(i)
+			f.free = append(f.free, &f.slots[i])
+			// A read from the page cache has ended by the time that it has been submitted.
+			f.start(Fetch{Span{cached, make([]byte, 1), 0}, Span{cached, buffer.Aligned(blockSize), 0}, s})
+		}
+		f.submitGathered()
+		if some := f.answer(); s.told != want || some != (fetches > 0) {
+			t.Errorf("%d fetches: told %q, want %q; reported %t", fetches, s.told, want, some)
+		}
+	}
+}
+
 func TestAVisitEndsWhenRequestsDo(t *testing.T) {
 	q, cached, direct := numbered(t)
 	for name, stays := range map[string]bool{"falls silent": true, "asks to leave": false} {
 		requests := make(chan int, 1)
 		requests <- 3
-		g := NewGuest(func(int) (int, bool) {
+		g := NewGuest(&fakeSource{take: func() (int, bool) {
 			select {
 			case n := <-requests:
 				return n, stays
 			default:
 				return 0, stays
 			}
-		})
+		}})
 		// On a busy machine a visit can end before it is attended to.
 		for len(requests) > 0 {
 			if took := g.Visit(q); took != 0 && took != 3 {

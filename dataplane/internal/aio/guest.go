@@ -19,30 +19,37 @@ const (
 	maxGuests = 16
 	// mostTaken keeps a guest from holding up the others, and the disk from waiting.
 	mostTaken = 16
-	// mostReaped is half of what a gate lets out at once, so the disk has work while the answers are sent.
-	mostReaped = 16
+	// mostReaped is half of what a gate lets out to a fast disk, which so has work while the answers are sent.
+	mostReaped = 32
 )
 
 // holding counts the goroutines that keep a processor from the others, by polling or
 // in a long system call. Nobody polls unless one processor is left.
 var holding atomic.Int32
 
-// A Guest is a source of reads. While it visits a queue, one goroutine polls for
+// A Source brings reads. Its methods may be called at any time, and must not block.
+type Source interface {
+	// Take starts up to a number of the requests that have come, and says whether the visit should go on.
+	Take(most int) (took int, stay bool)
+	// Gather says that several fetches are about to end. Their answers may wait for Answer, which follows at once.
+	Gather()
+	Answer()
+}
+
+// A Guest stands for a Source. While it visits a queue, one goroutine polls for
 // its requests, submits them and answers them. No thread then has to be woken,
 // which takes longer than a fast disk does.
 type Guest struct {
-	// take is described at NewGuest.
-	take  func(most int) (took int, stay bool)
-	taken atomic.Int64
+	source Source
+	taken  atomic.Int64
 	// dismissed gets a token as the guest is taken off a list.
 	dismissed chan struct{}
 	timer     *time.Timer
 }
 
-// NewGuest makes a guest whose take starts up to a number of the requests that have come,
-// without blocking, and says whether the visit should go on. It may be called at any time.
-func NewGuest(take func(most int) (took int, stay bool)) *Guest {
-	g := &Guest{take: take, dismissed: make(chan struct{}, 1), timer: time.NewTimer(neglect)}
+// NewGuest returns one that is not visiting.
+func NewGuest(source Source) *Guest {
+	g := &Guest{source: source, dismissed: make(chan struct{}, 1), timer: time.NewTimer(neglect)}
 	g.timer.Stop()
 	return g
 }
@@ -149,12 +156,29 @@ func (f *fetcher) poll(idle bool) (busy bool) {
 		most = 1
 	}
 	for _, g := range f.lobby.round {
-		took, stay := g.take(most)
+		took, stay := g.source.Take(most)
 		g.taken.Add(int64(took))
 		if busy = busy || took > 0; !stay {
 			f.dismiss(g)
 		}
 	}
 	busy = f.submitGathered() || busy
-	return f.reap(mostReaped) || busy
+	return f.answer() || busy
+}
+
+// answer passes on the results that there are, and reports whether there were any.
+func (f *fetcher) answer() bool {
+	results := f.collect(f.results[:])
+	if len(results) <= 1 {
+		f.pass(results)
+		return len(results) > 0
+	}
+	for _, g := range f.lobby.round {
+		g.source.Gather()
+	}
+	f.pass(results)
+	for _, g := range f.lobby.round {
+		g.source.Answer()
+	}
+	return true
 }

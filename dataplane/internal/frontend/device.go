@@ -50,7 +50,7 @@ type Config struct {
 
 // A Device is a kernel block device that this process serves.
 //
-// Its locks are taken in this order: order, the engine's, gate, pending.mu.
+// Its locks are taken in this order: order, the engine's, gate, batch.mu, pending.mu.
 type Device struct {
 	log     *slog.Logger
 	broken  func(error)
@@ -59,6 +59,7 @@ type Device struct {
 	channel channel // files[fuseFile]
 	bell    *bell.Bell
 	visitor visitor
+	batch   batch
 	lock    *os.File
 	memory  *memory
 	pending *pendingLog
@@ -175,7 +176,7 @@ func open(ctx context.Context, config Config, files keeper.Files) (_ *Device, er
 			d.Unmap()
 		}
 	}()
-	d.visitor = visitor{queue: config.Disk, guest: aio.NewGuest(d.takeAsGuest), wanted: shortestRun}
+	d.visitor = visitor{queue: config.Disk, guest: aio.NewGuest(source{d}), wanted: shortestRun}
 	if d.bell, err = bell.New(files[fuseFile]); err != nil {
 		return nil, err
 	}

@@ -160,7 +160,13 @@ func (p *part) finish(data *buffer.Buffer, err error) {
 		data.Release()
 		return
 	}
-	e := p.entry
+	if !d.batch.keep(p.entry, data) {
+		d.conclude(p.entry, data)
+	}
+}
+
+// conclude answers a request whose parts are all done. The caller shares the gate.
+func (d *Device) conclude(e *entry, data *buffer.Buffer) {
 	d.answer(e, data)
 	d.pending.mu.Lock()
 	defer d.pending.mu.Unlock()

@@ -46,6 +46,13 @@ func (d *Device) visit() bool {
 	return true
 }
 
+// source is a device as an aio.Source.
+type source struct{ device *Device }
+
+func (s source) Take(most int) (took int, stay bool) { return s.device.takeAsGuest(most) }
+func (s source) Gather()                             { s.device.batch.open.Store(true) }
+func (s source) Answer()                             { s.device.sendBatch() }
+
 // takeAsGuest leaves to the reader all that could mean a wait.
 func (d *Device) takeAsGuest(most int) (took int, stay bool) {
 	if !d.order.TryLock() {
