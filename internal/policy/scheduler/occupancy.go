@@ -37,6 +37,5 @@ func (o *occupancy) within(cost time.Duration) bool {
 	if o.count < maxSlots {
 		return o.count < minSlots || o.cost < cost
 	}
-	// Work that costs nothing is on a backend whose speed is not known.
-	return o.count < fastSlots && 0 < o.cost && o.cost < fastCostInFlight
+	return o.count < fastSlots && o.cost < fastCostInFlight
 }

@@ -16,7 +16,7 @@ func TestTheDisksQueueIsAsShortAsItsSpeedAllows(t *testing.T) {
 		"a faster one":                {Rates{IOPS: 50_000}, 4 * kib, 50},
 		"the fastest":                 {Rates{IOPS: 1e6}, 4 * kib, 64},
 		"the fastest, on large reads": {Rates{IOPS: 1e6, BytesPerSecond: 8000 * mib}, mib, 32},
-		"a disk of unknown speed":     {Rates{}, 4 * kib, 32},
+		"a disk of unknown speed":     {Rates{}, 4 * kib, 33},
 	} {
 		s := New[int](c.rates)
 		f := s.NewFlow(0, Contract{})
@@ -24,7 +24,7 @@ func TestTheDisksQueueIsAsShortAsItsSpeedAllows(t *testing.T) {
 			s.Add(0, f, i, Data, c.bytes)
 		}
 		started := 0
-		for now := time.Duration(0); now < 50*ms; now += ms {
+		for now := time.Duration(0); now < time.Second; now += ms {
 			for _, ok := s.Next(now); ok; _, ok = s.Next(now) {
 				started++
 			}

@@ -76,7 +76,7 @@ func (m *model) dispatch(t *rapid.T) {
 		}
 	}
 	m.mostSlots = max(m.mostSlots, maxSlots)
-	if m.paced.cost(mib) > 0 && m.paced.cost(0)*maxSlots < fastCostInFlight {
+	if m.Cost(0)*maxSlots < fastCostInFlight {
 		m.mostSlots = fastSlots
 	}
 	if limit := 2*m.mostSlots + 1 + 2*laneSlots; slots > limit {
