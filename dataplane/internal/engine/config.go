@@ -20,6 +20,8 @@ const (
 	// lagLimit is how far a replica may fall behind the best member.
 	lagLimit       = 7 * time.Second
 	joinerLagLimit = 3 * time.Second
+	// standardBacklog lets a replica that writes 5 MiB a second stay within lagLimit, however large the log is.
+	standardBacklog = 32 << 20
 	// backgroundGrace is how much further it may be with work that no request waits for.
 	backgroundGrace = 30 * time.Second
 	// reunionGrace lets members that come back together find each other.
@@ -70,6 +72,9 @@ type Host interface {
 type Config struct {
 	Size     int64
 	Geometry geometry.Geometry
+	// Backlog bounds the bytes of the changes that a replica has been sent and has
+	// not made, and their number to one for each block of that. Zero is the standard.
+	Backlog int64
 	// Reader makes an engine that only reads, with no epoch. Its Settings list the
 	// members, and its View starts empty.
 	Reader bool

@@ -15,6 +15,7 @@
 package engine
 
 import (
+	"cmp"
 	"errors"
 	"fmt"
 	"log/slog"
@@ -33,6 +34,7 @@ type Engine struct {
 	log      *slog.Logger
 	size     int64
 	geometry geometry.Geometry
+	backlog  int64
 	// reader and sealed are those of the Config.
 	reader, sealed bool
 
@@ -49,7 +51,7 @@ type Engine struct {
 	unsure, changed bool
 
 	ceiling ceiling
-	// inbox holds requests that wait for the ceiling.
+	// inbox holds requests that wait for the ceiling, or for a replica to catch up.
 	inbox fifo.Queue[*block.Request]
 	// blocked holds reads that wait for a replica or a repair.
 	blocked, spareReads []*read
@@ -73,6 +75,7 @@ type Engine struct {
 func New(host Host, config Config) *Engine {
 	e := &Engine{host: host, log: config.Log, size: config.Size, geometry: config.Geometry, view: config.View}
 	e.reader, e.sealed = config.Reader, config.Sealed
+	e.backlog = cmp.Or(config.Backlog, standardBacklog)
 	e.zones = newZoneState(geometry.Count(e.size, e.geometry.Zone))
 	e.repair = newRepairState(geometry.Count(e.size, e.geometry.Chunk))
 	e.restoreSet(config.View)
@@ -280,7 +283,7 @@ func (e *Engine) admitDue() {
 	for e.inbox.Len() > 0 {
 		r := *e.inbox.At(0)
 		if r.Op != block.Flush {
-			if !e.due(e.ceiling.next()) {
+			if r.Op != block.Read && e.backedUp() || !e.due(e.ceiling.next()) {
 				return
 			}
 			e.ceiling.charge(e.now, transferred(r))

@@ -25,6 +25,8 @@ type pendingLog struct {
 	delivered position
 	// voided is the last change that was failed for lack of space.
 	voided position
+	// bytes is the total of all writes so far.
+	bytes int64
 
 	flushes fifo.Queue[flush]
 	round   round
@@ -49,7 +51,9 @@ type entry struct {
 	// request is nil once the change has been failed.
 	request        *block.Request
 	offset, length int64
-	since, worth   time.Duration
+	// before is the log's total of bytes when the change came.
+	before       int64
+	since, worth time.Duration
 	// done is set once Done has been called, and promised if the change may have
 	// been acknowledged, by this engine or the one before.
 	done, promised bool
@@ -71,7 +75,8 @@ func (p *pendingLog) startRound() {
 }
 
 func (e *Engine) write(r *block.Request) {
-	e.pending.entries.Push(entry{request: r, offset: r.Offset, length: r.Length, since: e.now, worth: e.ask(r), promised: r.Answered})
+	e.pending.entries.Push(entry{request: r, offset: r.Offset, length: r.Length, before: e.pending.bytes, since: e.now, worth: e.ask(r), promised: r.Answered})
+	e.pending.bytes += transferred(r)
 	e.pending.unflushed++
 	pos := e.pending.tail()
 	e.zones.noteWrite(e, pos, r)
@@ -81,6 +86,17 @@ func (e *Engine) write(r *block.Request) {
 			e.sendEntry(l, pos)
 		}
 	}
+}
+
+// backedUp reports whether some replica has all the changes that it may be behind by.
+func (e *Engine) backedUp() bool {
+	for _, p := range e.peers {
+		if l := p.streaming(); l != nil && l.applying.Len() > 0 &&
+			max(int64(l.applying.Len())*blockSize, e.pending.bytes-e.pending.at(l.applied+1).before) >= e.backlog {
+			return true
+		}
+	}
+	return false
 }
 
 func (e *Engine) sendEntry(l *link, pos position) {

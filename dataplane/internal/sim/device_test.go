@@ -13,8 +13,11 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/internal/wire"
 )
 
-// logRoom is small, so that the log often fills.
-const logRoom = 24
+// These are small, so that the log often fills, and a replica's backlog too.
+const (
+	logRoom = 24
+	backlog = 20 * blockSize
+)
 
 // device is one attach: what the kernel and the keeper hold. It outlives agents, but not its node.
 type device struct {
@@ -60,7 +63,7 @@ func (d *device) maintains() bool { return d.epoch > d.known.writeEpoch }
 func (d *device) startEngine() {
 	w := d.world
 	config := engine.Config{
-		Size: d.size, Geometry: w.geometry, Settings: w.settings(d.node), Log: slog.New(slog.DiscardHandler),
+		Size: d.size, Geometry: w.geometry, Backlog: backlog, Settings: w.settings(d.node), Log: slog.New(slog.DiscardHandler),
 		Reader: d.reads(), Sealed: d.maintains() && d.known.sealedEpoch == d.known.writeEpoch,
 	}
 	if d.reads() {

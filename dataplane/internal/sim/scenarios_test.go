@@ -71,6 +71,22 @@ func TestRestartedAgentStaysInTheSet(t *testing.T) {
 	}
 }
 
+func TestWritesWaitForAMemberWhoseBacklogIsFull(t *testing.T) {
+	for length, want := range map[int64]int{block.SectorSize: 20, 4 * blockSize: 5} {
+		s := newScene(t, 2, 2)
+		s.nodes[0].disk.latency = time.Second
+		stop := s.keepBusy(1, func() (block.Op, int64, int64) { return block.Write, 0, length })
+		s.pass(300 * time.Millisecond)
+		if ahead := stop(); ahead != want {
+			t.Errorf("%d writes of %d bytes went ahead of a slow member, want %d", ahead, length, want)
+		}
+		s.nodes[0].disk.latency = time.Millisecond
+		if s.must(block.Flush, 0, 0); !s.whole() {
+			t.Errorf("the member was lost: %+v", s.status())
+		}
+	}
+}
+
 func TestReadsGoRoundASlowMember(t *testing.T) {
 	s := newScene(t, 2, 2)
 	s.attach(s.nodes[0])
@@ -103,6 +119,8 @@ func TestOnlyTheDifferenceIsCopied(t *testing.T) {
 	s := newScene(t, 2, 64)
 	s.fill()
 	away := s.nodes[0]
+	// Seals are left to the kernel's writeback. One that a power cut loses adds a zone to compare.
+	away.image.meta.settle(math.MaxUint64, func() bool { return true })
 	away.powerOff()
 	for zone := int64(3); zone < 64; zone += 20 {
 		s.must(block.Write, zone*tiny.Zone, blockSize)
