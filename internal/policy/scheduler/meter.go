@@ -38,7 +38,7 @@ type interval struct {
 	served                 [classCount]time.Duration
 	bytes, ops             int64
 	// busy is the time with work on the disk, full that in which requests waited
-	// for a slot, and spent the sum of the times that reads and writes took.
+	// for a slot or took a fast disk's extra ones, and spent the sum of the times that reads and writes took.
 	busy, full, spent time.Duration
 	strained          bool
 }
@@ -96,7 +96,7 @@ func (s *Scheduler[T]) advance(now time.Duration) {
 	if m.transfers+m.flushes > 0 {
 		m.current.busy += elapsed
 	}
-	if !s.inFlight.hasRoom() && s.classes.waiting() {
+	if s.inFlight.count > maxSlots || !s.inFlight.hasRoom() && s.classes.waiting() {
 		m.current.full += elapsed
 	}
 }

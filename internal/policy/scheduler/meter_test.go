@@ -31,6 +31,13 @@ func TestSlowedDiskIsFoundAndSeenToRecover(t *testing.T) {
 	}
 }
 
+func TestVeryFastDiskIsFoundSlowedThoughNothingWaits(t *testing.T) {
+	r := newRig(Rates{IOPS: 100_000}, disk{rates: Rates{IOPS: 30_000}, channels: 1})
+	r.startMany(2, Contract{}, load{size: 4 * kib, depth: 32})
+	r.run(8 * sec)
+	between(t, "the fraction delivered", r.Delivery().Fraction, 0.29, 0.31)
+}
+
 func TestHungDiskDeliversNothing(t *testing.T) {
 	r := newRig(stated, disk{rates: fastDisk.rates, channels: 1})
 	r.freeAt[0] = time.Hour
