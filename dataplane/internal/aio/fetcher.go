@@ -85,11 +85,10 @@ func (f *fetcher) start(fetch Fetch) bool {
 	return true
 }
 
-// idle reports whether no fetch is under way.
-func (f *fetcher) idle() bool {
+func (f *fetcher) underWay() int {
 	f.mu.Lock()
 	defer f.mu.Unlock()
-	return len(f.free) == depth
+	return depth - len(f.free)
 }
 
 func (f *fetcher) rouse() {

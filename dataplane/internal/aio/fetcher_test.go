@@ -95,7 +95,7 @@ func TestFetchesThatEndTogetherAreGathered(t *testing.T) {
 			f.start(Fetch{Span{cached, make([]byte, 1), 0}, Span{cached, buffer.Aligned(blockSize), 0}, s})
 		}
 		f.submitGathered()
-		if some := f.answer(); s.told != want || some != (fetches > 0) {
+		if some := f.answer(fewReaped); s.told != want || some != (fetches > 0) {
 			t.Errorf("%d fetches: told %q, want %q; reported %t", fetches, s.told, want, some)
 		}
 	}

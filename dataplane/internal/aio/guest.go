@@ -19,8 +19,8 @@ const (
 	maxGuests = 16
 	// mostTaken keeps a guest from holding up the others, and the disk from waiting.
 	mostTaken = 16
-	// mostReaped is half of what a gate lets out to a fast disk, which so has work while the answers are sent.
-	mostReaped = 32
+	// Half of the fetches under way are answered at a time, within these bounds, so that the disk has work meanwhile.
+	fewReaped, mostReaped = 16, 32
 )
 
 // holding counts the goroutines that keep a processor from the others, by polling or
@@ -131,10 +131,10 @@ func (f *fetcher) attend() {
 	defer holding.Add(-1)
 	processors := int32(runtime.GOMAXPROCS(0))
 	for worked, yielded := time.Now(), false; f.lobby.nextRound(); {
-		began, idle := time.Now(), f.idle()
-		if f.poll(idle) {
+		began, underWay := time.Now(), f.underWay()
+		if f.poll(underWay) {
 			worked, yielded = time.Now(), false
-		} else if idle || !yielded {
+		} else if underWay == 0 || !yielded {
 			// The thread that would bring the next request may be waiting for this processor.
 			// Each yield also delays the sight of a result, so one must do while the disk works.
 			_, _, _ = unix.RawSyscall(unix.SYS_SCHED_YIELD, 0, 0, 0)
@@ -149,9 +149,9 @@ func (f *fetcher) attend() {
 }
 
 // poll reports whether there was anything to do.
-func (f *fetcher) poll(idle bool) (busy bool) {
+func (f *fetcher) poll(underWay int) (busy bool) {
 	most := mostTaken
-	if idle {
+	if underWay == 0 {
 		// The disk gets the first request before anyone looks for a second.
 		most = 1
 	}
@@ -163,12 +163,12 @@ func (f *fetcher) poll(idle bool) (busy bool) {
 		}
 	}
 	busy = f.submitGathered() || busy
-	return f.answer() || busy
+	return f.answer(min(max(underWay/2, fewReaped), mostReaped)) || busy
 }
 
-// answer passes on the results that there are, and reports whether there were any.
-func (f *fetcher) answer() bool {
-	results := f.collect(f.results[:])
+// answer passes on the results that there are, up to a number, and reports whether there were any.
+func (f *fetcher) answer(most int) bool {
+	results := f.collect(f.results[:most])
 	if len(results) <= 1 {
 		f.pass(results)
 		return len(results) > 0
