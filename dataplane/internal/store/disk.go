@@ -53,11 +53,7 @@ type Disk struct {
 
 	newLock func() sync.Locker
 
-	// intents counts the Dirty marks written, and intentsSynced those known to
-	// be durable. Writers that wait for intentLock share one sync.
-	intents       atomic.Uint64
-	intentLock    sync.Locker
-	intentsSynced uint64
+	intents intents
 
 	// flushLock makes sure that nobody is told of a later sync's success before
 	// an earlier one's failure is known.
@@ -93,8 +89,9 @@ func Open(files Files, newLock func() sync.Locker) (*Disk, error) {
 	if err := files.Meta.ReadAt(table, marksOffset); err != nil {
 		return nil, err
 	}
-	d := &Disk{files: files, meta: m, zones: make([]zone, m.zones()), intentLock: newLock(), flushLock: newLock()}
+	d := &Disk{files: files, meta: m, zones: make([]zone, m.zones()), flushLock: newLock()}
 	d.newLock, d.cuts.changing = newLock, newLock()
+	d.intents.lock, d.intents.timed = newLock(), files.direct.queue != nil
 	for i := range d.zones {
 		mark := le.Uint64(table[i*markSize:])
 		d.zones[i].mark.Store(mark)
@@ -226,6 +223,7 @@ func (d *Disk) intend(offset, length int64, zeroing bool) error {
 		return err
 	}
 	first, end := geometry.Span(offset, length, d.meta.zone)
+	d.intents.changes.Add(1)
 	var ticket uint64
 	var room [2]int64
 	changed := room[:0]
@@ -237,19 +235,13 @@ func (d *Disk) intend(offset, length int64, zeroing bool) error {
 		if err := d.writeMark(i, geometry.Dirty); err != nil {
 			return err
 		}
-		ticket, changed = d.intents.Add(1), append(changed, i)
+		ticket, changed = d.intents.written.Add(1), append(changed, i)
 	}
 	if len(changed) == 0 {
 		return nil
 	}
-	d.intentLock.Lock()
-	defer d.intentLock.Unlock()
-	if d.intentsSynced < ticket {
-		written := d.intents.Load()
-		if err := d.sync(d.files.Meta); err != nil {
-			return err
-		}
-		d.intentsSynced = written
+	if err := d.intents.await(ticket, func() error { return d.sync(d.files.Meta) }); err != nil {
+		return err
 	}
 	for _, i := range changed {
 		d.zones[i].mark.Store(uint64(geometry.Dirty))

@@ -1,0 +1,62 @@
+package store
+
+import (
+	"sync"
+	"sync/atomic"
+	"time"
+)
+
+const (
+	// A sync waits until goodCompany marks can share it. It looks again after each
+	// pause, for no more than longestWait, or dearness times what the last sync took.
+	goodCompany = 16
+	pause       = time.Millisecond
+	longestWait = 4 * pause
+	dearness    = 8
+)
+
+// intents has the writers of Dirty marks share syncs. Each sync empties the disk's
+// cache, and random writes over a large volume would otherwise make one for every few.
+type intents struct {
+	// changes counts all that come, and written the marks that some of them need.
+	changes, written atomic.Uint64
+	// timed is clear in a simulation, which has a clock of its own.
+	timed bool
+
+	lock sync.Locker
+	// synced counts the marks that are known to be durable.
+	synced uint64
+	// worthWaiting is zero unless changes kept coming while the last sync was awaited.
+	worthWaiting time.Duration
+}
+
+// await returns once the mark with a number is durable.
+func (i *intents) await(mark uint64, makeDurable func() error) error {
+	i.lock.Lock()
+	defer i.lock.Unlock()
+	if i.synced >= mark {
+		return nil
+	}
+	came := i.gather()
+	written, changes, began := i.written.Load(), i.changes.Load(), time.Now()
+	if err := makeDurable(); err != nil {
+		return err
+	}
+	i.synced, i.worthWaiting = written, 0
+	if i.timed && (came || i.changes.Load() != changes) {
+		i.worthWaiting = min(dearness*time.Since(began), longestWait)
+	}
+	return nil
+}
+
+// gather waits for more marks while changes keep coming, and reports whether any did.
+func (i *intents) gather() (came bool) {
+	for left := i.worthWaiting; left >= pause && i.written.Load()-i.synced < goodCompany; left -= pause {
+		before := i.changes.Load()
+		if time.Sleep(pause); i.changes.Load() == before {
+			break
+		}
+		came = true
+	}
+	return came
+}
