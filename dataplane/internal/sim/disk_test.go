@@ -3,6 +3,7 @@ package sim
 import (
 	"bytes"
 	"errors"
+	"hash/crc32"
 	"slices"
 	"syscall"
 	"time"
@@ -35,9 +36,30 @@ type disk struct {
 
 // image is a replica's files.
 type image struct {
-	id               store.ID
-	meta, sums, data *file
-	cuts             folder
+	id                        store.ID
+	meta, sums, data, journal *file
+	cuts                      folder
+	limits                    store.JournalLimits
+}
+
+// A volume here has one page of checksums. So one disk always writes it in place, and the other only when it must.
+var journalLimits = []store.JournalLimits{{}, {FewestPages: 1, MostPages: 1, Room: 4 * blockSize}}
+
+// durableSum returns a block's checksum from the platter, by the layout in package store.
+func (im *image) durableSum(block int64) uint32 {
+	sum, journal := le.Uint32(im.sums.durable[4*block:]), im.journal.durable
+	for batch := range slices.Chunk(journal, blockSize) {
+		end := 12 + 12*int(le.Uint32(batch[8:]))
+		if le.Uint64(batch) != le.Uint64(journal) || le.Uint32(batch[end:]) != crc32.Checksum(batch[:end], castagnoli) {
+			break
+		}
+		for record := range slices.Chunk(batch[12:end], 12) {
+			if int64(le.Uint64(record)) == block {
+				sum = le.Uint32(record[8:])
+			}
+		}
+	}
+	return sum
 }
 
 // file keeps what a power cut would leave apart from what a read would see.
@@ -93,7 +115,7 @@ func (f *file) dropCache() {
 	}
 }
 
-func (im *image) files() []*file { return []*file{im.meta, im.sums, im.data} }
+func (im *image) files() []*file { return []*file{im.meta, im.sums, im.data, im.journal} }
 
 func (f *file) clone() *file {
 	c := *f
@@ -102,7 +124,7 @@ func (f *file) clone() *file {
 }
 
 func (im *image) clone() *image {
-	c := &image{id: im.id, meta: im.meta.clone(), sums: im.sums.clone(), data: im.data.clone(), cuts: newFolder()}
+	c := &image{id: im.id, meta: im.meta.clone(), sums: im.sums.clone(), data: im.data.clone(), journal: im.journal.clone(), cuts: newFolder(), limits: im.limits}
 	for i, f := range im.cuts.files() {
 		name, f := im.cuts.names()[i], f.clone()
 		if im.cuts.current[name] != nil {
@@ -134,7 +156,10 @@ func (im *image) open(p *process, d *disk) store.Files {
 		f.dropCache()
 	}
 	meta := &handle{im.meta, p, d}
-	return store.Files{Meta: meta, Sums: &handle{im.sums, p, d}, Data: &handle{im.data, p, d}, Cuts: folderHandle{&im.cuts, meta}}
+	return store.Files{
+		Meta: meta, Sums: &handle{im.sums, p, d}, Data: &handle{im.data, p, d}, Cuts: folderHandle{&im.cuts, meta},
+		Journal: store.Journal{File: &handle{im.journal, p, d}, JournalLimits: im.limits},
+	}
 }
 
 // handle is a store.File.
@@ -222,6 +247,9 @@ func (h *handle) Punch(offset, length int64) error {
 func (h *handle) Grow(size int64, allocate bool) error {
 	if err := h.wait(); err != nil {
 		return err
+	}
+	if allocate && h.disk.full && len(h.current) == 0 {
+		return syscall.ENOSPC
 	}
 	h.grow(size)
 	if more := int(size/geometry.BlockSize) - len(h.allocated); !allocate && more > 0 {

@@ -260,7 +260,7 @@ func (m *model) checkIdentical() {
 		for _, n := range members[1:] {
 			first := members[0]
 			if !bytes.Equal(first.platter()[b*blockSize:][:blockSize], n.platter()[b*blockSize:][:blockSize]) ||
-				first.bucket == nil && n.bucket == nil && !bytes.Equal(first.image.sums.durable[4*b:][:4], n.image.sums.durable[4*b:][:4]) {
+				first.bucket == nil && n.bucket == nil && first.image.durableSum(b) != n.image.durableSum(b) {
 				m.world.failf("%s and %s differ in block %d", members[0].name, n.name, b)
 			}
 		}

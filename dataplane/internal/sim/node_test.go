@@ -34,7 +34,8 @@ func (n *node) running() bool { return n.agent != nil && !n.agent.dead }
 
 func (n *node) format() {
 	w := n.world
-	n.image = &image{meta: new(file), sums: new(file), data: new(file), cuts: newFolder()}
+	n.image = &image{meta: new(file), sums: new(file), data: new(file), journal: new(file), cuts: newFolder()}
+	n.image.limits = journalLimits[w.rand.IntN(len(journalLimits))]
 	le.PutUint64(n.image.id[:], w.rand.Uint64())
 	if n.bucket != nil {
 		n.formatBucket()

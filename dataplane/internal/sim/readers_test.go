@@ -19,7 +19,7 @@ var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 // goodBlock returns a block from the platter if its checksum is right, by the layout in package store.
 func (im *image) goodBlock(b int64) []byte {
 	data := im.data.durable[b*blockSize:][:blockSize]
-	if crc32.Checksum(data, castagnoli)^zeroSum != le.Uint32(im.sums.durable[4*b:]) {
+	if crc32.Checksum(data, castagnoli)^zeroSum != im.durableSum(b) {
 		return nil
 	}
 	return data

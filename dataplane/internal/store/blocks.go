@@ -115,7 +115,7 @@ func (d *Disk) Spoil(offset, length int64) error {
 		return err
 	}
 	sums := bytes.Repeat(le.AppendUint32(nil, spoiltSum), int(length/blockSize))
-	return d.finish(offset, length, d.files.Sums.WriteAt(sums, sumsSize(offset)))
+	return d.finish(offset, length, d.writeSums(sums, offset))
 }
 
 // Zero makes a range read as zeros, and gives back the space of its whole blocks.
@@ -157,7 +157,7 @@ func (d *Disk) writeBlocks(offset int64, data []byte) error {
 	if err != nil {
 		return err
 	}
-	return d.files.Sums.WriteAt(sums.Bytes, sumsSize(offset))
+	return d.writeSums(sums.Bytes, offset)
 }
 
 func (d *Disk) zeroBlocks(offset, length int64) error {
@@ -170,7 +170,7 @@ func (d *Disk) zeroBlocks(offset, length int64) error {
 	sums := buffer.Get(int(sumsSize(length)))
 	defer sums.Release()
 	clear(sums.Bytes)
-	return d.files.Sums.WriteAt(sums.Bytes, sumsSize(offset))
+	return d.writeSums(sums.Bytes, offset)
 }
 
 // patch changes part of one block. A fresh checksum would vouch for the rest of

@@ -23,9 +23,10 @@ type File interface {
 	Close() error
 }
 
-// Files are a replica's three files. All I/O to Data is in whole, aligned blocks.
+// Files are a replica's files. All I/O to Data is in whole, aligned blocks.
 type Files struct {
 	Meta, Sums, Data File
+	Journal          Journal
 	// Cuts is nil for a replica that is to keep none.
 	Cuts       CutFolder
 	Neighbours *Neighbours
@@ -33,8 +34,13 @@ type Files struct {
 	direct directFiles
 }
 
-// Close closes all three.
-func (f Files) Close() error { return errors.Join(f.Data.Close(), f.Sums.Close(), f.Meta.Close()) }
+// Close closes them all.
+func (f Files) Close() (err error) {
+	if f.Journal.File != nil {
+		err = f.Journal.File.Close()
+	}
+	return errors.Join(err, f.Data.Close(), f.Sums.Close(), f.Meta.Close())
+}
 
 // Info describes an open replica.
 type Info struct {
@@ -54,11 +60,13 @@ type Disk struct {
 	newLock func() sync.Locker
 
 	intents intents
+	journal journal
 
 	// flushLock makes sure that nobody is told of a later sync's success before
 	// an earlier one's failure is known.
-	flushLock                 sync.Locker
-	flushesBegun, flushesDone atomic.Uint64
+	flushLock sync.Locker
+	// settled is the last flush that left nothing in the journal.
+	flushesBegun, settled atomic.Uint64
 
 	// broken is the first failed sync. The kernel reports one only once, and may
 	// have dropped the data, so nothing is promised again until a new Open.
@@ -74,7 +82,7 @@ type zone struct {
 	mayBeTorn atomic.Bool
 }
 
-// Open checks a replica's three files and writes nothing to them. The locks are held
+// Open checks a replica's files, and writes nothing to one that fails. The locks are held
 // across I/O, so a simulation supplies its own.
 func Open(files Files, newLock func() sync.Locker) (*Disk, error) {
 	// What a killed process left in the page cache is about to be trusted.
@@ -97,6 +105,9 @@ func Open(files Files, newLock func() sync.Locker) (*Disk, error) {
 		d.zones[i].mark.Store(mark)
 		d.zones[i].needsFlush.Store(1)
 		d.zones[i].mayBeTorn.Store(geometry.Mark(mark) == geometry.Dirty)
+	}
+	if err := d.openJournal(); err != nil {
+		return nil, err
 	}
 	if err := d.openCuts(); err != nil {
 		d.closeCuts()
@@ -152,12 +163,21 @@ func (d *Disk) saveState(next state) error {
 }
 
 // Flush makes every finished write durable.
-func (d *Disk) Flush() error {
+func (d *Disk) Flush() error { return d.flush(true) }
+
+func (d *Disk) flush(mayJournal bool) (err error) {
 	d.flushLock.Lock()
 	defer d.flushLock.Unlock()
 	flush := d.flushesBegun.Add(1)
 	// The data has reached the disk already. So in this order the disk's second flush has little to do.
-	if err := d.sync(d.files.Sums); err != nil {
+	journalled := false
+	if mayJournal {
+		journalled, err = d.journalSums()
+	}
+	if err == nil && !journalled {
+		err = d.settleSums()
+	}
+	if err != nil {
 		return err
 	}
 	if err := d.sync(d.files.Data); err != nil {
@@ -166,7 +186,9 @@ func (d *Disk) Flush() error {
 	if err := d.Confirm(); err != nil {
 		return err
 	}
-	d.flushesDone.Store(flush)
+	if !journalled {
+		d.settled.Store(flush)
+	}
 	return nil
 }
 
@@ -193,11 +215,13 @@ func (d *Disk) Marks() []geometry.Mark {
 func (d *Disk) Seal(offset int64, mark geometry.Mark) error {
 	index := offset / d.meta.zone
 	z := &d.zones[index]
-	if z.needsFlush.Load() > d.flushesDone.Load() {
-		if err := d.Flush(); err != nil {
+	// A sealed zone does not depend on the journal, so the loss of that can only tear blocks.
+	if z.needsFlush.Load() > d.settled.Load() {
+		if err := d.flush(false); err != nil {
 			return err
 		}
 	}
+	d.journal.rest()
 	if err := d.writeMark(index, mark); err != nil {
 		return d.fail(err)
 	}

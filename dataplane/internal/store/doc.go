@@ -2,8 +2,8 @@
 //
 // # Format, version 1
 //
-// A replica is a folder of three files, and one for each cut. Numbers are little-endian, and every
-// checksum is CRC-32C.
+// A replica is a folder of three files, a journal, and a file for each cut. Numbers are
+// little-endian, and every checksum is CRC-32C.
 //
 // data.img is the volume, byte for byte, as a sparse file.
 //
@@ -33,6 +33,19 @@
 // at most one, and the valid one with the higher epochs or size counts. A mark needs no
 // checksum: a damaged one equals no other replica's, which only costs a comparison.
 //
+// journal holds entries of sums that a flush has made durable there and not in
+// place. It may be empty or absent. It is a series of batches, each padded to a
+// multiple of 4096 bytes, and no more than 16 MiB of it count:
+//
+//	 0     8  run: a random number, the same in every batch
+//	 8     4  n
+//	12   12n  records: a block's number in 8 bytes, and its entry in 4
+//	       4  checksum of the bytes before
+//
+// The series ends at a batch that fails its checksum, or has another run than
+// the first. Opening the replica applies the records in order, syncs sums, and then
+// empties the journal by zeroing its start. It is emptied too before a zone that it names is sealed.
+//
 // cut-NAME keeps the volume as it was at one moment, by holding the old contents
 // of each grain that has been changed since. It is sparse. Each part after the
 // zones starts on a multiple of 4096.
@@ -58,7 +71,7 @@
 // # After a crash
 //
 // Data and checksums are durable together at each flush. Between flushes a
-// crash can leave them out of step, but only in zones that are marked Dirty. A
+// crash, of the machine or of the process, can leave them out of step, but only in zones that are marked Dirty. A
 // mismatch in a zone that was Dirty when the replica was opened is reported as
 // Torn, and any other as Damaged. The engine decides what to do about each.
 package store

@@ -93,8 +93,14 @@ func openFiles(folder string, flags int) (Files, error) {
 		return Files{}, errors.Join(err, meta.Close(), sums.Close())
 	}
 	files := Files{Meta: meta, Sums: sums, Data: data, Cuts: cutFolder(folder)}
+	all := []*osFile{meta, sums, data}
+	if journal, err := openFile(filepath.Join(folder, "journal"), flags); err == nil {
+		files.Journal, all = Journal{journal, standardJournal}, append(all, journal)
+	} else if !errors.Is(err, fs.ErrNotExist) {
+		return Files{}, errors.Join(err, files.Close())
+	}
 	// A write holds its file open, so a killed agent keeps a lock until its last one has left the kernel.
-	for _, f := range []*osFile{meta, sums, data} {
+	for _, f := range all {
 		if err := unix.Flock(f.fd, unix.LOCK_EX|unix.LOCK_NB); err != nil {
 			return Files{}, errors.Join(fmt.Errorf("another process still has %s open: %w", folder, err), files.Close())
 		}

@@ -116,7 +116,7 @@ func (m meta) zones() int64 { return geometry.Count(m.size, m.zone) }
 
 func sumsSize(size int64) int64 { return size / geometry.BlockSize * sumSize }
 
-// readMeta reads the meta file and checks all three files' sizes against it.
+// readMeta reads the meta file and checks the files' sizes against it.
 func readMeta(files Files) (meta, error) {
 	if err := checkSize("meta", files.Meta, marksOffset); err != nil {
 		return meta{}, err

@@ -18,7 +18,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/internal/geometry"
 )
 
-var fileNames = []string{"meta", "sums", "data.img"}
+var fileNames = []string{"meta", "sums", "data.img", "journal"}
 
 func must(t interface {
 	Helper()
@@ -285,6 +285,15 @@ func BenchmarkDisk(b *testing.B) {
 		b.ReportAllocs()
 		for i := int64(0); b.Loop(); i++ {
 			must(b, d.Write(i%blocks*blockSize, data[:blockSize]))
+		}
+	})
+	b.Run("write, scattered and flushed", func(b *testing.B) {
+		_, d := create(b, blocks*pageSpan)
+		b.ReportAllocs()
+		for i := int64(0); b.Loop(); i++ {
+			if must(b, d.Write(i%blocks*pageSpan, data[:blockSize])); i%100 == 0 {
+				must(b, d.Flush())
+			}
 		}
 	})
 	b.Run("read", func(b *testing.B) {

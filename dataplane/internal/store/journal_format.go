@@ -1,0 +1,116 @@
+package store
+
+import (
+	"cmp"
+	"fmt"
+	"slices"
+
+	"github.com/sluice-storage/sluice/dataplane/internal/geometry"
+)
+
+const (
+	pageSize   = 4096
+	sumsInPage = pageSize / sumSize
+
+	batchHeaderSize = 12
+	recordSize      = 12
+	// maxJournal is all of the file that counts. It bounds what a damaged one can make Open allocate.
+	maxJournal = 16 << 20
+)
+
+// runID tells the batches that count from those that were there before the journal was last emptied.
+type runID [8]byte
+
+// A record is a block's entry in sums.
+type record struct {
+	block int64
+	sum   uint32
+}
+
+func appendRecord(b []byte, r record) []byte {
+	return le.AppendUint32(le.AppendUint64(b, uint64(r.block)), r.sum)
+}
+
+// batchSize is in whole pages, so that writing one batch cannot tear another.
+func batchSize(records int64) int64 {
+	return geometry.Count(batchHeaderSize+records*recordSize+4, pageSize) * pageSize
+}
+
+func encodeBatch(into []byte, run runID, records []byte) {
+	b := le.AppendUint32(append(into[:0], run[:]...), uint32(len(records)/recordSize))
+	b = appendChecksum(append(b, records...))
+	clear(into[len(b):])
+}
+
+// decodeJournal returns the records in order, up to the first batch that is torn or of another run.
+func decodeJournal(b []byte) (records []record, tail int64) {
+	for rest := b; len(rest) >= pageSize && runID(rest) == runID(b); rest = b[tail:] {
+		count := int64(le.Uint32(rest[8:]))
+		end := batchHeaderSize + count*recordSize
+		if batchSize(count) > int64(len(rest)) || !endsInChecksum(rest[:end+4]) {
+			break
+		}
+		for r := range slices.Chunk(rest[batchHeaderSize:end], recordSize) {
+			records = append(records, record{block: int64(le.Uint64(r)), sum: le.Uint32(r[8:])})
+		}
+		tail += batchSize(count)
+	}
+	return records, tail
+}
+
+// openJournal puts what the journal holds into sums, and empties it.
+func (d *Disk) openJournal() error {
+	d.journal.Journal = d.files.Journal
+	records, err := d.journal.read()
+	if err == nil && d.journal.tail > 0 {
+		if err = d.restoreSums(records); err == nil {
+			err = d.settleSums()
+		}
+	}
+	if err != nil {
+		return fmt.Errorf("cannot restore checksums from the journal: %w", err)
+	}
+	return nil
+}
+
+func (j *journal) read() (records []record, err error) {
+	if j.File == nil {
+		return nil, nil
+	}
+	size, err := j.File.Size()
+	if err != nil || size == 0 {
+		return nil, err
+	}
+	// A killed process may have emptied it in the page cache alone.
+	if err := j.File.Sync(); err != nil {
+		return nil, err
+	}
+	b := make([]byte, min(size, maxJournal))
+	if err := j.File.ReadAt(b, 0); err != nil {
+		return nil, err
+	}
+	records, j.tail = decodeJournal(b)
+	return records, nil
+}
+
+// restoreSums writes each page once, and in order. A block's last record counts.
+func (d *Disk) restoreSums(records []record) error {
+	blocks := d.meta.size / blockSize
+	records = slices.DeleteFunc(records, func(r record) bool { return r.block < 0 || r.block >= blocks })
+	slices.SortStableFunc(records, func(a, b record) int { return cmp.Compare(a.block, b.block) })
+	room := make([]byte, pageSize)
+	for len(records) > 0 {
+		first := records[0].block / sumsInPage * sumsInPage
+		page := room[:min(blocks-first, sumsInPage)*sumSize]
+		if err := d.files.Sums.ReadAt(page, first*sumSize); err != nil {
+			return err
+		}
+		for ; len(records) > 0 && records[0].block < first+sumsInPage; records = records[1:] {
+			le.PutUint32(page[(records[0].block-first)*sumSize:], records[0].sum)
+		}
+		if err := d.files.Sums.WriteAt(page, first*sumSize); err != nil {
+			return err
+		}
+	}
+	return nil
+}
