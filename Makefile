@@ -62,7 +62,7 @@ bench: ## Measure the data path beside a peer, and draw the README's chart (as r
 
 soak: ## Run the long simulation, the fuzzers, the scale runs, Linux 6.1, and the cluster tests at full size
 	@hack/packages
-	SLUICE_SIM_SEEDS=10000 go test -count 1 -timeout 2h -run TestSchedules ./dataplane/internal/sim/
+	SLUICE_SIM_SEEDS=10000 go test -count 1 -timeout 2h -run 'Schedules|AnyCrash' ./dataplane/internal/sim/
 	go test -count 1 -timeout 1h -run KillsUnder ./dataplane/internal/frontend -args -kills=500
 	hack/fuzz 20s
 	go test -run '^$$' -bench IdleVolumes -benchtime 1x -timeout 1h -v ./dataplane

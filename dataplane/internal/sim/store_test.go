@@ -75,6 +75,22 @@ func (s *storeTrial) change(d *store.Disk, zone int64) {
 	}
 }
 
+// adopt takes the good blocks that the last process left unflushed. The next flush has to cover those too.
+func (s *storeTrial) adopt(d *store.Disk) error {
+	data, health, err := s.inspect(d)
+	for i, b := range s.blocks {
+		if err == nil && b.ended == 0 && health[i] == geometry.Good {
+			s.blocks[i] = promise{ended: s.step(), health: geometry.Good, fill: data[i*blockSize]}
+		}
+	}
+	return err
+}
+
+func (s *storeTrial) inspect(d *store.Disk) ([]byte, []geometry.Health, error) {
+	data, health := make([]byte, s.size), make([]geometry.Health, len(s.blocks))
+	return data, health, d.Inspect(0, data, health)
+}
+
 // live runs one process, which may die at any point, also while it opens the store.
 func (s *storeTrial) live() {
 	p := &process{clock: &s.clock}
@@ -89,7 +105,7 @@ func (s *storeTrial) live() {
 	s.node.disk.failing, s.node.disk.full = false, s.oneIn(10)
 	p.spawn(0, func() {
 		d, err := store.Open(s.node.image.open(p, &s.node.disk), func() sync.Locker { return &lock{process: p} })
-		if err != nil {
+		if err != nil || s.adopt(d) != nil {
 			return
 		}
 		for zone := range int64(trialZones) {
@@ -101,7 +117,7 @@ func (s *storeTrial) live() {
 			}
 		})
 	})
-	s.until(s.upTo(40*time.Millisecond), func() bool { return false })
+	s.until(s.upTo(40*time.Millisecond>>s.rand.IntN(4)), func() bool { return false })
 	if s.node.disk.failing = s.oneIn(4); s.node.disk.failing {
 		s.until(s.upTo(2*time.Millisecond), func() bool { return false })
 	}
@@ -111,7 +127,7 @@ func (s *storeTrial) live() {
 			s.blocks[i] = promise{}
 		}
 	}
-	if s.oneIn(2) {
+	if s.oneIn(3) {
 		s.node.image.cutPower(&s.clock)
 	}
 }
@@ -123,10 +139,11 @@ func (s *storeTrial) check(journalLost bool) {
 		left.journal = new(file)
 	}
 	d, err := store.Open(left.open(&process{clock: &s.clock}, new(disk)), func() sync.Locker { return new(sync.Mutex) })
-	data, health := make([]byte, s.size), make([]geometry.Health, len(s.blocks))
-	if err == nil {
-		err = d.Inspect(0, data, health)
+	if err != nil {
+		s.failf("the replica does not open: %v", err)
+		return
 	}
+	data, health, err := s.inspect(d)
 	if err != nil {
 		s.failf("the replica cannot be read: %v", err)
 		return
@@ -148,7 +165,7 @@ func TestFlushedChecksumsOutliveAnyCrash(t *testing.T) {
 		w := newWorld(seed, layout{disks: 1}, trialZones*trialZone, geometry.Geometry{Chunk: blockSize, Zone: trialZone}, nil)
 		s := storeTrial{world: w, node: w.nodes[0], blocks: make([]promise, w.size/blockSize)}
 		s.node.image.limits = journalLimits[1]
-		for range 12 {
+		for range 20 {
 			s.live()
 			s.check(false)
 			s.check(true)

@@ -107,6 +107,14 @@ func TestFewPagesAreWrittenInPlace(t *testing.T) {
 	}
 }
 
+// A killed process may have left checksums in the page cache that this one knows nothing of.
+func TestFirstFlushSyncsSums(t *testing.T) {
+	folder, d := create(t, journalledSize)
+	if scatter(t, d, 71, 1); inJournal(t, folder) != 0 {
+		t.Error("it went to the journal")
+	}
+}
+
 func TestNoFlushReliesOnADeletedJournal(t *testing.T) {
 	folder, d := journalled(t)
 	must(t, os.Remove(filepath.Join(folder, "journal")))
