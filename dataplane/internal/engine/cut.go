@@ -49,7 +49,7 @@ func (e *Engine) Cut(name string) {
 
 func (e *Engine) sendCut() {
 	c := e.cut
-	if !c.unsent() || !e.opened || !e.repair.suspect.empty() || e.pending.voided > e.pending.retired {
+	if !c.unsent() || !e.opened || !e.beyondDoubt() {
 		return
 	}
 	if !e.allStreaming() && !e.due(c.asked+reunionGrace) {

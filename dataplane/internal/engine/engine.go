@@ -323,7 +323,7 @@ func refuse(r *block.Request, err error) {
 // save hands the view to the host. An engine that cannot must not act on it.
 func (e *Engine) save() bool {
 	e.view.Revision, e.view.Unsettled = e.set.revision, e.set.unsettled
-	e.view.Reconciled = e.opened && e.repair.suspect.empty()
+	e.view.Reconciled = e.opened && e.beyondDoubt()
 	e.view.Members, e.view.Proposed = nil, nil
 	for _, p := range e.peers {
 		if p.member {

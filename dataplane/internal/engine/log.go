@@ -290,6 +290,7 @@ func (e *Engine) retire() {
 		p.delivered++
 		e.meter.deliver(p.at(p.delivered).worth)
 	}
+	doubted := p.voided > p.retired
 	for p.retired < durable {
 		e.acknowledge(p.entries.At(0))
 		p.retired++
@@ -304,6 +305,9 @@ func (e *Engine) retire() {
 	}
 	if p.draining && p.retired >= p.covered {
 		e.requestFlushes()
+	}
+	if doubted && p.voided <= p.retired {
+		e.saveSuspicion()
 	}
 }
 

@@ -1,6 +1,7 @@
 package sim
 
 import (
+	"bytes"
 	"testing"
 	"time"
 
@@ -62,6 +63,25 @@ func TestTornWriteIsNotDamage(t *testing.T) {
 	if s.must(block.Read, 0, blockSize); s.status().RepairedBlocks != 0 || s.status().LostBlocks != 0 {
 		t.Errorf("status: %+v", s.status())
 	}
+}
+
+func TestRefusedWriteDoesNotCostItsBlockAfterACrash(t *testing.T) {
+	s := newScene(t, 1, 2)
+	n := s.nodes[0]
+	s.attach(n)
+	s.await("the attach", s.whole)
+	s.must(block.Write, 0, blockSize)
+	s.must(block.Flush, 0, 0)
+	// The write changes the end of the first block, and finds no room for the second.
+	n.disk.full = true
+	_ = s.wantError(block.Write, blockSize-512, 512+blockSize)
+	s.must(block.Read, 0, 512)
+	// Its bytes reach the platter, and their checksum does not.
+	n.killAgent()
+	n.image.sums.unsynced = nil
+	n.startAgent()
+	s.must(block.Read, 0, 512)
+	s.await("the end of the doubt", func() bool { return bytes.Contains(s.device().view, []byte(`"reconciled":true`)) })
 }
 
 func TestLostBlockNeverPassesForTorn(t *testing.T) {
