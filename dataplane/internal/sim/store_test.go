@@ -59,10 +59,10 @@ func (s *storeTrial) change(d *store.Disk, zone int64) {
 	offset, length := zone*trialZone+int64(first)*blockSize, int64(count)*blockSize
 	made := promise{health: geometry.Good}
 	var err error
-	switch s.rand.IntN(8) {
+	switch s.rand.IntN(24) {
 	case 0:
 		made.health, err = geometry.Spoilt, d.Spoil(offset, length)
-	case 1:
+	case 1, 2, 3:
 		err = d.Zero(offset, length)
 	default:
 		made.fill = byte(s.rand.Uint32())

@@ -111,6 +111,11 @@ func (d *Disk) Write(offset int64, data []byte) error {
 // Spoil records that the contents of some whole blocks have been lost, so that no
 // crash can make them pass for torn. Their bytes stay, for whoever can use them.
 func (d *Disk) Spoil(offset, length int64) error {
+	// The journal would put an older entry over this one. And if the disk has failed to
+	// write a page of sums, the blocks only seem lost, and a sync is how that comes out.
+	if err := d.settle(d.flushesBegun.Load() + 1); err != nil {
+		return err
+	}
 	if err := d.intend(offset, length, false); err != nil {
 		return err
 	}

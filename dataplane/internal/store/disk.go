@@ -106,10 +106,10 @@ func Open(files Files, newLock func() sync.Locker) (*Disk, error) {
 		d.zones[i].needsFlush.Store(1)
 		d.zones[i].mayBeTorn.Store(geometry.Mark(mark) == geometry.Dirty)
 	}
-	if err := d.openJournal(); err != nil {
-		return nil, err
+	if err = d.openCuts(); err == nil {
+		err = d.openJournal()
 	}
-	if err := d.openCuts(); err != nil {
+	if err != nil {
 		d.closeCuts()
 		return nil, err
 	}
@@ -163,11 +163,26 @@ func (d *Disk) saveState(next state) error {
 }
 
 // Flush makes every finished write durable.
-func (d *Disk) Flush() error { return d.flush(true) }
-
-func (d *Disk) flush(mayJournal bool) (err error) {
+func (d *Disk) Flush() error {
 	d.flushLock.Lock()
 	defer d.flushLock.Unlock()
+	return d.flush(true)
+}
+
+// settle returns once the flush with a number, or a later one, has left nothing in the journal.
+func (d *Disk) settle(flush uint64) error {
+	if d.settled.Load() >= flush {
+		return nil
+	}
+	d.flushLock.Lock()
+	defer d.flushLock.Unlock()
+	if d.settled.Load() >= flush {
+		return nil
+	}
+	return d.flush(false)
+}
+
+func (d *Disk) flush(mayJournal bool) (err error) {
 	flush := d.flushesBegun.Add(1)
 	// The data has reached the disk already. So in this order the disk's second flush has little to do.
 	journalled := false
@@ -215,11 +230,9 @@ func (d *Disk) Marks() []geometry.Mark {
 func (d *Disk) Seal(offset int64, mark geometry.Mark) error {
 	index := offset / d.meta.zone
 	z := &d.zones[index]
-	// A sealed zone does not depend on the journal, so the loss of that can only tear blocks.
-	if z.needsFlush.Load() > d.settled.Load() {
-		if err := d.flush(false); err != nil {
-			return err
-		}
+	// Only Dirty zones depend on the journal, so a replica that was detached in good order has no need of it.
+	if err := d.settle(z.needsFlush.Load()); err != nil {
+		return err
 	}
 	d.journal.rest()
 	if err := d.writeMark(index, mark); err != nil {

@@ -44,7 +44,8 @@
 //
 // The series ends at a batch that fails its checksum, or has another run than
 // the first. Opening the replica applies the records in order, syncs sums, and then
-// empties the journal by zeroing its start. It is emptied too before a zone that it names is sealed.
+// empties the journal by zeroing its start. It is emptied too before a zone that it names is
+// sealed, and before a block is recorded as lost.
 //
 // cut-NAME keeps the volume as it was at one moment, by holding the old contents
 // of each grain that has been changed since. It is sparse. Each part after the

@@ -116,7 +116,7 @@ func (d *Disk) journalSums() (bool, error) {
 	j := &d.journal
 	batch, worthwhile := j.nextBatch()
 	if batch == nil {
-		return worthwhile, nil
+		return worthwhile && j.present(), nil
 	}
 	defer batch.Release()
 	// A full filesystem must not fail a flush.
@@ -130,9 +130,13 @@ func (d *Disk) journalSums() (bool, error) {
 	if err := d.sync(j.File); err != nil {
 		return false, err
 	}
-	// A file that has been deleted syncs without complaint.
-	_, missing := j.File.Size()
-	return missing == nil, nil
+	return j.present(), nil
+}
+
+// present is needed since a file that has been deleted syncs without complaint.
+func (j *journal) present() bool {
+	_, err := j.File.Size()
+	return err == nil
 }
 
 // settleSums makes sums itself durable. Then it empties the journal, which would put older checksums over those.

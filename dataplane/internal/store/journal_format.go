@@ -42,20 +42,36 @@ func encodeBatch(into []byte, run runID, records []byte) {
 	clear(into[len(b):])
 }
 
-// decodeJournal returns the records in order, up to the first batch that is torn or of another run.
-func decodeJournal(b []byte) (records []record, tail int64) {
-	for rest := b; len(rest) >= pageSize && runID(rest) == runID(b); rest = b[tail:] {
-		count := int64(le.Uint32(rest[8:]))
-		end := batchHeaderSize + count*recordSize
-		if batchSize(count) > int64(len(rest)) || !endsInChecksum(rest[:end+4]) {
+// readBatches returns the records in order, up to the first batch that is torn or of
+// another run. It reads no further, so a bad sector in the rest does no harm.
+func readBatches(f File, size int64) (records []record, tail int64, err error) {
+	var run runID
+	for size-tail >= pageSize {
+		b := make([]byte, pageSize)
+		if err := f.ReadAt(b, tail); err != nil {
+			return nil, 0, err
+		}
+		if tail == 0 {
+			run = runID(b)
+		}
+		count := int64(le.Uint32(b[8:]))
+		length, end := batchSize(count), batchHeaderSize+count*recordSize
+		if runID(b) != run || length > size-tail {
 			break
 		}
-		for r := range slices.Chunk(rest[batchHeaderSize:end], recordSize) {
+		b = append(b, make([]byte, length-pageSize)...)
+		if err := f.ReadAt(b[pageSize:], tail+pageSize); err != nil {
+			return nil, 0, err
+		}
+		if !endsInChecksum(b[:end+4]) {
+			break
+		}
+		for r := range slices.Chunk(b[batchHeaderSize:end], recordSize) {
 			records = append(records, record{block: int64(le.Uint64(r)), sum: le.Uint32(r[8:])})
 		}
-		tail += batchSize(count)
+		tail += length
 	}
-	return records, tail
+	return records, tail, nil
 }
 
 // openJournal puts what the journal holds into sums, and empties it.
@@ -68,7 +84,8 @@ func (d *Disk) openJournal() error {
 		}
 	}
 	if err != nil {
-		return fmt.Errorf("cannot restore checksums from the journal: %w", err)
+		return fmt.Errorf("cannot restore checksums from the journal: %w. If the disk cannot be mended, "+
+			"the replica opens without that file, but its latest writes may then count as damaged", err)
 	}
 	return nil
 }
@@ -85,12 +102,8 @@ func (j *journal) read() (records []record, err error) {
 	if err := j.File.Sync(); err != nil {
 		return nil, err
 	}
-	b := make([]byte, min(size, maxJournal))
-	if err := j.File.ReadAt(b, 0); err != nil {
-		return nil, err
-	}
-	records, j.tail = decodeJournal(b)
-	return records, nil
+	records, j.tail, err = readBatches(j.File, min(size, maxJournal))
+	return records, err
 }
 
 // restoreSums writes each page once, and in order. A block's last record counts.

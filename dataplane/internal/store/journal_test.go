@@ -40,9 +40,10 @@ func journalled(t *testing.T) (folder string, d *Disk) {
 }
 
 func inJournal(t *testing.T, folder string) int {
-	b, err := os.ReadFile(filepath.Join(folder, "journal"))
+	f, err := openFile(filepath.Join(folder, "journal"), 0)
 	must(t, err)
-	records, _ := decodeJournal(b)
+	records, err := (&journal{Journal: Journal{File: f}}).read()
+	must(t, errors.Join(err, f.Close()))
 	return len(records)
 }
 
@@ -70,7 +71,7 @@ func TestOpenRestoresChecksumsFromTheJournal(t *testing.T) {
 	}
 }
 
-func TestDamagedJournalOnlyTearsBlocks(t *testing.T) {
+func TestDamagedBatchIsNotApplied(t *testing.T) {
 	folder, d := journalled(t)
 	must(t, d.Close())
 	edit(t, filepath.Join(folder, "journal"), flip(pageSize+100))
@@ -82,6 +83,7 @@ func TestDamagedJournalOnlyTearsBlocks(t *testing.T) {
 func TestWhatEmptiesTheJournal(t *testing.T) {
 	for name, then := range map[string]func(*testing.T, *Disk){
 		"a seal":           func(t *testing.T, d *Disk) { must(t, d.Seal(0, 99)) },
+		"a lost block":     func(t *testing.T, d *Disk) { must(t, d.Spoil(0, blockSize)) },
 		"too many changes": func(t *testing.T, d *Disk) { must(t, errors.Join(d.Zero(0, (maxRecords+1)*blockSize), d.Flush())) },
 		"too many pages":   func(t *testing.T, d *Disk) { d.journal.MostPages = 70; scatter(t, d, 1, 3) },
 		"no room":          func(t *testing.T, d *Disk) { d.journal.Room = 2 * pageSize; scatter(t, d, 1, 3) },
@@ -116,16 +118,18 @@ func TestFirstFlushSyncsSums(t *testing.T) {
 }
 
 func TestNoFlushReliesOnADeletedJournal(t *testing.T) {
-	folder, d := journalled(t)
-	must(t, os.Remove(filepath.Join(folder, "journal")))
-	if scatter(t, d, 71, 3); d.settled.Load() != d.flushesBegun.Load() {
-		t.Error("sums was not synced")
+	for _, writes := range []int64{0, 71} {
+		folder, d := journalled(t)
+		must(t, os.Remove(filepath.Join(folder, "journal")))
+		if scatter(t, d, writes, 3); d.settled.Load() != d.flushesBegun.Load() {
+			t.Errorf("after %d writes, sums was not synced", writes)
+		}
+		must(t, d.Close())
+		d = open(t, folder)
+		scatter(t, d, 71, 4)
+		scatter(t, d, 71, 5)
+		wantScattered(t, d, 5)
 	}
-	must(t, d.Close())
-	d = open(t, folder)
-	scatter(t, d, 71, 4)
-	scatter(t, d, 71, 5)
-	wantScattered(t, d, 5)
 }
 
 // The fixture is a replica of 5 MiB whose sums are all zero. Its journal has two batches, which both
