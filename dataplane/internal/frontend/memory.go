@@ -48,8 +48,8 @@ type geometry struct{ slots, ring int }
 
 var (
 	defaultGeometry = geometry{slots: 8192, ring: 32 << 20}
-	// largeGeometry is for a device past largeDevice. Its checksums fill so many pages
-	// that writing them is most of a drain's cost, so more writes share each drain.
+	// largeGeometry is for a device past largeDevice. Its checksums may fill more pages
+	// than a replica's journal serves, so more writes share each drain, and each page.
 	largeGeometry = geometry{slots: 12288, ring: 48 << 20}
 )
 

@@ -72,7 +72,8 @@
 // # After a crash
 //
 // Data and checksums are durable together at each flush. Between flushes a
-// crash, of the machine or of the process, can leave them out of step, but only in zones that are marked Dirty. A
-// mismatch in a zone that was Dirty when the replica was opened is reported as
-// Torn, and any other as Damaged. The engine decides what to do about each.
+// crash, of the machine or of the process, can leave them out of step, but only
+// in zones that are marked Dirty. A mismatch in a zone that was Dirty when the
+// replica was opened is reported as Torn, and any other as Damaged. The engine
+// decides what to do about each.
 package store
