@@ -245,7 +245,7 @@ func (e *Engine) startLinks() {
 			e.replay(l)
 		}
 	}
-	if !e.allStreaming() || e.pending.voided > e.pending.retired {
+	if !e.allStreaming() || e.pending.holdsVoided() {
 		return
 	}
 	for _, p := range e.peers {

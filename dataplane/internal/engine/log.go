@@ -69,6 +69,9 @@ func (p *pendingLog) tail() position { return p.retired + position(p.entries.Len
 
 func (p *pendingLog) at(pos position) *entry { return p.entries.At(int(pos - p.retired - 1)) }
 
+// holdsVoided reports whether a failed change is still in the log, and so perhaps not durable.
+func (p *pendingLog) holdsVoided() bool { return p.voided > p.retired }
+
 func (p *pendingLog) startRound() {
 	p.round++
 	p.covered = p.tail()
@@ -290,7 +293,7 @@ func (e *Engine) retire() {
 		p.delivered++
 		e.meter.deliver(p.at(p.delivered).worth)
 	}
-	doubted := p.voided > p.retired
+	doubted := p.holdsVoided()
 	for p.retired < durable {
 		e.acknowledge(p.entries.At(0))
 		p.retired++
@@ -306,7 +309,7 @@ func (e *Engine) retire() {
 	if p.draining && p.retired >= p.covered {
 		e.requestFlushes()
 	}
-	if doubted && p.voided <= p.retired {
+	if doubted && !p.holdsVoided() {
 		e.saveSuspicion()
 	}
 }

@@ -88,7 +88,7 @@ func (e *Engine) recheck(first, end int64) {
 // beyondDoubt reports whether the log would mend all that a crash could tear. A failed
 // change is not sent again, so what it made must first be durable.
 func (e *Engine) beyondDoubt() bool {
-	return e.repair.suspect.empty() && e.pending.voided <= e.pending.retired
+	return e.repair.suspect.empty() && !e.pending.holdsVoided()
 }
 
 func (e *Engine) saveSuspicion() bool {
