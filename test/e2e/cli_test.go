@@ -53,11 +53,12 @@ func TestStatusTopAndExplain(t *testing.T) {
 		return nil
 	})
 	sluiceSays(t, "status"+in, "1Mi/s to 2Mi/s", "2/2", "greedy: cannot reserve 9Mi/s")
-	frames, _ := h.TryRun("", "timeout", "--signal=INT", "3", "bin/sluice", "top", "-A", "--interval=500ms")
-	h.Must(t, h.Contains(frames, ns.Name+"/busy", backends[0].Name))
-	if n := strings.Count(frames, "BACKEND"); n < 2 {
-		t.Errorf("top drew %d frames:\n%s", n, frames)
-	}
+	h.RunUntil(t, func(frames string) error {
+		if n := strings.Count(frames, "BACKEND"); n < 2 {
+			return fmt.Errorf("top drew %d frames:\n%s", n, frames)
+		}
+		return h.Contains(frames, ns.Name+"/busy", backends[0].Name)
+	}, "bin/sluice", "top", "-A", "--interval=500ms")
 	load.Stop()
 
 	sluiceSays(t, "explain busy"+in, "has a replica: InSync", "does not match backendSelector")

@@ -146,21 +146,51 @@ func Refused(t *testing.T, err error, parts ...string) {
 	Must(t, Contains(err.Error(), parts...))
 }
 
+// command runs in the checkout, with the administrator's rights to the cluster.
+func command(ctx context.Context, argv []string) *exec.Cmd {
+	cmd := exec.CommandContext(ctx, argv[0], argv[1:]...)
+	cmd.Dir, cmd.WaitDelay = root, time.Second
+	cmd.Env = append(os.Environ(), "KUBECONFIG="+kubeconfig, "KUBECACHEDIR="+StateDir+"/kubectl-cache")
+	return cmd
+}
+
 // TryRun runs a program in the checkout, and returns its trimmed output. The
 // error holds all that it printed.
 func TryRun(stdin string, argv ...string) (string, error) {
 	ctx, cancel := context.WithTimeout(context.Background(), commandTimeout)
 	defer cancel()
 	var stdout, stderr bytes.Buffer
-	cmd := exec.CommandContext(ctx, argv[0], argv[1:]...)
-	cmd.Dir, cmd.Stdin, cmd.Stdout, cmd.Stderr = root, strings.NewReader(stdin), &stdout, &stderr
-	cmd.Env = append(os.Environ(), "KUBECONFIG="+kubeconfig, "KUBECACHEDIR="+StateDir+"/kubectl-cache")
-	cmd.WaitDelay = time.Second
+	cmd := command(ctx, argv)
+	cmd.Stdin, cmd.Stdout, cmd.Stderr = strings.NewReader(stdin), &stdout, &stderr
 	err := cmd.Run()
 	if err != nil {
 		err = fmt.Errorf("%s: %w\n%s%s", filepath.Base(argv[0]), err, &stdout, &stderr)
 	}
 	return strings.TrimSpace(stdout.String()), err
+}
+
+// RunUntil runs a program that does not end by itself until check accepts all
+// that it has printed. Then it interrupts the program, which must end without error.
+func RunUntil(t *testing.T, check func(printed string) error, argv ...string) {
+	t.Helper()
+	ctx, cancel := context.WithTimeout(context.Background(), commandTimeout)
+	defer cancel()
+	out, err := os.Create(filepath.Join(t.TempDir(), "out"))
+	Must(t, err)
+	defer func() { _ = out.Close() }()
+	cmd := command(ctx, argv)
+	cmd.Stdout, cmd.Stderr = out, out
+	Must(t, cmd.Start())
+	Await(t, "the output of "+strings.Join(argv, " "), func() error {
+		printed, err := os.ReadFile(out.Name())
+		Must(t, err)
+		return check(string(printed))
+	})
+	Must(t, cmd.Process.Signal(os.Interrupt))
+	if err := cmd.Wait(); err != nil {
+		printed, _ := os.ReadFile(out.Name())
+		t.Fatalf("%s, once interrupted: %v\n%s", argv[0], err, printed)
+	}
 }
 
 // Run is TryRun with no input.
