@@ -12,7 +12,7 @@ scripts := .ci/run $(shell find hack -maxdepth 1 -type f) \
 # Runs a command on a new cluster, and removes the cluster however that ends.
 on_new_cluster = trap 'hack/cluster down' EXIT; trap 'exit 130' INT TERM; $(MAKE) --no-print-directory cluster-up &&
 # Runs suites one after another, each to its end, and fails if any has.
-suites = go test -tags cluster -count 1 -p 1 -parallel 8 -timeout 1h -v $(addprefix ./test/,$(1))
+suites = go test -tags cluster -count 1 -p 1 -parallel 8 -timeout 1h $(addprefix ./test/,$(1))
 # These only run in the soak, as each spends its time waiting for a node, a copy or quiet, or repeats another.
 long = HealedNode|StaysAway|IdleVolumes|OutlivesANode|AHotVolume|PostgresUnderLoad|PostgresLoses|CSISanity/block
 # Runs the cluster suites. The first three mostly wait, so a command runs beside them. Any other would starve it.
@@ -69,7 +69,7 @@ soak: ## Run the long simulation, the fuzzers, the scale runs, Linux 6.1, and th
 	go test -run '^$$' -bench . -benchtime 1x -timeout 1h -v ./test/scale/simulated
 	go test -run '^$$' -bench . ./internal/policy/pipeline
 	hack/kernel
-	$(on_new_cluster) $(call suites,e2e caches drain monitoring scale) && $(call suites,floors costs moves readers faults snapshots workflows upgrade) -soak
+	$(on_new_cluster) $(call suites,e2e caches drain monitoring scale) -v && $(call suites,floors costs moves readers faults snapshots workflows upgrade) -v -soak
 
 demo: ## Start the local cluster and show a throttled, replicated volume
 	@$(MAKE) --no-print-directory cluster-up
