@@ -30,8 +30,10 @@ func measureEdges(r *rig, o options) error {
 	if err := measureMemory(s); err != nil {
 		return err
 	}
-	if err := measureSlowFlushes(s, slow, o); err != nil {
-		return err
+	if o.rows.MatchString("slow flushes") {
+		if err := measureSlowFlushes(s, slow, o); err != nil {
+			return err
+		}
 	}
 	return measureSizeAndNumber(s, o)
 }
@@ -81,6 +83,7 @@ func measureSizeAndNumber(s *sluice, o options) error {
 		}
 	}
 	sets := [][]string{{one}, {large}, many}
+	fmt.Println("in brackets is each median's 95% confidence interval")
 	for _, w := range workloads {
 		if !o.rows.MatchString(w.name) {
 			continue

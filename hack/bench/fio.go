@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"errors"
 	"fmt"
+	"math"
 	"os"
 	"slices"
 	"strings"
@@ -170,7 +171,16 @@ func (all series) against(base series) string {
 	for i := range all {
 		percents[i] = 100 * all[i].rate / base[i].rate
 	}
-	return fmt.Sprintf("%.0f%% (%.0f to %.0f)", median(percents), slices.Min(percents), slices.Max(percents))
+	low, high := medianBounds(percents)
+	return fmt.Sprintf("%.0f%% (%.0f to %.0f)", median(percents), low, high)
+}
+
+// medianBounds is a 95% confidence interval for the median, by the sign test. With under six values it is only their range.
+func medianBounds(values []float64) (low, high float64) {
+	slices.Sort(values)
+	n := float64(len(values))
+	outside := max(0, int((n-1.96*math.Sqrt(n))/2)-1)
+	return values[outside], values[len(values)-1-outside]
 }
 
 func median(values []float64) float64 {
