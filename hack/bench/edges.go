@@ -68,6 +68,10 @@ func measureMemory(s *sluice) error {
 }
 
 func measureSizeAndNumber(s *sluice, o options) error {
+	chosen := o.chosenWorkloads()
+	if len(chosen) == 0 {
+		return nil
+	}
 	one, err := s.filledVolume("one", volumeSize, "")
 	if err != nil {
 		return err
@@ -84,10 +88,7 @@ func measureSizeAndNumber(s *sluice, o options) error {
 	}
 	sets := [][]string{{one}, {large}, many}
 	fmt.Println("in brackets is each median's 95% confidence interval")
-	for _, w := range workloads {
-		if !o.rows.MatchString(w.name) {
-			continue
-		}
+	for _, w := range chosen {
 		m, err := interleave(o.rounds, len(sets), func(i int) (sample, error) { return w.run(s.rig, o.length, sets[i]...) })
 		if err != nil {
 			return err

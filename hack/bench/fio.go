@@ -35,6 +35,10 @@ var workloads = []workload{
 	{"4 KiB write with fsync", perSecond, "--rw=randwrite --bs=4k --iodepth=1 --ioengine=psync --fsync=1"},
 }
 
+func (o options) chosenWorkloads() []workload {
+	return slices.DeleteFunc(slices.Clone(workloads), func(w workload) bool { return !o.rows.MatchString(w.name) })
+}
+
 // A sample is what one run gave.
 type sample struct {
 	rate float64

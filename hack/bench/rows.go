@@ -65,7 +65,7 @@ func measureRows(r *rig, o options) (all results, err error) {
 			return nodes.volume("bench", volumeSize, "")
 		}},
 	}, func(s system) bool { return !o.systems.MatchString(s.name) })
-	chosen := slices.DeleteFunc(slices.Clone(workloads), func(w workload) bool { return !o.rows.MatchString(w.name) })
+	chosen := o.chosenWorkloads()
 	if len(systems) == 0 || len(chosen) == 0 {
 		return all, errors.New("-rows or -systems matches nothing")
 	}
