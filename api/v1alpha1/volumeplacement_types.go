@@ -173,11 +173,15 @@ type ReplicaLocation struct {
 	Retiring bool `json:"retiring,omitempty"`
 }
 
-// VolumePlacementStatus is the truth about who has a volume's data. Every
-// change to it is a compare-and-swap.
+// VolumePlacementStatus says who has a volume's data. Every change to it is a
+// compare-and-swap. The replicas remember it too, and bring it forward if it is
+// restored from a backup.
 type VolumePlacementStatus struct {
-	// Epoch rises by one at each attach. Replicas refuse lower epochs.
+	// Epoch rises at each attach. Replicas refuse lower epochs.
 	Epoch int64 `json:"epoch,omitempty"`
+	// Attach is a random ID of the attach that owns the epoch. After a restore, two may be given one number.
+	// +kubebuilder:validation:MaxLength=32
+	Attach string `json:"attach,omitempty"`
 	// WriteEpoch is the epoch of a ReadOnlyMany volume's last attach for writing.
 	WriteEpoch int64 `json:"writeEpoch,omitempty"`
 	// SealedEpoch is set to WriteEpoch once that writer has unmounted cleanly and
@@ -191,13 +195,26 @@ type VolumePlacementStatus struct {
 	// Holder is the node that holds the epoch. It is absent while the volume is detached.
 	Holder *Holder `json:"holder,omitempty"`
 	// InSync is the set of replicas that hold every flushed write. The controller
-	// sets it once, at epoch 0. After that only the epoch's holder changes it.
+	// sets it once, at epoch 0. After that only the epoch's holder changes it, or a
+	// replica that remembers a later one.
 	// +listType=map
 	// +listMapKey=backend
 	InSync []Member `json:"inSync,omitempty"`
 	// Revision counts the holder's proposals for InSync, so that a delayed one
 	// cannot undo a later one. It starts again from zero in each epoch.
 	Revision int64 `json:"revision,omitempty"`
+	// Lineage has the latest attaches that changed InSync, oldest first.
+	// +listType=atomic
+	// +kubebuilder:validation:MaxItems=32
+	Lineage []SetChange `json:"lineage,omitempty"`
+	// InDoubt is set from when this record is found to have gone back in time until
+	// an engine has heard from every member. Meanwhile none is given up, since one
+	// that is away may have the newest data.
+	InDoubt bool `json:"inDoubt,omitempty"`
+	// Restores is how many restores of etcd the agents had counted when InDoubt was last set for one.
+	Restores int32 `json:"restores,omitempty"`
+	// StoredSize is the size of a replica that was found larger than spec.size, which then follows it.
+	StoredSize *resource.Quantity `json:"storedSize,omitempty"`
 	// Contents says whether the volume may be formatted.
 	Contents Contents `json:"contents,omitempty"`
 	// Cuts answers spec.cuts. Only the epoch's holder adds one.
@@ -233,6 +250,15 @@ type VolumePlacementStatus struct {
 	// +listType=map
 	// +listMapKey=type
 	Conditions []metav1.Condition `json:"conditions,omitempty"`
+}
+
+// SetChange stands for all that one attach did to the in-sync set.
+type SetChange struct {
+	Epoch int64 `json:"epoch"`
+	// +kubebuilder:validation:MaxLength=32
+	Attach string `json:"attach,omitempty"`
+	// Revision is that of its last proposal.
+	Revision int64 `json:"revision"`
 }
 
 // Holder is the node whose engine serves a volume.
@@ -285,6 +311,8 @@ type Image struct {
 	ID string `json:"id,omitempty"`
 	// Fault says why the image cannot be used.
 	Fault string `json:"fault,omitempty"`
+	// Fork says where the backend keeps an image that holds another history of the volume.
+	Fork string `json:"fork,omitempty"`
 }
 
 // Unreachable is a replica that an engine could not use.

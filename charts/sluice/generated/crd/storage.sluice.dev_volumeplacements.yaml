@@ -1216,6 +1216,11 @@ spec:
           status:
             description: Status is the record of who has the data.
             properties:
+              attach:
+                description: Attach is a random ID of the attach that owns the epoch.
+                  After a restore, two may be given one number.
+                maxLength: 32
+                type: string
               conditions:
                 description: Conditions are Admitted, Ready, Replicated, ContractApplied,
                   Resized, ContractMet and DataIntact.
@@ -1349,8 +1354,7 @@ spec:
                 - uid
                 x-kubernetes-list-type: map
               epoch:
-                description: Epoch rises by one at each attach. Replicas refuse lower
-                  epochs.
+                description: Epoch rises at each attach. Replicas refuse lower epochs.
                 format: int64
                 type: integer
               fill:
@@ -1401,6 +1405,10 @@ spec:
                     fault:
                       description: Fault says why the image cannot be used.
                       type: string
+                    fork:
+                      description: Fork says where the backend keeps an image that
+                        holds another history of the volume.
+                      type: string
                     id:
                       description: ID is empty until the image is made, and while
                         it cannot be opened.
@@ -1412,10 +1420,17 @@ spec:
                 x-kubernetes-list-map-keys:
                 - backend
                 x-kubernetes-list-type: map
+              inDoubt:
+                description: |-
+                  InDoubt is set from when this record is found to have gone back in time until
+                  an engine has heard from every member. Meanwhile none is given up, since one
+                  that is away may have the newest data.
+                type: boolean
               inSync:
                 description: |-
                   InSync is the set of replicas that hold every flushed write. The controller
-                  sets it once, at epoch 0. After that only the epoch's holder changes it.
+                  sets it once, at epoch 0. After that only the epoch's holder changes it, or a
+                  replica that remembers a later one.
                 items:
                   description: Member is one replica in the in-sync set.
                   properties:
@@ -1434,6 +1449,30 @@ spec:
                 x-kubernetes-list-map-keys:
                 - backend
                 x-kubernetes-list-type: map
+              lineage:
+                description: Lineage has the latest attaches that changed InSync,
+                  oldest first.
+                items:
+                  description: SetChange stands for all that one attach did to the
+                    in-sync set.
+                  properties:
+                    attach:
+                      maxLength: 32
+                      type: string
+                    epoch:
+                      format: int64
+                      type: integer
+                    revision:
+                      description: Revision is that of its last proposal.
+                      format: int64
+                      type: integer
+                  required:
+                  - epoch
+                  - revision
+                  type: object
+                maxItems: 32
+                type: array
+                x-kubernetes-list-type: atomic
               outages:
                 description: |-
                   Outages is the controller's note of the replicas that are unavailable or
@@ -1509,6 +1548,11 @@ spec:
                 x-kubernetes-list-map-keys:
                 - node
                 x-kubernetes-list-type: map
+              restores:
+                description: Restores is how many restores of etcd the agents had
+                  counted when InDoubt was last set for one.
+                format: int32
+                type: integer
               revision:
                 description: |-
                   Revision counts the holder's proposals for InSync, so that a delayed one
@@ -1565,6 +1609,14 @@ spec:
                 - costPerMonth
                 - gibMonths
                 type: object
+              storedSize:
+                anyOf:
+                - type: integer
+                - type: string
+                description: StoredSize is the size of a replica that was found larger
+                  than spec.size, which then follows it.
+                pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                x-kubernetes-int-or-string: true
               unreachable:
                 description: |-
                   Unreachable lists the replicas that the last holder could not use, such as
