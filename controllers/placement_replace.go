@@ -152,58 +152,6 @@ func standIn(replicas, staying []replica) string {
 	return extras[max(slices.IndexFunc(extras, replica.inSync), 0)].Backend
 }
 
-// unwanted reports whether a replica's data may go.
-func unwanted(p *api.VolumePlacement, replica api.ReplicaLocation) bool {
-	if deleting(p) {
-		return p.Spec.Erase
-	}
-	return replica.Retiring && !isMember(p, replica.Backend)
-}
-
-// allowErasure lets a deleted placement's images go once no PersistentVolume
-// names it. After DeleteVolume the provisioner deletes that at once. A snapshot
-// is left to the snapshotReconciler.
-func (r *placementReconciler) allowErasure(ctx context.Context, p *api.VolumePlacement) error {
-	if p.Spec.Snapshot != nil {
-		return nil
-	}
-	if has, err := r.hasCachedVolume(ctx, p); p.Spec.Erase || has || err != nil {
-		return err
-	}
-	pv, err := find[corev1.PersistentVolume](ctx, r.live, named(p.Name))
-	p.Spec.Erase = err == nil && (pv == nil || handleOf(pv) != p.Name)
-	return err
-}
-
-// dropRemoved takes out the unwanted replicas whose images are gone, which lets
-// their reservations be given back.
-func dropRemoved(p *api.VolumePlacement) {
-	p.Spec.Replicas = slices.DeleteFunc(p.Spec.Replicas, func(replica api.ReplicaLocation) bool {
-		return unwanted(p, replica) && imageOf(p, replica.Backend) == nil
-	})
-}
-
-// forgetLostImages stands in for an agent that will never remove an unwanted
-// image, because its Node or its backend has been deleted.
-func (r *placementReconciler) forgetLostImages(ctx context.Context, p *api.VolumePlacement) error {
-	var lost []string
-	for _, replica := range p.Spec.Replicas {
-		if !unwanted(p, replica) || imageOf(p, replica.Backend) == nil {
-			continue
-		}
-		if gone, err := r.gone(ctx, replica); err != nil {
-			return err
-		} else if gone {
-			lost = append(lost, replica.Backend)
-		}
-	}
-	if len(lost) == 0 {
-		return nil
-	}
-	p.Status.Images = slices.DeleteFunc(p.Status.Images, func(image api.Image) bool { return slices.Contains(lost, image.Backend) })
-	return r.Status().Update(ctx, p)
-}
-
 // gone reports whether a replica's Node or its backend has been deleted.
 func (c cluster) gone(ctx context.Context, replica api.ReplicaLocation) (bool, error) {
 	for _, from := range []client.Reader{c, c.live} {
