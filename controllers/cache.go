@@ -1,6 +1,8 @@
 package controllers
 
 import (
+	"maps"
+
 	batchv1 "k8s.io/api/batch/v1"
 	coordinationv1 "k8s.io/api/coordination/v1"
 	corev1 "k8s.io/api/core/v1"
@@ -35,11 +37,8 @@ func trim(item any) (any, error) {
 		}
 		*object = kept
 	case *corev1.PersistentVolumeClaim:
-		admitted := object.Annotations[admittedAnnotation]
-		object.Labels, object.Annotations, object.ManagedFields = nil, nil, nil
-		if admitted != "" {
-			object.Annotations = map[string]string{admittedAnnotation: admitted}
-		}
+		object.Labels, object.ManagedFields = nil, nil
+		maps.DeleteFunc(object.Annotations, func(key, _ string) bool { return !ownKey(key) })
 		object.Status = corev1.PersistentVolumeClaimStatus{Phase: object.Status.Phase}
 	case *corev1.Node:
 		object.Annotations, object.ManagedFields, object.Status.Images = nil, nil, nil

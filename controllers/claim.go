@@ -1,6 +1,7 @@
 package controllers
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -11,7 +12,6 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/builder"
 	"sigs.k8s.io/controller-runtime/pkg/client"
-	"sigs.k8s.io/controller-runtime/pkg/controller/controllerutil"
 	"sigs.k8s.io/controller-runtime/pkg/handler"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
@@ -29,9 +29,8 @@ const (
 	retryRefusedClaim = 5 * time.Second
 )
 
-// claimReconciler pairs each QoSVolume with the claim of its name. Whichever a
-// user made owns the other, and only that owner reference makes them a pair: a
-// name alone never does.
+// claimReconciler pairs each QoSVolume with the claim of its name, and makes
+// whichever is missing. claim_pair.go says what makes them a pair.
 type claimReconciler struct {
 	cluster
 }
@@ -66,7 +65,7 @@ func (r *claimReconciler) Reconcile(ctx context.Context, req reconcile.Request) 
 		return outcome(0, err)
 	}
 	claim, err := find[corev1.PersistentVolumeClaim](ctx, r, req.NamespacedName)
-	if err == nil && v != nil && (deleting(v) || !paired(v, claim)) {
+	if err == nil && v != nil && (deleting(v) || claim == nil || api.OriginOf(claim) == "" || !marked(v, claim, api.OriginOf(claim))) {
 		// What follows rests on the claim being gone, or on whose it is.
 		claim, err = find[corev1.PersistentVolumeClaim](ctx, r.live, req.NamespacedName)
 	}
@@ -77,61 +76,74 @@ func (r *claimReconciler) Reconcile(ctx context.Context, req reconcile.Request) 
 		return outcome(0, r.makeVolume(ctx, claim))
 	case deleting(v):
 		return outcome(0, r.finalize(ctx, v, claim))
-	case ownedBy(v, "PersistentVolumeClaim") && !paired(v, claim):
+	case ownerOf(v, api.OriginClaim) != nil && (claim == nil || !metav1.IsControlledBy(v, claim)):
+		// It was an earlier claim's. A later one gets its own.
 		return outcome(0, deleteUnchanged(ctx, r, v))
-	case ownedBy(v, "PersistentVolumeClaim"):
-		return outcome(r.mirror(ctx, v, claim))
 	}
-	return outcome(r.provide(ctx, v, claim))
+	origin, err := r.originOf(ctx, v, claim)
+	if err != nil {
+		return outcome(0, err)
+	}
+	if origin == "" {
+		return outcome(r.provide(ctx, v, claim))
+	}
+	if err := r.pair(ctx, v, claim, origin); err != nil {
+		return outcome(0, err)
+	}
+	return outcome(r.mirror(ctx, v, claim))
 }
 
-// provide sees to the claim of a QoSVolume that a user made.
+// provide sees to a QoSVolume that has no claim. claim is another of its name, or nil.
 func (r *claimReconciler) provide(ctx context.Context, v *api.QoSVolume, claim *corev1.PersistentVolumeClaim) (time.Duration, error) {
-	if err := r.patchMetadata(ctx, v, controllerutil.AddFinalizer, finalizer); err != nil {
-		return 0, err
-	}
+	// A new, empty volume under the old name would pass for the old one.
 	switch {
-	case paired(v, claim):
-		return r.mirror(ctx, v, claim)
 	case v.Status.Placement != "":
-		// A new, empty volume under the old name would pass for the old one.
 		return 0, r.reportNoPlacement(ctx, v, api.ReasonClaimLost,
-			"the PersistentVolumeClaim was deleted. For a new, empty volume, delete this QoSVolume and make it again.")
-	case claim != nil:
-		return 0, r.reportNoPlacement(ctx, v, api.ReasonClaimConflict,
-			fmt.Sprintf("a PersistentVolumeClaim named %s exists and is not this QoSVolume's. Delete one of them, or use another name.", v.Name))
+			"the PersistentVolumeClaim is gone. Restore it, or make this QoSVolume anew for a new, empty volume.")
+	case claim != nil && api.OriginOf(v) != api.OriginClaim:
+		return 0, r.reportNoPlacement(ctx, v, api.ReasonClaimConflict, fmt.Sprintf(
+			"a PersistentVolumeClaim named %s exists and is not this QoSVolume's. Use another name. If the two belong together, annotate the claim with %s=%s/%[1]s.",
+			v.Name, api.OriginAnnotation, api.OriginQoSVolume))
+	case api.OriginOf(v) != "":
+		return 0, r.reportNoPlacement(ctx, v, api.ReasonPending, fmt.Sprintf(
+			"this QoSVolume comes from a backup, and waits for its claim to be restored. For a new, empty volume, remove its annotation %s.", api.OriginAnnotation))
 	}
-	err := r.Create(ctx, claimFor(v))
+	err := r.hold(ctx, v)
+	if err == nil {
+		err = r.Create(ctx, claimFor(v))
+	}
 	if apierrors.IsForbidden(err) || apierrors.IsInvalid(err) {
 		return retryRefusedClaim, r.reportNoPlacement(ctx, v, api.ReasonClaimRefused, fmt.Sprintf("cannot make the claim: %.1000v", err))
 	}
 	return 0, err
 }
 
-// finalize deletes a QoSVolume's own claim, and holds the QoSVolume until that
-// is gone. What becomes of the data is up to the PersistentVolume's reclaim policy.
-func (r *claimReconciler) finalize(ctx context.Context, v *api.QoSVolume, claim *corev1.PersistentVolumeClaim) error {
-	if claim == nil || !metav1.IsControlledBy(claim, v) || controllerutil.ContainsFinalizer(v, metav1.FinalizerOrphanDependents) {
-		return r.patchMetadata(ctx, v, controllerutil.RemoveFinalizer, finalizer)
-	}
-	if !deleting(claim) {
-		return deleteUnchanged(ctx, r, claim)
-	}
-	_, err := r.mirror(ctx, v, claim)
-	return err
-}
-
 // makeVolume gives a QoSVolume to a claim that has a placement behind it.
 func (r *claimReconciler) makeVolume(ctx context.Context, claim *corev1.PersistentVolumeClaim) error {
-	if claim == nil || deleting(claim) || ownedBy(claim, "QoSVolume") {
+	if claim == nil || deleting(claim) {
 		return nil
 	}
 	p, err := r.placementOf(ctx, claim)
 	if err != nil || p == nil {
 		return err
 	}
+	// The claim may have just been deleted with its QoSVolume.
+	if err := r.checkCurrent(ctx, claim); err != nil {
+		return err
+	}
+	// The placement has all that is needed, should someone have spoilt what the claim carries.
+	if saved, err := api.SavedVolumeOf(claim); err == nil && saved != nil && api.OriginOf(claim) != "" {
+		if err := r.Create(ctx, savedVolumeFor(claim, p, saved)); !apierrors.IsInvalid(err) {
+			return err
+		}
+	}
+	return r.Create(ctx, volumeFor(claim, p))
+}
+
+// volumeFor is the QoSVolume that says what a claim and its placement do.
+func volumeFor(claim *corev1.PersistentVolumeClaim, p *api.VolumePlacement) *api.QoSVolume {
 	v := &api.QoSVolume{
-		ObjectMeta: dependentOf(claim, "v1", "PersistentVolumeClaim"),
+		ObjectMeta: metav1.ObjectMeta{Namespace: claim.Namespace, Name: claim.Name, Annotations: map[string]string{copiedAnnotation: firstVersion(claim)}},
 		Spec: api.QoSVolumeSpec{
 			Size:       *claim.Spec.Resources.Requests.Storage(),
 			Contract:   p.Spec.Contract,
@@ -145,20 +157,20 @@ func (r *claimReconciler) makeVolume(ctx context.Context, claim *corev1.Persiste
 	} else if slices.Contains(claim.Spec.AccessModes, corev1.ReadWriteOncePod) {
 		v.Spec.AccessMode = corev1.ReadWriteOncePod
 	}
-	return r.Create(ctx, v)
+	origin := cmp.Or(originOnClaim(claim), api.OriginClaim)
+	api.SetOrigin(&v.ObjectMeta, origin)
+	if origin == api.OriginClaim {
+		v.OwnerReferences = []metav1.OwnerReference{referenceTo(claim, "v1", api.OriginClaim)}
+	}
+	return v
 }
 
 // placementOf returns the placement that was made for a claim or is bound to it, or nil.
 func (r *claimReconciler) placementOf(ctx context.Context, claim *corev1.PersistentVolumeClaim) (*api.VolumePlacement, error) {
-	if claim.Spec.VolumeName != "" {
-		pv, err := find[corev1.PersistentVolume](ctx, r, named(claim.Spec.VolumeName))
-		if err != nil {
-			return nil, err
-		}
-		// A tenant can name any PersistentVolume, so it must name the claim in turn.
-		if pv != nil && handleOf(pv) != "" && pv.Spec.ClaimRef != nil && pv.Spec.ClaimRef.UID == claim.UID {
-			return find[api.VolumePlacement](ctx, r, named(handleOf(pv)))
-		}
+	if pv, err := r.volumeBoundTo(ctx, claim); err != nil {
+		return nil, err
+	} else if pv != nil {
+		return find[api.VolumePlacement](ctx, r, named(handleOf(pv)))
 	}
 	var list api.VolumePlacementList
 	if err := r.List(ctx, &list, client.MatchingFields{placementsByClaim: client.ObjectKeyFromObject(claim).String()}); err != nil {
@@ -172,9 +184,22 @@ func (r *claimReconciler) placementOf(ctx context.Context, claim *corev1.Persist
 	return nil, nil
 }
 
+// volumeBoundTo returns the PersistentVolume of Sluice's that a claim has, or nil.
+func (c cluster) volumeBoundTo(ctx context.Context, claim *corev1.PersistentVolumeClaim) (*corev1.PersistentVolume, error) {
+	if claim.Spec.VolumeName == "" {
+		return nil, nil
+	}
+	pv, err := find[corev1.PersistentVolume](ctx, c, named(claim.Spec.VolumeName))
+	// A tenant can name any PersistentVolume, so it must name the claim in turn.
+	if pv == nil || handleOf(pv) == "" || pv.Spec.ClaimRef == nil || pv.Spec.ClaimRef.UID != claim.UID {
+		return nil, err
+	}
+	return pv, nil
+}
+
 func claimFor(v *api.QoSVolume) *corev1.PersistentVolumeClaim {
-	return &corev1.PersistentVolumeClaim{
-		ObjectMeta: dependentOf(v, api.GroupVersion.String(), "QoSVolume"),
+	claim := &corev1.PersistentVolumeClaim{
+		ObjectMeta: metav1.ObjectMeta{Namespace: v.Namespace, Name: v.Name},
 		Spec: corev1.PersistentVolumeClaimSpec{
 			StorageClassName: new(storageClass),
 			AccessModes:      []corev1.PersistentVolumeAccessMode{v.Spec.AccessMode},
@@ -183,6 +208,9 @@ func claimFor(v *api.QoSVolume) *corev1.PersistentVolumeClaim {
 			DataSource:       dataSourceOf(v),
 		},
 	}
+	api.SetOrigin(&claim.ObjectMeta, api.OriginQoSVolume)
+	saveIn(claim, v)
+	return claim
 }
 
 func dataSourceOf(v *api.QoSVolume) *corev1.TypedLocalObjectReference {
@@ -195,23 +223,4 @@ func dataSourceOf(v *api.QoSVolume) *corev1.TypedLocalObjectReference {
 		reference.APIGroup = new(snapshotGroup)
 	}
 	return reference
-}
-
-func dependentOf(owner client.Object, apiVersion, kind string) metav1.ObjectMeta {
-	return metav1.ObjectMeta{
-		Namespace: owner.GetNamespace(),
-		Name:      owner.GetName(),
-		OwnerReferences: []metav1.OwnerReference{{
-			APIVersion: apiVersion, Kind: kind, Name: owner.GetName(), UID: owner.GetUID(), Controller: new(true),
-		}},
-	}
-}
-
-func ownedBy(object client.Object, kind string) bool {
-	owner := metav1.GetControllerOfNoCopy(object)
-	return owner != nil && owner.Kind == kind && owner.Name == object.GetName()
-}
-
-func paired(v *api.QoSVolume, claim *corev1.PersistentVolumeClaim) bool {
-	return claim != nil && (metav1.IsControlledBy(claim, v) || metav1.IsControlledBy(v, claim))
 }

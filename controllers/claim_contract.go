@@ -20,11 +20,11 @@ const copiedAnnotation = "storage.sluice.dev/contract-copied"
 // the later change wins. An edit is handed down to the placement once, and what
 // a class has changed there is copied up. So neither route undoes the other.
 
-// handDown passes to the placement a user's edit, and the new claim of a volume
-// that was retained.
+// handDown passes to the placement a user's edit, the new claim of a volume that
+// was retained or restored, and the PersistentVolume that binds the two.
 func (r *claimReconciler) handDown(ctx context.Context, v *api.QoSVolume, claim *corev1.PersistentVolumeClaim, p *api.VolumePlacement) error {
-	before := p.Spec.DeepCopy()
-	if edited(v, p) {
+	before := p.DeepCopy()
+	if edited(v, claim, p) {
 		p.Spec.LastEdit = &api.Edit{UID: v.UID, Generation: v.Generation}
 		if len(p.Spec.Replicas) == 0 {
 			p.Spec.Contract = *v.Spec.Contract.DeepCopy()
@@ -34,31 +34,28 @@ func (r *claimReconciler) handDown(ctx context.Context, v *api.QoSVolume, claim 
 	if asked := p.Spec.Requested; asked != nil && (sameContract(*asked, p.Spec.Contract) || !sameContract(*asked, v.Spec.Contract)) {
 		p.Spec.Requested = nil
 	}
-	if p.Spec.Claim == nil || p.Spec.Claim.UID != claim.UID {
-		taken, err := claimExists(ctx, r.live, p)
-		if err != nil {
-			return err
-		}
-		if !taken {
-			p.Spec.Claim = &api.ClaimReference{Namespace: claim.Namespace, Name: claim.Name, UID: claim.UID}
-		}
+	p.Spec.Claim = &api.ClaimReference{Namespace: claim.Namespace, Name: claim.Name, UID: claim.UID}
+	if pv, err := r.volumeBoundTo(ctx, claim); err != nil {
+		return err
+	} else if pv != nil {
+		metav1.SetMetaDataAnnotation(&p.ObjectMeta, api.BoundAnnotation, string(pv.UID))
 	}
 	if p.Spec.Source != nil && claim.Spec.VolumeName != "" {
 		// A PersistentVolume that was made by hand has gone round CreateVolume.
 		p.Spec.Source.Awaited = false
 	}
-	if equality.Semantic.DeepEqual(before, &p.Spec) {
+	if equality.Semantic.DeepEqual(before, p) {
 		return nil
 	}
 	return r.Update(ctx, p)
 }
 
 // edited reports whether a user has written v's spec since p last took it in.
-func edited(v *api.QoSVolume, p *api.VolumePlacement) bool {
+func edited(v *api.QoSVolume, claim *corev1.PersistentVolumeClaim, p *api.VolumePlacement) bool {
 	if last := p.Spec.LastEdit; last != nil && last.UID == v.UID && last.Generation >= v.Generation {
 		return false
 	}
-	madeBySluice := v.Generation == 1 && ownedBy(v, "PersistentVolumeClaim")
+	madeBySluice := v.Generation == 1 && v.Annotations[copiedAnnotation] == firstVersion(claim)
 	return !madeBySluice && v.Annotations[copiedAnnotation] != specVersion(v, v.Generation)
 }
 
@@ -76,6 +73,10 @@ func (r *claimReconciler) copyUp(ctx context.Context, v *api.QoSVolume, p *api.V
 func specVersion(v *api.QoSVolume, generation int64) string {
 	return fmt.Sprintf("%s/%d", v.UID, generation)
 }
+
+// firstVersion stands for that of a QoSVolume which Sluice is about to make, and
+// which has no UID yet. A restored claim has another, so a restored contract is an edit.
+func firstVersion(claim *corev1.PersistentVolumeClaim) string { return string(claim.UID) + "/1" }
 
 // sameContract compares by value, so that 0.5Gi is 512Mi and a floor of 0 is none.
 func sameContract(a, b api.Contract) bool {

@@ -3,6 +3,7 @@ package controllers
 import (
 	"cmp"
 	"context"
+	"fmt"
 	"slices"
 	"time"
 
@@ -24,6 +25,14 @@ func (r *claimReconciler) mirror(ctx context.Context, v *api.QoSVolume, claim *c
 	p, err := r.placementOf(ctx, claim)
 	if err != nil {
 		return 0, err
+	}
+	if p == nil && claim.Status.Phase == corev1.ClaimBound {
+		if pv, err := r.volumeBoundTo(ctx, claim); err != nil {
+			return 0, err
+		} else if pv != nil {
+			return 0, r.reportNoPlacement(ctx, v, api.ReasonRecordMissing, fmt.Sprintf(
+				"there is no VolumePlacement %s. If it does not come back by itself, run: sluice recover %[1]s", handleOf(pv)))
+		}
 	}
 	if p == nil || len(p.Status.Conditions) == 0 {
 		return 0, r.reportNoPlacement(ctx, v, api.ReasonPending, "waiting for the claim to be provisioned; its events say more")
@@ -57,6 +66,12 @@ func (r *claimReconciler) mirror(ctx context.Context, v *api.QoSVolume, claim *c
 
 // exchange passes on what has been edited in any of the three. It returns the refusal of a size.
 func (r *claimReconciler) exchange(ctx context.Context, v *api.QoSVolume, claim *corev1.PersistentVolumeClaim, p *api.VolumePlacement) (*metav1.Condition, error) {
+	// A restore into another namespace can give a volume a second claim. The first keeps the say.
+	if p.Spec.Claim != nil && p.Spec.Claim.UID != claim.UID {
+		if taken, err := claimExists(ctx, r.live, p); taken || err != nil {
+			return nil, err
+		}
+	}
 	if err := r.handDown(ctx, v, claim, p); err != nil {
 		return nil, err
 	}

@@ -13,6 +13,7 @@ import (
 	"k8s.io/apimachinery/pkg/api/meta"
 	"k8s.io/apimachinery/pkg/api/resource"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/utils/ptr"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
@@ -80,24 +81,29 @@ func (s *controllerService) wantedBy(ctx context.Context, req *csi.CreateVolumeR
 	if err != nil {
 		return nil, status.Error(codes.InvalidArgument, err.Error())
 	}
-	claim, owner, err := s.claimOf(ctx, req)
+	claim, err := s.claimOf(ctx, req)
 	if err != nil {
 		return nil, err
 	}
-	if owner != nil {
-		class = parameters.Class{Contract: owner.Spec.Contract, FSType: owner.Spec.FSType}
-	}
-
 	spec := api.VolumePlacementSpec{VolumeMode: form.mode, ReadOnlyMany: form.readOnlyMany}
+	attributes := req.GetMutableParameters()
 	if claim != nil {
 		spec.Claim = &api.ClaimReference{Namespace: claim.Namespace, Name: claim.Name, UID: claim.UID}
 		spec.PreferredNode = claim.Annotations[selectedNode]
+		var asked *api.SavedVolume
+		if asked, spec.LastEdit, err = s.askedFor(ctx, claim); err != nil {
+			return nil, err
+		}
+		if asked != nil {
+			class = parameters.Class{Contract: asked.Spec.Contract, FSType: asked.Spec.FSType}
+			// The later change wins, and the QoSVolume may have been edited since that class was applied.
+			if asked.AttributesClass != "" && asked.AttributesClass == ptr.Deref(claim.Spec.VolumeAttributesClassName, "") {
+				attributes = nil
+			}
+		}
 	}
-	if spec.Contract, err = parameters.Modify(class.Contract, req.GetMutableParameters()); err != nil {
+	if spec.Contract, err = parameters.Modify(class.Contract, attributes); err != nil {
 		return nil, status.Error(codes.InvalidArgument, err.Error())
-	}
-	if owner != nil {
-		spec.LastEdit = &api.Edit{UID: owner.UID, Generation: owner.Generation}
 	}
 	var size placement.Bytes
 	if req.GetVolumeContentSource() != nil {
@@ -112,34 +118,42 @@ func (s *controllerService) wantedBy(ctx context.Context, req *csi.CreateVolumeR
 	return &api.VolumePlacement{ObjectMeta: metav1.ObjectMeta{Name: placementName(req.GetName())}, Spec: spec}, nil
 }
 
-// claimOf returns the claim behind a request, if it came from the provisioner,
-// and the QoSVolume that made the claim, if one did.
-func (s *controllerService) claimOf(ctx context.Context, req *csi.CreateVolumeRequest) (*corev1.PersistentVolumeClaim, *api.QoSVolume, error) {
+// claimOf returns the claim behind a request, if it came from the provisioner.
+func (s *controllerService) claimOf(ctx context.Context, req *csi.CreateVolumeRequest) (*corev1.PersistentVolumeClaim, error) {
 	key := client.ObjectKey{Namespace: req.GetParameters()[parameters.ClaimNamespace], Name: req.GetParameters()[parameters.ClaimName]}
 	if key.Name == "" {
-		return nil, nil, nil
+		return nil, nil
 	}
 	var claim corev1.PersistentVolumeClaim
 	if err := s.cluster.Get(ctx, key, &claim); client.IgnoreNotFound(err) != nil {
-		return nil, nil, err
+		return nil, err
 	}
 	// The request's name ends in the claim's UID, which tells it from a later
 	// claim of the same name.
 	if claim.UID == "" || !strings.HasSuffix(req.GetName(), string(claim.UID)) {
-		return nil, nil, status.Errorf(codes.FailedPrecondition, "the claim %v for which %s was asked has been deleted", key, req.GetName())
+		return nil, status.Errorf(codes.FailedPrecondition, "the claim %v for which %s was asked has been deleted", key, req.GetName())
 	}
-	owner := metav1.GetControllerOf(&claim)
-	if owner == nil || owner.Kind != "QoSVolume" || owner.APIVersion != api.GroupVersion.String() {
-		return &claim, nil, nil
-	}
-	var volume api.QoSVolume
-	if err := s.cluster.Get(ctx, key, &volume); client.IgnoreNotFound(err) != nil {
+	return &claim, nil
+}
+
+// askedFor returns what goes before the class's parameters, or nil: the QoSVolume
+// that made the claim, with its version, or else the one that a restored claim carries.
+func (s *controllerService) askedFor(ctx context.Context, claim *corev1.PersistentVolumeClaim) (*api.SavedVolume, *api.Edit, error) {
+	var v api.QoSVolume
+	if err := s.cluster.Get(ctx, client.ObjectKeyFromObject(claim), &v); client.IgnoreNotFound(err) != nil {
 		return nil, nil, err
 	}
-	if volume.UID != owner.UID {
-		return nil, nil, status.Errorf(codes.FailedPrecondition, "the QoSVolume that made the claim %v has been deleted", key)
+	saved, err := api.SavedVolumeOf(claim)
+	switch {
+	case v.UID != "" && (api.OriginOf(claim) == api.OriginQoSVolume || metav1.IsControlledBy(claim, &v)):
+		return &api.SavedVolume{Spec: v.Spec, AttributesClass: ptr.Deref(saved, api.SavedVolume{}).AttributesClass}, &api.Edit{UID: v.UID, Generation: v.Generation}, nil
+	case err != nil:
+		return nil, nil, status.Error(codes.InvalidArgument, err.Error())
+	case saved != nil && api.OriginOf(claim) == "" && saved.StorageClass != ptr.Deref(claim.Spec.StorageClassName, ""):
+		// Someone has copied a claim's manifest, and given it another name and another class.
+		return nil, nil, nil
 	}
-	return &claim, &volume, nil
+	return saved, nil, nil
 }
 
 // checkSameRequest tells a repeated call from another one that reuses the name.

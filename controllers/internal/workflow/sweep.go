@@ -101,7 +101,7 @@ func (p *pass) unprotect(ctx context.Context, v *api.QoSVolume, kept map[string]
 		return nil
 	}
 	var claim corev1.PersistentVolumeClaim
-	if err := p.live.Get(ctx, client.ObjectKeyFromObject(v), &claim); err != nil || claim.DeletionTimestamp == nil || !metav1.IsControlledBy(&claim, v) {
+	if err := p.live.Get(ctx, client.ObjectKeyFromObject(v), &claim); err != nil || claim.DeletionTimestamp == nil || api.OriginOf(&claim) != api.OriginQoSVolume {
 		return client.IgnoreNotFound(err)
 	}
 	// No pod starts with a deleted claim, but one of the tenant's may have it already.
