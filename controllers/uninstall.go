@@ -220,7 +220,7 @@ func (u uninstaller) deleteLeasesAndSecrets(ctx context.Context) error {
 // deleteCRDs is done here and not by Helm, which would also do it when told to
 // skip the check, and so delete every volume.
 func (u uninstaller) deleteCRDs(ctx context.Context) error {
-	for _, plural := range []string{"workflows", "cacheplacements", "homeservers", "qosquotas", "qosvolumes", "volumeplacements", "storagebackends"} {
+	for _, plural := range []string{"workflows", "cacheplacements", "homeservers", "orphanedimages", "qosquotas", "qosvolumes", "volumeplacements", "storagebackends"} {
 		crd := &unstructured.Unstructured{}
 		crd.SetAPIVersion("apiextensions.k8s.io/v1")
 		crd.SetKind("CustomResourceDefinition")

@@ -18,6 +18,7 @@ func AddToScheme(scheme *runtime.Scheme) error {
 	scheme.AddKnownTypes(GroupVersion,
 		&CachePlacement{}, &CachePlacementList{},
 		&HomeServer{}, &HomeServerList{},
+		&OrphanedImage{}, &OrphanedImageList{},
 		&QoSQuota{}, &QoSQuotaList{},
 		&QoSVolume{}, &QoSVolumeList{},
 		&StorageBackend{}, &StorageBackendList{},

@@ -76,6 +76,12 @@ type VolumePlacementSpec struct {
 	ReadOnlyMany bool `json:"readOnlyMany,omitempty"`
 	// Claim is the PersistentVolumeClaim for which the volume was made.
 	Claim *ClaimReference `json:"claim,omitempty"`
+	// Recovery is a copy of the claim, the PersistentVolume or the snapshot, and of the
+	// backends. It is kept beside each replica, for `sluice recover`.
+	// +kubebuilder:validation:Schemaless
+	// +kubebuilder:validation:Type=object
+	// +kubebuilder:pruning:PreserveUnknownFields
+	Recovery *Recovery `json:"recovery,omitempty"`
 	// Contract is the contract in force, or before admission the one asked for.
 	Contract Contract `json:"contract"`
 	// Requested is the QoSVolume's contract, while that is not the one in force.

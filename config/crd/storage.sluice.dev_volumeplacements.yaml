@@ -505,6 +505,12 @@ spec:
                   ReadOnlyMany is set for a volume that either one node writes or many read.
                   Its floors are reserved for each attach, as Grants says.
                 type: boolean
+              recovery:
+                description: |-
+                  Recovery is a copy of the claim, the PersistentVolume or the snapshot, and of the
+                  backends. It is kept beside each replica, for `sluice recover`.
+                type: object
+                x-kubernetes-preserve-unknown-fields: true
               replicas:
                 description: |-
                   Replicas are the backends that are to hold the data. It is empty until

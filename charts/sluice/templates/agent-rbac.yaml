@@ -17,6 +17,9 @@ rules:
   - apiGroups: [storage.sluice.dev]
     resources: [cacheplacements/status, storagebackends/status, volumeplacements/status]
     verbs: [patch]
+  - apiGroups: [storage.sluice.dev]
+    resources: [orphanedimages]
+    verbs: [get, list, watch, create, update, delete]
   # To address events to it.
   - apiGroups: [storage.sluice.dev]
     resources: [qosvolumes]

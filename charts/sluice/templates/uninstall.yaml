@@ -58,6 +58,7 @@ rules:
     resourceNames:
       - cacheplacements.storage.sluice.dev
       - homeservers.storage.sluice.dev
+      - orphanedimages.storage.sluice.dev
       - qosquotas.storage.sluice.dev
       - qosvolumes.storage.sluice.dev
       - storagebackends.storage.sluice.dev
