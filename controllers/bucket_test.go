@@ -16,7 +16,7 @@ import (
 
 func (w *world) bucketBackend(name, endpoint, bucket, prefix string) {
 	w.Helper()
-	w.create("StorageBackend", name, fmt.Sprintf("{s3: {endpoint: %q, bucket: %s, prefix: %q, secretRef: {name: keys}}}", endpoint, bucket, prefix))
+	w.create("StorageBackend", name, fmt.Sprintf("{anyVolume: true, s3: {endpoint: %q, bucket: %s, prefix: %q, secretRef: {name: keys}}}", endpoint, bucket, prefix))
 }
 
 func (w *world) giveKeys(secretKey string) {

@@ -51,8 +51,9 @@ type Contract struct {
 	// +optional
 	Replicas ReplicaCount `json:"replicas,omitzero"`
 	// BackendSelector chooses, by their labels, the StorageBackends on which
-	// replicas may be placed. If it is left out, any will do. A disk backend counts
-	// as having the label node.storage.sluice.dev/NODE, with an empty value.
+	// replicas may be placed. If it is left out, any disk will do. A bucket must be
+	// asked for by a label that it has, unless it has anyVolume set. A disk backend
+	// counts as having the label node.storage.sluice.dev/NODE, with an empty value.
 	// +optional
 	BackendSelector *metav1.LabelSelector `json:"backendSelector,omitempty"`
 }

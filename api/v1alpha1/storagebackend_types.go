@@ -44,6 +44,7 @@ type StorageBackend struct {
 // StorageBackendSpec is the administrator's description of a backend.
 // +kubebuilder:validation:XValidation:rule="has(self.disk) != has(self.s3)",message="give either disk or s3",fieldPath=".disk"
 // +kubebuilder:validation:XValidation:rule="has(self.disk) == has(oldSelf.disk)",message="a backend cannot move; make a new one",fieldPath=".disk"
+// +kubebuilder:validation:XValidation:rule="has(self.s3) || !has(self.anyVolume) || !self.anyVolume",message="is for a bucket; a disk takes any volume as it is",fieldPath=".anyVolume"
 type StorageBackendSpec struct {
 	// Disk is the folder that holds the replicas. It cannot be changed.
 	// +kubebuilder:validation:XValidation:rule="self == oldSelf",message="a backend cannot move; make a new one"
@@ -53,6 +54,10 @@ type StorageBackendSpec struct {
 	// +kubebuilder:validation:XValidation:rule="self.bucket == oldSelf.bucket && (has(self.endpoint) ? self.endpoint : '/') == (has(oldSelf.endpoint) ? oldSelf.endpoint : '/') && (has(self.prefix) ? self.prefix : '/') == (has(oldSelf.prefix) ? oldSelf.prefix : '/')",message="a backend cannot move; make a new one"
 	// +optional
 	S3 *S3 `json:"s3,omitempty"`
+	// AnyVolume lets a bucket take volumes that have not asked for it. Otherwise it
+	// takes only those whose backendSelector requires one of its labels.
+	// +optional
+	AnyVolume bool `json:"anyVolume,omitempty"`
 	// Capacity is the most that the sizes of its replicas may add up to. If it is
 	// left out, it is what the filesystem has, or 1Pi for a bucket.
 	// +kubebuilder:validation:XValidation:rule="isQuantity(string(self)) && quantity(string(self)).compareTo(quantity('1')) >= 0 && quantity(string(self)).compareTo(quantity('1Ei')) <= 0",message="must be from 1 byte to 1Ei, such as 500Gi"

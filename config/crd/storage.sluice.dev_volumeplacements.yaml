@@ -122,8 +122,9 @@ spec:
                   backendSelector:
                     description: |-
                       BackendSelector chooses, by their labels, the StorageBackends on which
-                      replicas may be placed. If it is left out, any will do. A disk backend counts
-                      as having the label node.storage.sluice.dev/NODE, with an empty value.
+                      replicas may be placed. If it is left out, any disk will do. A bucket must be
+                      asked for by a label that it has, unless it has anyVolume set. A disk backend
+                      counts as having the label node.storage.sluice.dev/NODE, with an empty value.
                     properties:
                       matchExpressions:
                         description: matchExpressions is a list of label selector
@@ -689,8 +690,9 @@ spec:
                   backendSelector:
                     description: |-
                       BackendSelector chooses, by their labels, the StorageBackends on which
-                      replicas may be placed. If it is left out, any will do. A disk backend counts
-                      as having the label node.storage.sluice.dev/NODE, with an empty value.
+                      replicas may be placed. If it is left out, any disk will do. A bucket must be
+                      asked for by a label that it has, unless it has anyVolume set. A disk backend
+                      counts as having the label node.storage.sluice.dev/NODE, with an empty value.
                     properties:
                       matchExpressions:
                         description: matchExpressions is a list of label selector
@@ -899,8 +901,9 @@ spec:
                   backendSelector:
                     description: |-
                       BackendSelector chooses, by their labels, the StorageBackends on which
-                      replicas may be placed. If it is left out, any will do. A disk backend counts
-                      as having the label node.storage.sluice.dev/NODE, with an empty value.
+                      replicas may be placed. If it is left out, any disk will do. A bucket must be
+                      asked for by a label that it has, unless it has anyVolume set. A disk backend
+                      counts as having the label node.storage.sluice.dev/NODE, with an empty value.
                     properties:
                       matchExpressions:
                         description: matchExpressions is a list of label selector

@@ -6,6 +6,7 @@ package admission
 import (
 	"cmp"
 	"fmt"
+	"slices"
 
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/meta"
@@ -52,6 +53,7 @@ func Contract(size int64, readOnlyMany bool, c api.Contract) placement.Contract 
 		Replicas:     int(c.Replicas.Min),
 		MaxReplicas:  int(cmp.Or(c.Replicas.Max, mostReplicas)),
 		Soft:         c.Admission == api.AdmissionSoft,
+		ByLabel:      requiresLabel(c.BackendSelector),
 		Shared:       readOnlyMany,
 		Availability: c.Availability / 100,
 	}
@@ -83,6 +85,13 @@ func Selector(c api.Contract) (labels.Selector, error) {
 		return nil, fmt.Errorf("backendSelector is not valid: %w", err)
 	}
 	return selector, nil
+}
+
+// requiresLabel is false of a selector that only rules backends out, which matches a bucket by accident.
+func requiresLabel(s *metav1.LabelSelector) bool {
+	return s != nil && (len(s.MatchLabels) > 0 || slices.ContainsFunc(s.MatchExpressions, func(r metav1.LabelSelectorRequirement) bool {
+		return r.Operator == metav1.LabelSelectorOpIn || r.Operator == metav1.LabelSelectorOpExists
+	}))
 }
 
 // Matches reports whether a selector picks b. Beside its own labels, a disk
@@ -128,6 +137,8 @@ func Offer(b *api.StorageBackend, view placement.Backend, c placement.Contract, 
 		view.Unfit = "is in S3, where a ReadOnlyMany volume can have no replica"
 	case b.Spec.S3 != nil && c.Size > dataplane.MaxBucketVolumeSize:
 		view.Unfit = fmt.Sprintf("holds volumes of up to %v", placement.Bytes(dataplane.MaxBucketVolumeSize))
+	case b.Spec.S3 != nil && !c.ByLabel && !b.Spec.AnyVolume:
+		view.Unfit = "is in S3, and must be asked for by a label in backendSelector or have anyVolume set"
 	}
 	return view
 }

@@ -79,6 +79,9 @@ type Contract struct {
 	Soft bool
 	// Copy is set for a volume whose source sets its least size.
 	Copy bool
+	// ByLabel is set if the volume's selector requires a label, and so has asked
+	// for each backend that it matches.
+	ByLabel bool
 	// Shared is set for a ReadOnlyMany volume. A replica then books the whole
 	// floors once for each of the Attaches that it carries, which may be none.
 	Shared   bool

@@ -101,6 +101,11 @@ spec:
           spec:
             description: Spec says where the backend is and what it can deliver.
             properties:
+              anyVolume:
+                description: |-
+                  AnyVolume lets a bucket take volumes that have not asked for it. Otherwise it
+                  takes only those whose backendSelector requires one of its labels.
+                type: boolean
               availability:
                 default: 99.9
                 description: |-
@@ -334,6 +339,9 @@ spec:
             - fieldPath: .disk
               message: a backend cannot move; make a new one
               rule: has(self.disk) == has(oldSelf.disk)
+            - fieldPath: .anyVolume
+              message: is for a bucket; a disk takes any volume as it is
+              rule: has(self.s3) || !has(self.anyVolume) || !self.anyVolume
           status:
             description: Status says whether it works and what is reserved on it.
             properties:
