@@ -21,6 +21,7 @@ import (
 	"github.com/sluice-storage/sluice/controllers/internal/ownership"
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/internal/bucketkeys"
+	"github.com/sluice-storage/sluice/internal/forward"
 )
 
 const (
@@ -71,8 +72,10 @@ func (r *bucketImageReconciler) Reconcile(ctx context.Context, req reconcile.Req
 func needsAttention(p *api.VolumePlacement, replica api.ReplicaLocation) bool {
 	image := imageOf(p, replica.Backend)
 	switch {
-	case replica.S3 == nil, recordMissing(p) && !deleting(p), deleting(p) && !p.Spec.Erase:
+	case replica.S3 == nil, deleting(p) && !p.Spec.Erase:
 		return false
+	case recordMissing(p) && !deleting(p):
+		return true
 	case unwanted(p, replica):
 		// While no member is at hand, a replica that was given up may be all there is.
 		return image != nil && (deleting(p) || meta.IsStatusConditionTrue(p.Status.Conditions, api.ConditionReady))
@@ -100,6 +103,16 @@ func (r *bucketImageReconciler) attend(ctx context.Context, volume, backend stri
 		return 0, err
 	}
 	bucket := bucketkeys.Bucket(placeOf(b), bucketkeys.Credentials(secret, backend))
+	if !deleting(p) {
+		switch outcome, err := r.consult(ctx, p, bucket); {
+		case err != nil, outcome == forward.Behind:
+			return retryBucket, err
+		case outcome == forward.Forked:
+			return recheckImage, r.leaveFork(ctx, p, p.Spec.Replicas[i])
+		case recordMissing(p), p.Status.InDoubt && unwanted(p, p.Spec.Replicas[i]):
+			return recheckImage, nil
+		}
+	}
 	if unwanted(p, p.Spec.Replicas[i]) {
 		return r.remove(ctx, p, backend, bucket)
 	}
@@ -151,9 +164,13 @@ func (r *bucketImageReconciler) remove(ctx context.Context, p *api.VolumePlaceme
 		return 0, err
 	}
 	return 0, r.editImages(ctx, p, func(p *api.VolumePlacement) bool {
-		p.Status.Images = slices.DeleteFunc(p.Status.Images, func(image api.Image) bool { return image.Backend == backend })
+		dropImage(p, backend)
 		return true
 	})
+}
+
+func dropImage(p *api.VolumePlacement, backend string) {
+	p.Status.Images = slices.DeleteFunc(p.Status.Images, func(image api.Image) bool { return image.Backend == backend })
 }
 
 // editImages writes what a slow step has found into the placement as it is by now.

@@ -150,7 +150,7 @@ func statusOf(v *api.QoSVolume, claim *corev1.PersistentVolumeClaim, p *api.Volu
 
 func (r *claimReconciler) reportNoPlacement(ctx context.Context, v *api.QoSVolume, reason, message string) error {
 	status := api.QoSVolumeStatus{Conditions: slices.Clone(v.Status.Conditions), Placement: v.Status.Placement}
-	for _, kind := range []string{api.ConditionDataIntact, api.ConditionContractApplied, api.ConditionContractMet, api.ConditionResized} {
+	for _, kind := range []string{api.ConditionDataIntact, api.ConditionHistoryIntact, api.ConditionContractApplied, api.ConditionContractMet, api.ConditionResized} {
 		meta.RemoveStatusCondition(&status.Conditions, kind)
 	}
 	for _, kind := range []string{api.ConditionAdmitted, api.ConditionReady, api.ConditionReplicated} {

@@ -149,6 +149,9 @@ func (r *placementReconciler) arrange(ctx context.Context, p *api.VolumePlacemen
 
 // decide makes at most one change that takes room.
 func (r *placementReconciler) decide(ctx context.Context, p *api.VolumePlacement, v *verdict) error {
+	if changed, err := r.followRecord(ctx, p); changed || err != nil {
+		return err
+	}
 	replicas, err := r.observe(ctx, p)
 	switch {
 	case err != nil:
@@ -156,7 +159,7 @@ func (r *placementReconciler) decide(ctx context.Context, p *api.VolumePlacement
 	case deleting(p):
 		p.Spec.Move = nil
 		return r.allowErasure(ctx, p)
-	case recordMissing(p):
+	case recordMissing(p), p.Status.InDoubt && lacksMember(p):
 		return nil
 	case len(replicas) == 0:
 		v.replicas, err = r.admit(ctx, p)

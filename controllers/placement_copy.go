@@ -156,6 +156,10 @@ func (r *placementReconciler) followSource(ctx context.Context, p *api.VolumePla
 	case !filling(p):
 		// In a spec that is saved without its status, only this tells that the copy is whole.
 		p.Spec.Source.Replicas = nil
+		if p.Spec.Source.Cut == nil && p.Status.Contents == api.ContentsInUse && !restored(p) {
+			// etcd has gone back to before the cut, and the replicas have said that the copy is whole.
+			p.Spec.Source.Cut = &api.Cut{UID: p.UID, Time: p.CreationTimestamp, Size: p.Spec.Size.Value(), Contents: api.ContentsInUse, Members: []api.Member{}}
+		}
 		return nil
 	case !needsSource(p):
 		return nil

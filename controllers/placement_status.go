@@ -28,6 +28,7 @@ func (r *placementReconciler) report(ctx context.Context, p *api.VolumePlacement
 	// Otherwise a later replica on the same backend would inherit the entry.
 	p.Status.Unreachable = slices.DeleteFunc(p.Status.Unreachable, func(u api.Unreachable) bool { return !hasReplica(p, u.Backend) })
 	setConditions(&p.Status.Conditions, p.Generation, conditionsOf(p, replicas, v)...)
+	setConditions(&p.Status.Conditions, p.Generation, historyConditions(p)...)
 	if v.growth != nil {
 		setConditions(&p.Status.Conditions, p.Generation, *v.growth)
 	}
@@ -39,7 +40,7 @@ func (r *placementReconciler) report(ctx context.Context, p *api.VolumePlacement
 		}
 	}
 	soonest := v.again
-	if needsCaretaker(replicas) {
+	if needsCaretaker(replicas) || lacksMember(p) {
 		soonest = sooner(soonest, leaseFresh)
 	}
 	if len(p.Status.Requests) > 0 {
@@ -147,7 +148,7 @@ func conditionsOf(p *api.VolumePlacement, replicas []replica, v verdict) []metav
 			"If it is in such a bucket, delete the backend and remove its finalizer.")
 	case recordMissing(p):
 		return neither(api.ReasonRecordMissing, "this VolumePlacement was restored without its status, which says who has the data. "+
-			"The images are left as they are. Restore the status too.")
+			"It comes back by itself once a replica that remembers is at hand. If none does, run: sluice recover "+p.Name)
 	case len(replicas) == 0 && refusal != nil:
 		return append([]metav1.Condition{*refusal}, neither(api.ReasonNotAdmitted, "the volume has not been admitted")...)
 	}
@@ -165,7 +166,9 @@ func conditionsOf(p *api.VolumePlacement, replicas []replica, v verdict) []metav
 	}
 
 	ready := condition(api.ConditionReady, true, api.ReasonAvailable, "the volume can be used")
-	switch gone := dataLost(p); {
+	switch gone, awaited := dataLost(p), awaitedMembers(p, replicas); {
+	case awaited != "":
+		ready = condition(api.ConditionReady, false, api.ReasonInDoubt, awaited)
 	case gone != nil:
 		ready = condition(api.ConditionReady, false, gone.Reason, gone.Message)
 	case serving == 0:

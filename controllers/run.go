@@ -64,13 +64,18 @@ const (
 type pacing struct{ agentTimeout, pingEvery, beat, settle time.Duration }
 
 // Run reconciles this replica's part until ctx ends. It outlasts the loss of the
-// lead and of the API server.
+// lead and of the API server, but not a restore of etcd.
 func Run(ctx context.Context, config *rest.Config, options Options) error {
 	if err := awaitAPI(ctx, config); err != nil {
 		return nil // only the end of ctx stops the wait
 	}
 	mgr, c, err := newManager(ctx, config, options, pacing{agentTimeout, pingEvery, beat, guardSettle})
 	if err != nil {
+		return err
+	}
+	if err := mgr.Add(manager.RunnableFunc(func(ctx context.Context) error {
+		return endAtRestore(ctx, c.live, options.Namespace, lookForRestore)
+	})); err != nil {
 		return err
 	}
 	certificates := newCertificates(c, options.Namespace)

@@ -18,6 +18,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/internal/nbd"
 	"github.com/sluice-storage/sluice/dataplane/internal/replica"
 	"github.com/sluice-storage/sluice/dataplane/internal/wire"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 const proposalTimeout = 3 * time.Second
@@ -61,8 +62,8 @@ type attachment struct {
 
 // upkeep is what a maintenance attach knows of the last writer.
 type upkeep struct {
-	writeEpoch uint64
-	sealed     bool
+	writeEpoch      uint64
+	sealed, filling bool
 }
 
 // savedAttach is kept in the device's memory, beside the pending log. It is all
@@ -75,6 +76,7 @@ type savedAttach struct {
 	DeviceSize int64 `json:"deviceSize,omitempty"`
 	// Epoch is, for a Reader, the write epoch that it reads.
 	Epoch    uint64          `json:"epoch"`
+	Attach   string          `json:"attach,omitempty"`
 	Reader   bool            `json:"reader,omitempty"`
 	Settings engine.Settings `json:"settings"`
 	View     engine.View     `json:"view"`
@@ -114,6 +116,7 @@ func (a *attachment) localDisk() *aio.Queue {
 func (a *attachment) start() {
 	a.buckets.apply(a, a.saved.Buckets)
 	a.engine = engine.New(a, engine.Config{
+		Epoch: a.saved.Epoch, Attach: a.saved.Attach, Filling: a.upkeep != nil && a.upkeep.filling,
 		Size: a.saved.Size, Geometry: geometry.Standard, View: a.saved.View, Settings: a.saved.Settings,
 		Reader: a.saved.Reader, Sealed: a.upkeep != nil && a.upkeep.sealed, Log: a.log.With("epoch", a.saved.Epoch),
 	})
@@ -220,10 +223,10 @@ func (a *attachment) Changed() {
 	a.node.changed(a.owner)
 }
 
-func (a *attachment) Dial(r engine.Replica, size int64, receiver wire.Receiver) wire.Conn {
-	hello := wire.Hello{Backend: r.Backend, Volume: a.volume, Epoch: a.saved.Epoch, WriteEpoch: a.saved.Epoch, Size: size, Cut: a.cut}
+func (a *attachment) Dial(r engine.Replica, hello wire.Hello, receiver wire.Receiver) wire.Conn {
+	hello.Backend, hello.Volume, hello.WriteEpoch, hello.Cut = r.Backend, a.volume, a.saved.Epoch, a.cut
 	if a.saved.Reader {
-		hello.Epoch, hello.Read = 0, r.ID
+		hello.Read = r.ID
 	} else if a.upkeep != nil {
 		hello.WriteEpoch = a.upkeep.writeEpoch
 	}
@@ -242,14 +245,10 @@ func (a *attachment) Dial(r engine.Replica, size int64, receiver wire.Receiver) 
 	return client
 }
 
-func (a *attachment) Propose(revision uint64, members []engine.Member) {
-	set := make([]Member, len(members))
-	for i, m := range members {
-		set[i] = Member(m)
-	}
+func (a *attachment) Propose(proposal lineage.Proposal) {
 	go func() {
 		ctx, cancel := context.WithTimeout(a.ctx, proposalTimeout)
 		defer cancel()
-		a.engine.Proposed(a.node.config.Record.SetMembers(ctx, a.volume, a.saved.Epoch, revision, set))
+		a.engine.Proposed(a.node.config.Record.SetMembers(ctx, a.volume, proposal))
 	}()
 }

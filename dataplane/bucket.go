@@ -84,21 +84,26 @@ func EnsureBucketReplica(ctx context.Context, b Bucket, volume string, size int6
 	}
 	client, info := objects.NewClient(b.config()), store.Info{Size: size, Zone: geometry.Standard.Zone}
 	if member {
-		info, err = s3store.Describe(ctx, client, bucketFolder(volume))
+		info, _, err = s3store.Describe(ctx, client, bucketFolder(volume))
 	} else {
 		_, _ = rand.Read(info.ID[:]) // It never fails.
 		info, err = s3store.Ensure(ctx, client, bucketFolder(volume), info)
 	}
 	switch {
-	case errors.Is(err, store.ErrMissing), errors.Is(err, store.ErrUnusable):
-		return "", fmt.Errorf("%w: %w", ErrReplicaLost, err)
 	case err != nil:
-		return "", err
+		return "", lostIfGone(err)
 	case info.Size > size:
 		// The caller may not have heard that the volume has grown. A smaller one grows when its engine next greets it.
 		return "", fmt.Errorf("the replica has %d bytes and the volume %d", info.Size, size)
 	}
 	return info.ID.String(), nil
+}
+
+func lostIfGone(err error) error {
+	if errors.Is(err, store.ErrMissing) || errors.Is(err, store.ErrUnusable) {
+		return fmt.Errorf("%w: %w", ErrReplicaLost, err)
+	}
+	return err
 }
 
 // RemoveBucketReplica deletes all that a bucket holds of a volume. If it is cut

@@ -1,6 +1,7 @@
 package dataplane
 
 import (
+	"errors"
 	"log/slog"
 	"math/rand/v2"
 	"sync"
@@ -15,7 +16,7 @@ import (
 // bucketReplica is a replica in a bucket, its replica.Host and its s3store.Host.
 type bucketReplica struct {
 	*replica.Replica
-	folder string
+	volume string
 	log    *slog.Logger
 	client *objects.Client
 	gate   *bucketGate
@@ -30,7 +31,7 @@ type bucketReplica struct {
 
 func newBucketReplica(a *attachment, backend string, config objects.Config) *bucketReplica {
 	r := &bucketReplica{
-		folder: bucketFolder(a.volume), log: a.log.With("backend", backend),
+		volume: a.volume, log: a.log.With("backend", backend),
 		client: objects.NewClient(config), gate: a.node.bucketGates.acquire(backend),
 	}
 	r.chores = r.gate.NewFlow(gate.Contract{})
@@ -39,9 +40,12 @@ func newBucketReplica(a *attachment, backend string, config objects.Config) *buc
 }
 
 func (r *bucketReplica) Open() (replica.Store, error) {
-	s, err := s3store.Open(s3store.Config{Objects: r.client, Folder: r.folder, Host: r, Limits: s3store.Standard})
+	s, err := s3store.Open(s3store.Config{Objects: r.client, Folder: bucketFolder(r.volume), Host: r, Limits: s3store.Standard})
 	if err != nil {
 		return nil, err
+	}
+	if err := s.Memory().CheckVolume(r.volume); err != nil {
+		return nil, errors.Join(err, s.Close())
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()

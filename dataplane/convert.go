@@ -9,7 +9,7 @@ import (
 
 func (n *Node) engineSettings(s Settings) engine.Settings {
 	settings := engine.Settings{
-		BytesPerSecond: s.BytesPerSecond, IOPS: s.IOPS, Floor: engine.Rates(s.Floor),
+		BytesPerSecond: s.BytesPerSecond, IOPS: s.IOPS, Floor: engine.Rates(s.Floor), InDoubt: s.InDoubt, Used: s.Used,
 		Latency: engine.Target{Step: engine.Step{Fraction: s.Latency.Fraction, Within: s.Latency.Within}, ReadShare: s.Latency.ReadShare},
 	}
 	for _, r := range s.Replicas {
@@ -32,7 +32,8 @@ func (a *attachment) status() Status {
 	e := a.engine.Status()
 	s := Status{
 		Volume: a.volume, ID: a.saved.ID, Epoch: a.saved.Epoch, Maintenance: a.device == nil, ReadOnly: a.saved.Reader,
-		Size: a.size(), Cut: CutStatus{Name: e.Cut.Name, Done: e.Cut.Done, Size: e.Cut.Size, Reason: e.Cut.Reason},
+		Size: a.size(), Cut: CutStatus{Name: e.Cut.Name, Done: e.Cut.Done, Size: e.Cut.Size, Members: e.Cut.Members, Reason: e.Cut.Reason},
+		Known: e.Known, Heard: e.Heard, Later: e.Later,
 		Phase: Phase(e.Phase), Reason: e.Reason,
 		Repairing: e.Repairing, Scrubbing: e.Scrubbing, ScrubOffset: e.ScrubOffset,
 		RepairedBlocks: e.RepairedBlocks, LostBlocks: e.LostBlocks,
@@ -44,10 +45,7 @@ func (a *attachment) status() Status {
 		},
 	}
 	if a.device != nil {
-		s.Device = a.device.Path()
-	}
-	for _, m := range e.Cut.Members {
-		s.Cut.Members = append(s.Cut.Members, Member(m))
+		s.Device, s.Known.WriteEpoch = a.device.Path(), a.saved.Epoch
 	}
 	if f := a.filling.Load(); f != nil {
 		s.Fill = f.status()

@@ -31,7 +31,7 @@ func (r *rig) fill(n *rigNode, source Source, size int64) (fill FillStatus) {
 	id, err := n.EnsureReplica(n.backend.Name, copyVolume, size, false)
 	check(r.t, err)
 	_, err = n.Attach(r.t.Context(), Volume{
-		Name: copyVolume, Size: size, Epoch: 1, Maintenance: true, Members: []Member{{n.backend.Name, id}},
+		Name: copyVolume, Size: size, Epoch: 1, Attach: "first", Maintenance: true, Filling: true, Members: []Member{{Backend: n.backend.Name, ID: id}},
 		Settings: Settings{Replicas: []Replica{{Backend: n.backend.Name, Node: n.config.Name}}},
 	})
 	check(r.t, err)

@@ -11,6 +11,7 @@ import (
 
 	"github.com/sluice-storage/sluice/dataplane/internal/engine"
 	"github.com/sluice-storage/sluice/dataplane/internal/folder"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 // Config sets up a Node.
@@ -39,12 +40,11 @@ type Config struct {
 
 // Record is the cluster's record of who has each volume's data.
 type Record interface {
-	// SetMembers records a volume's in-sync set by compare-and-swap. It returns
-	// nil once the record is at this epoch and revision, and ErrDeposed if the
-	// record has a later epoch or is gone. It must never replace a later
-	// revision, nor add a replica that is retiring or is not the volume's. After
-	// any other error the change may still commit.
-	SetMembers(ctx context.Context, volume string, epoch, revision uint64, members []Member) error
+	// SetMembers records a volume's in-sync set by compare-and-swap, as lineage.Accept
+	// allows, and returns the lineage that the record then has. It returns ErrDeposed too if
+	// the record is gone. It must never add a replica that is retiring or is not the
+	// volume's. After any other error the change may still commit.
+	SetMembers(ctx context.Context, volume string, proposal lineage.Proposal) (lineage.Lineage, error)
 }
 
 var (
@@ -66,10 +66,7 @@ var (
 )
 
 // Member is a replica in the in-sync set.
-type Member struct {
-	Backend string
-	ID      string
-}
+type Member = lineage.Member
 
 // Replica says where one of a volume's replicas is.
 type Replica struct {
@@ -128,6 +125,10 @@ type Settings struct {
 	Weight int64
 	// Latency has reads follow the cheapest plan that keeps it.
 	Latency LatencyTarget
+	// InDoubt says that the record has gone back in time, and waits for Status to have Heard.
+	InDoubt bool
+	// Used says that the record has the volume as holding a user's data.
+	Used bool
 }
 
 // Rates are a bandwidth and a number of requests a second. Zero means none.
@@ -138,10 +139,14 @@ type Volume struct {
 	Name string
 	// Size is a whole number of MiB.
 	Size int64
-	// Epoch was raised for this attach, and has never been used before.
-	Epoch uint64
-	// Members is the in-sync set as it stood when the epoch was raised.
+	// Epoch was raised for this attach, and Attach is its random ID.
+	Epoch  uint64
+	Attach string
+	// Members and Lineage are the record's, as they stood when the epoch was raised.
 	Members []Member
+	Lineage lineage.Lineage
+	// Filling is set for a copy that is not whole.
+	Filling bool
 	// Maintenance runs an engine with no device. It does not outlive the process.
 	Maintenance bool
 	// WriteEpoch and SealedEpoch are for maintenance: the record's, as they stood
@@ -188,6 +193,12 @@ type Status struct {
 	ID          uint64
 	Epoch       uint64
 	Maintenance bool
+	// Known is what the engine knows to have been recorded. Its Used is also set on any member's word.
+	Known lineage.State
+	// Heard is set if the record is in doubt, and every member has since shown that it knows no more.
+	Heard bool
+	// Later is the replica that deposed the engine by knowing more, if one did.
+	Later *lineage.Replica
 	// ReadOnly is set for a reader. Epoch is then the write epoch that it reads.
 	ReadOnly bool
 	Phase    Phase

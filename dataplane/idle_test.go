@@ -23,6 +23,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/internal/buffer"
 	"github.com/sluice-storage/sluice/dataplane/internal/testcerts"
 	"github.com/sluice-storage/sluice/dataplane/internal/wire"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 const (
@@ -66,11 +67,14 @@ type order struct {
 	Count bool
 }
 
-// fixedRecord refuses changes, so that no volume becomes cheaper by losing a replica.
+// fixedRecord lets no member go, so that no volume becomes cheaper by losing a replica.
 type fixedRecord struct{}
 
-func (fixedRecord) SetMembers(context.Context, string, uint64, uint64, []Member) error {
-	return errors.New("the in-sync sets are fixed")
+func (fixedRecord) SetMembers(_ context.Context, _ string, p lineage.Proposal) (lineage.Lineage, error) {
+	if len(p.Lineage) > 0 {
+		return nil, errors.New("the in-sync sets are fixed")
+	}
+	return p.Lineage.Then(p.Change), nil
 }
 
 func obey(orders *json.Decoder, answers *json.Encoder) (err error) {
@@ -196,7 +200,7 @@ func BenchmarkIdleVolumes(b *testing.B) {
 	}
 	var devices []string
 	for i := range 2 * idleVolumes {
-		v := Volume{Name: fmt.Sprint("volume-", i), Size: idleSize, Epoch: 1, Settings: settings, Maintenance: i >= idleVolumes}
+		v := Volume{Name: fmt.Sprint("volume-", i), Size: idleSize, Epoch: 1, Attach: "first", Settings: settings, Maintenance: i >= idleVolumes}
 		for j, n := range nodes {
 			v.Members = append(v.Members, Member{Backend: settings.Replicas[j].Backend, ID: n.call(order{Ensure: v.Name})})
 		}

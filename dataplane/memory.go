@@ -1,6 +1,15 @@
 package dataplane
 
-import "github.com/sluice-storage/sluice/internal/policy/lineage"
+import (
+	"context"
+	"errors"
+
+	"github.com/sluice-storage/sluice/dataplane/internal/block"
+	"github.com/sluice-storage/sluice/dataplane/internal/buffer"
+	"github.com/sluice-storage/sluice/dataplane/internal/objects"
+	"github.com/sluice-storage/sluice/dataplane/internal/s3store"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
+)
 
 // Memory says what a replica on this node remembers of its volume. It changes nothing.
 func (n *Node) Memory(backend, volume string) (lineage.Replica, error) {
@@ -8,6 +17,72 @@ func (n *Node) Memory(backend, volume string) (lineage.Replica, error) {
 	if err != nil {
 		return lineage.Replica{}, err
 	}
-	info, err := r.Probe()
-	return lineage.Replica{ID: info.ID.String(), State: lineage.State{Epoch: info.Epoch, Size: info.Size}}, err
+	return r.Probe()
 }
+
+// BucketMemory is Memory for a replica in a bucket. It takes one GET.
+func BucketMemory(ctx context.Context, b Bucket, volume string) (lineage.Replica, error) {
+	if err := checkName(volume); err != nil {
+		return lineage.Replica{}, err
+	}
+	info, memory, err := s3store.Describe(ctx, objects.NewClient(b.config()), bucketFolder(volume))
+	return memory.Of(info), lostIfGone(err)
+}
+
+// Untold reports whether an open replica here has been attached, but never by an
+// engine that gave it a set to remember. It does not block.
+func (n *Node) Untold(volume string) bool {
+	for _, r := range n.replicasOf(volume) {
+		if disk := r.disk.Load(); disk != nil && disk.Memory().Epoch > 0 && len(disk.Memory().Members) == 0 {
+			return true
+		}
+	}
+	return false
+}
+
+// KeepFork takes a replica that holds another history out of service, and keeps its files.
+// It does nothing unless the replica still has the ID.
+func (n *Node) KeepFork(backend, volume, id string) error {
+	r, err := n.replica(backend, volume)
+	if err != nil {
+		return err
+	}
+	r.admin.Lock()
+	defer r.admin.Unlock()
+	if found, err := r.Probe(); err != nil || found.ID != id {
+		return err
+	}
+	return r.withdraw(func() error { return r.backend.folder.KeepFork(volume) })
+}
+
+// Fork says where in a backend's folder the latest fork of a volume is kept. It is empty if there is none.
+func (n *Node) Fork(backend, volume string) (string, error) {
+	b, err := n.backend(backend)
+	if err = errors.Join(err, checkName(volume)); err != nil {
+		return "", err
+	}
+	return b.folder.Fork(volume)
+}
+
+// MarkUsed returns once every member of an attached volume remembers that it may hold a user's data.
+func (n *Node) MarkUsed(ctx context.Context, volume string) error {
+	a := n.attachment(volume)
+	if a == nil {
+		return ErrNotAttached
+	}
+	flushed := make(flushOutcome, 1)
+	a.engine.Use()
+	a.engine.Submit(&block.Request{Op: block.Flush, Owner: flushed})
+	select {
+	case err := <-flushed:
+		return err
+	case <-ctx.Done():
+		return errors.Join(ctx.Err(), reasonOf(a.engine.Status()))
+	}
+}
+
+// flushOutcome is the block.Owner of one flush.
+type flushOutcome chan error
+
+func (f flushOutcome) Done(_ *block.Request, _ *buffer.Buffer, err error) { f <- err }
+func (flushOutcome) Retire(*block.Request)                                {}

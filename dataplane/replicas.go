@@ -3,6 +3,7 @@ package dataplane
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -23,7 +24,9 @@ type storedReplica struct {
 	admin sync.Mutex
 	// unopened is set while its files cannot be opened. Only Open uses it.
 	unopened bool
-	use      use
+	// disk is the one last opened, or nil.
+	disk atomic.Pointer[store.Disk]
+	use  use
 	// holders counts the open sessions that are not readers'.
 	holders atomic.Int32
 }
@@ -72,7 +75,7 @@ func (n *Node) EnsureReplica(backend, volume string, size int64, member bool) (i
 	if info.Size > size {
 		return "", fmt.Errorf("the replica has %d bytes and the volume %d", info.Size, size)
 	}
-	return info.ID.String(), nil
+	return info.ID, nil
 }
 
 // RemoveReplica removes a replica's files, if there are any. With purge it also
@@ -84,12 +87,17 @@ func (n *Node) RemoveReplica(backend, volume string, purge bool) error {
 	}
 	r.admin.Lock()
 	defer r.admin.Unlock()
+	return r.withdraw(func() error { return r.backend.folder.Remove(volume, purge) })
+}
+
+// withdraw ends the replica's service, and has its files taken away. It needs the admin lock.
+func (r *storedReplica) withdraw(takeAway func() error) error {
 	r.Shut()
-	err = r.backend.folder.Remove(volume, purge)
+	err := takeAway()
 	r.backend.mu.Lock()
 	defer r.backend.mu.Unlock()
-	if r.backend.replicas[volume] == r {
-		delete(r.backend.replicas, volume)
+	if r.backend.replicas[r.volume] == r {
+		delete(r.backend.replicas, r.volume)
 	}
 	return err
 }
@@ -111,7 +119,12 @@ func (refusedConn) Close()              {}
 
 func (r *storedReplica) Open() (replica.Store, error) {
 	disk, err := r.backend.folder.Open(r.volume)
-	if r.unopened != (err != nil) {
+	if err == nil {
+		if err = disk.Memory().CheckVolume(r.volume); err != nil {
+			disk, err = nil, errors.Join(err, disk.Close())
+		}
+	}
+	if r.disk.Store(disk); r.unopened != (err != nil) {
 		r.unopened = err != nil
 		r.node.changed(r.volume)
 	}
@@ -151,15 +164,19 @@ func (l storedLane) Close() {
 // Connected reports whether the holder of an epoch has a session with one of a
 // volume's replicas here. One whose node falls silent ends within a minute.
 func (n *Node) Connected(volume string) bool {
+	return slices.ContainsFunc(n.replicasOf(volume), func(r *storedReplica) bool { return r.holders.Load() > 0 })
+}
+
+// replicasOf returns those of a volume's replicas here that have been asked for.
+func (n *Node) replicasOf(volume string) (replicas []*storedReplica) {
 	for _, b := range n.allBackends() {
 		b.mu.Lock()
-		r := b.replicas[volume]
-		b.mu.Unlock()
-		if r != nil && r.holders.Load() > 0 {
-			return true
+		if r := b.replicas[volume]; r != nil {
+			replicas = append(replicas, r)
 		}
+		b.mu.Unlock()
 	}
-	return false
+	return replicas
 }
 
 // lane is a session's flow through its backend's gate.
@@ -180,7 +197,7 @@ func (l *lane) Go(t replica.Task, r *wire.Request) {
 	switch {
 	case r.Op == wire.OpPermit:
 		kind = gate.Permit
-	case r.Op == wire.OpFlush, r.Op == wire.OpCut:
+	case r.Op == wire.OpFlush, r.Op == wire.OpCut, r.Op == wire.OpRemember:
 		kind = gate.Flush
 	case r.Op == wire.OpSeal:
 		kind, bytes = gate.Prepaid, 0

@@ -2,6 +2,7 @@ package dataplane
 
 import (
 	"context"
+	"crypto/rand"
 	"fmt"
 	"log/slog"
 	"net"
@@ -14,6 +15,7 @@ import (
 
 	"github.com/sluice-storage/sluice/dataplane/internal/testcerts"
 	"github.com/sluice-storage/sluice/dataplane/internal/wire"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 const (
@@ -29,9 +31,10 @@ type rig struct {
 	bucket   *Bucket
 	diskless bool
 
-	mu              sync.Mutex
-	epoch, revision uint64
-	members         []Member
+	mu      sync.Mutex
+	epoch   uint64
+	lineage lineage.Lineage
+	members []Member
 }
 
 type rigNode struct {
@@ -106,16 +109,17 @@ func (r *rig) stop(n *rigNode) {
 	n.Node = nil
 }
 
-func (r *rig) SetMembers(_ context.Context, _ string, epoch, revision uint64, members []Member) error {
+func (r *rig) SetMembers(_ context.Context, volume string, p lineage.Proposal) (lineage.Lineage, error) {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	if epoch != r.epoch {
-		return ErrDeposed
+	if volume != testVolume {
+		return p.Lineage.Then(p.Change), nil
 	}
-	if revision > r.revision {
-		r.revision, r.members = revision, members
+	next, err := lineage.Accept(lineage.State{Epoch: r.epoch, Set: lineage.Set{Members: r.members, Lineage: r.lineage}}, false, p)
+	if err == nil {
+		r.members, r.lineage = p.Members, next
 	}
-	return nil
+	return next, err
 }
 
 func (r *rig) inSync() []Member {
@@ -136,8 +140,8 @@ func (r *rig) provision() {
 func (r *rig) nextAttach() Volume {
 	r.mu.Lock()
 	defer r.mu.Unlock()
-	r.epoch, r.revision = r.epoch+1, 0
-	return Volume{Name: testVolume, Size: testSize, Epoch: r.epoch, Members: r.members, Settings: r.settings()}
+	r.epoch++
+	return Volume{Name: testVolume, Size: testSize, Epoch: r.epoch, Attach: rand.Text(), Members: r.members, Lineage: r.lineage, Settings: r.settings()}
 }
 
 func (r *rig) settings() (s Settings) {

@@ -84,7 +84,7 @@ func (n *Node) awaitService(ctx context.Context, a *attachment) (Status, error) 
 
 func (v Volume) check() error {
 	switch {
-	case v.Epoch == 0 || len(v.Members) == 0:
+	case v.Epoch == 0 || v.Attach == "" || len(v.Members) == 0:
 		return errors.New("a volume cannot be attached before it has an epoch and an in-sync set")
 	case v.Maintenance && v.WriteEpoch >= v.Epoch:
 		return fmt.Errorf("maintenance at epoch %d cannot follow a writer of epoch %d", v.Epoch, v.WriteEpoch)
@@ -100,19 +100,15 @@ func checkSize(size int64) error {
 }
 
 func (n *Node) create(ctx context.Context, v Volume) (a *attachment, err error) {
-	members := make([]engine.Member, len(v.Members))
-	for i, m := range v.Members {
-		members[i] = engine.Member(m)
-	}
 	a = n.newAttachment(v.Name)
-	a.saved = savedAttach{Stamp: attachStamp, Size: v.Size, Epoch: v.Epoch, Settings: n.engineSettings(v.Settings)}
+	a.saved = savedAttach{Stamp: attachStamp, Size: v.Size, Epoch: v.Epoch, Attach: v.Attach, Settings: n.engineSettings(v.Settings)}
 	if a.saved.Buckets, err = bucketsOf(v.Settings, nil, nil); err != nil {
 		return nil, err
 	}
 	if v.Maintenance {
-		a.upkeep = &upkeep{writeEpoch: v.WriteEpoch, sealed: v.WriteEpoch != 0 && v.SealedEpoch == v.WriteEpoch}
+		a.upkeep = &upkeep{writeEpoch: v.WriteEpoch, sealed: v.WriteEpoch != 0 && v.SealedEpoch == v.WriteEpoch, filling: v.Filling}
 	}
-	return a, n.launch(ctx, a, engine.FirstView(members))
+	return a, n.launch(ctx, a, engine.FirstView(v.Members, v.Lineage))
 }
 
 // launch makes an attachment's device, unless it is for maintenance, and starts its engine.
@@ -272,6 +268,13 @@ func (a *attachment) update(s Settings) error {
 	a.buckets.apply(a, buckets)
 	a.engine.Update(settings)
 	return err
+}
+
+// Depose ends an engine whose epoch the record has given to another attach.
+func (n *Node) Depose(volume string) {
+	if a := n.attachment(volume); a != nil {
+		a.engine.Depose(ErrDeposed.Error())
+	}
 }
 
 // Scrub starts checking all replicas, from an offset to the end, unless that is under way.

@@ -23,6 +23,9 @@ const (
 	// ConditionDataIntact is False once acknowledged data is known to be gone.
 	// The agent that holds the epoch writes it.
 	ConditionDataIntact = "DataIntact"
+	// ConditionHistoryIntact is False while a replica is kept that holds writes which the volume
+	// lacks, as it went on from an older state. It is absent if there has never been one.
+	ConditionHistoryIntact = "HistoryIntact"
 	// ConditionUsable is the last check of a backend's folder or bucket.
 	ConditionUsable = "Usable"
 	// ConditionDrained is present while a backend has spec.drain, and True once it is empty.
@@ -65,6 +68,7 @@ const (
 	ReasonUnavailable   = "Unavailable"
 	ReasonDeleting      = "Deleting"
 	ReasonRecordMissing = "RecordMissing"
+	ReasonInDoubt       = "InDoubt"
 	ReasonClaimConflict = "ClaimConflict"
 	ReasonClaimRefused  = "ClaimRefused"
 	ReasonClaimLost     = "ClaimLost"
@@ -91,11 +95,12 @@ const (
 	ReasonDrained      = "Drained"
 )
 
-// Reasons for DataIntact.
+// Reasons for DataIntact and HistoryIntact.
 const (
 	ReasonIntact     = "Intact"
 	ReasonBlocksLost = "BlocksLost"
 	ReasonDataLost   = "DataLost"
+	ReasonForked     = "Forked"
 )
 
 // Reasons for a backend's conditions. Ready repeats the reason of a False Usable.

@@ -10,6 +10,8 @@ const (
 	DriverName = "csi.sluice.dev"
 	// BackendNodeField selects StorageBackends by node in a list or a watch.
 	BackendNodeField = "spec.disk.node"
+	// RestoresLeaseName is that of a Lease in Sluice's namespace. Its leaseTransitions counts the restores of etcd that agents have noticed.
+	RestoresLeaseName = "sluice-restores"
 	// NodeLabelPrefix begins every key that NodeLabel returns.
 	NodeLabelPrefix = "node.storage.sluice.dev/"
 )

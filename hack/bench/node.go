@@ -13,6 +13,7 @@ import (
 	"runtime/pprof"
 
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 // nodeCommand makes this program one node's data plane.
@@ -30,13 +31,15 @@ type NewReplica struct {
 	Size                  int64
 }
 
-// noRecord refuses to change an in-sync set, since a figure counts only with every replica in it.
+// noRecord takes only a volume's first set, since a figure counts only with every replica in it.
 type noRecord struct{}
 
-func (noRecord) SetMembers(context.Context, string, uint64, uint64, []dataplane.Member) error {
-	slog.Error("a replica was about to leave the in-sync set")
-	os.Exit(1)
-	return nil
+func (noRecord) SetMembers(_ context.Context, _ string, p lineage.Proposal) (lineage.Lineage, error) {
+	if len(p.Lineage) > 0 {
+		slog.Error("a replica was about to leave the in-sync set")
+		os.Exit(1)
+	}
+	return p.Lineage.Then(p.Change), nil
 }
 
 // pipes joins two ends into a connection.

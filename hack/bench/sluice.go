@@ -66,7 +66,7 @@ func startNode(r *rig, name string) (node, error) {
 // volume returns the device of a new volume with a replica on every node. The
 // last replica is in lastFolder, if that is given.
 func (s *sluice) volume(name string, size int64, lastFolder string) (device string, err error) {
-	v := dataplane.Volume{Name: name, Size: size, Epoch: 1}
+	v := dataplane.Volume{Name: name, Size: size, Epoch: 1, Attach: "first"}
 	for i, n := range s.nodes {
 		replica := NewReplica{Backend: n.name, Path: s.rig.path(n.name + "-disk"), Volume: name, Size: size}
 		if i == len(s.nodes)-1 && lastFolder != "" {

@@ -18,6 +18,7 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/client-go/rest"
 
+	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/csi"
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/internal/agent/attach"
@@ -56,10 +57,12 @@ type Config struct {
 
 type agent struct {
 	Config
-	cluster *cluster
-	record  record.Record
-	usage   *usage.Accounts
-	plane   *dataplane.Node
+	cluster    *cluster
+	record     record.Record
+	lease      *presence.Lease
+	placements watch.Cache[*api.VolumePlacement]
+	usage      *usage.Accounts
+	plane      *dataplane.Node
 	// The loops take names from the moment that the data plane starts.
 	backends, schedules, images, engines, requests *workloop.Loop
 	// service is set once the data plane runs. It looks at every staged volume as it starts.
@@ -76,9 +79,13 @@ func Run(ctx context.Context, config Config) error {
 	}
 	loop := func(name string) *workloop.Loop { return workloop.New(config.Log.With("loop", name)) }
 	a := &agent{
-		Config: config, cluster: cluster, record: record.Record{Client: cluster.client, Node: config.Node},
+		Config: config, cluster: cluster, placements: cluster.source.Placements(config.Node),
 		backends: loop("backends"), schedules: loop("schedules"), images: loop("images"), engines: loop("engines"), requests: loop("requests"),
 	}
+	a.lease = presence.NewLease(presence.LeaseConfig{
+		Client: cluster.client, Namespace: a.Namespace, Node: a.Node, File: filepath.Join(a.StateDir, "lease.json"), CountChanged: a.lookAtPlacements, Log: a.Log,
+	})
+	a.record = record.Record{Client: cluster.client, Node: a.Node, Restores: a.lease}
 	a.usage = usage.New(a.record, time.Now)
 	a.plane, err = dataplane.Start(dataplane.Config{
 		Name: a.Node, Listen: a.Address, CertDir: a.CertDir, StateDir: a.StateDir, Record: a.record, Log: a.Log,
@@ -122,6 +129,12 @@ func (a *agent) placementChanged(volume string) {
 	a.lookAtEngine(volume)
 }
 
+func (a *agent) lookAtPlacements() {
+	for _, p := range a.placements.All() {
+		a.placementChanged(p.Name)
+	}
+}
+
 func (a *agent) attached() []dataplane.Status {
 	return append(a.plane.Attached(), a.plane.Readers()...)
 }
@@ -143,7 +156,7 @@ func (a *agent) backendChanged(name string) {
 }
 
 func (a *agent) serve(ctx context.Context) error {
-	placements, backends := a.cluster.source.Placements(a.Node), a.cluster.source.Backends(a.Node)
+	placements, backends := a.placements, a.cluster.source.Backends(a.Node)
 	keys := watch.Secret(a.cluster.core.RESTClient(), a.Namespace, bucketkeys.SecretName)
 	nodes := presence.NewObserver(a.cluster.client, a.Namespace, time.Now)
 	sender := events.NewSender(a.record, a.cluster.core.Events(corev1.NamespaceAll), a.Log)
@@ -189,7 +202,7 @@ func (a *agent) serve(ctx context.Context) error {
 	// for the loops that touch backends, since a hung disk can hold them up.
 	background, stop := context.WithCancel(context.WithoutCancel(ctx))
 	defer stop()
-	go presence.Renew(background, a.cluster.client, a.Namespace, a.Node, a.Log)
+	go a.lease.Renew(background)
 	go sender.Run(background)
 	go a.backends.Run(background, 4, folders.Reconcile)
 	go a.schedules.Run(background, 2, pacer.Reconcile)
@@ -203,6 +216,14 @@ func (a *agent) serve(ctx context.Context) error {
 	group.Go(func() error { return backends.Run(background, a.backendChanged) })
 	group.Go(func() error { return keys.Run(background, func(string) { a.lookAtEngines(); cached.LookAtAll() }) })
 	group.Go(func() error { return cached.Run(ctx) })
+	group.Go(func() error {
+		select {
+		case <-a.lease.Restored():
+			return presence.ErrRestored
+		case <-ctx.Done():
+			return nil
+		}
+	})
 	group.Go(func() error {
 		return serveHTTP(background, listener, extract.NewRelay(cached.Home, a.cluster.client, a.Node, a.Log), attacher, pacer, cached)
 	})

@@ -28,6 +28,7 @@ type idleEngines struct {
 
 func (e idleEngines) Status(string) (dataplane.Status, bool)        { return e.holder, e.holder.ID != 0 }
 func (e idleEngines) ReaderStatus(string) (dataplane.Status, bool)  { return e.reader, e.reader.ID != 0 }
+func (idleEngines) Untold(string) bool                              { return false }
 func (idleEngines) Connected(string) bool                           { return true }
 func (idleEngines) UpdateReader(dataplane.Reader) error             { return nil }
 func (idleEngines) Update(string, uint64, dataplane.Settings) error { return nil }
@@ -70,7 +71,7 @@ func TestAnIdleVolumeSetsNoTimerAndCausesNoRequest(t *testing.T) {
 		"a reader":           {a, read, idleEngines{reader: reading}},
 		"a reader's replica": {b, read, idleEngines{}},
 	} {
-		r, p := record.Record{Client: counted, Node: test.node.name}, test.volume.get()
+		r, p := record.Record{Client: counted, Node: test.node.name, Restores: restores(0)}, test.volume.get()
 		attacher := attach.New(attach.Config{
 			Engines: test.engines, Record: r, Usage: usage.New(r, time.Now), Nodes: presence.NewObserver(counted, namespace, time.Now), Now: time.Now,
 			Cached:         func(string) *api.VolumePlacement { return p },

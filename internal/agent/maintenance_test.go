@@ -15,6 +15,7 @@ import (
 	"github.com/sluice-storage/sluice/internal/agent/image"
 	"github.com/sluice-storage/sluice/internal/agent/presence"
 	"github.com/sluice-storage/sluice/internal/agent/record"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 func (n *node) damage(v volume) {
@@ -193,6 +194,8 @@ type removals struct {
 	removed bool
 }
 
+func (*removals) Memory(string, string) (lineage.Replica, error) { return lineage.Replica{}, nil }
+
 func (r *removals) RemoveReplica(string, string, bool) error {
 	r.removed = true
 	return nil
@@ -210,7 +213,7 @@ func TestARetiredImageStaysWhileNoMemberIsAtHand(t *testing.T) {
 		})
 		store := &removals{}
 		_, err := (&image.Reconciler{
-			Store: store, Record: record.Record{Client: cluster, Node: "d"}, Log: slog.New(slog.DiscardHandler),
+			Store: store, Record: record.Record{Client: cluster, Node: "d", Restores: restores(0)}, Log: slog.New(slog.DiscardHandler),
 			Cached: func(string) *api.VolumePlacement { return v.get() },
 			Nodes:  presence.NewObserver(cluster, namespace, func() time.Time { return now.Add(leaseAge) }),
 		}).Reconcile(t.Context(), v.name)
@@ -222,5 +225,8 @@ func TestARetiredImageStaysWhileNoMemberIsAtHand(t *testing.T) {
 	step("the volume is not Ready", metav1.ConditionFalse, sound, 0, false)
 	step("the member is faulty", metav1.ConditionTrue, api.Image{Backend: "a", Fault: "broken"}, 0, false)
 	step("the member's node is away", metav1.ConditionTrue, sound, time.Minute, false)
+	v.editStatus(func(s *api.VolumePlacementStatus) { s.InDoubt = true })
+	step("the record is in doubt", metav1.ConditionTrue, sound, 0, false)
+	v.editStatus(func(s *api.VolumePlacementStatus) { s.InDoubt = false })
 	step("the member is at hand", metav1.ConditionTrue, sound, 0, true)
 }

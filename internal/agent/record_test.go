@@ -1,6 +1,8 @@
 package agent_test
 
 import (
+	"cmp"
+	"context"
 	"errors"
 	"slices"
 	"sync"
@@ -10,6 +12,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/internal/agent/attach"
 	"github.com/sluice-storage/sluice/internal/agent/record"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 // newRecordedVolume is at epoch 2 and revision 5, with members a and b, of which
@@ -22,11 +25,18 @@ func newRecordedVolume(t *testing.T) volume {
 		}
 	})
 	v.editStatus(func(s *api.VolumePlacementStatus) {
-		s.Epoch, s.Revision, s.Contents = 2, 5, api.ContentsBlank
+		s.Epoch, s.Attach, s.Revision, s.Contents = 2, "second", 5, api.ContentsBlank
+		s.Lineage = []api.SetChange{{Epoch: 2, Attach: "second", Revision: 5}}
 		s.InSync = []api.Member{{Backend: "a", ID: "a"}, {Backend: "b", ID: "b"}}
 	})
 	return v
 }
+
+// restores is a count that does not change.
+type restores int32
+
+func (n restores) Count(context.Context) (int32, error) { return int32(n), nil }
+func (n restores) LastCount() int32                     { return int32(n) }
 
 func TestSetMembers(t *testing.T) {
 	t.Parallel()
@@ -34,6 +44,8 @@ func TestSetMembers(t *testing.T) {
 		name             string
 		epoch, revision  uint64
 		propose, want    string
+		attach           string
+		restores         restores
 		refused, deposed bool
 	}{
 		{name: "a member leaves", epoch: 2, revision: 6, propose: "a", want: "a"},
@@ -44,6 +56,9 @@ func TestSetMembers(t *testing.T) {
 		{name: "a stranger", epoch: 2, revision: 6, propose: "abz", want: "ab", refused: true},
 		{name: "nobody", epoch: 2, revision: 6, propose: "", want: "ab", refused: true},
 		{name: "an epoch that was never given", epoch: 3, revision: 6, propose: "a", want: "ab", refused: true},
+		{name: "another attach of the epoch", epoch: 2, attach: "rival", revision: 6, propose: "a", want: "ab", refused: true, deposed: true},
+		{name: "a member leaves after a restore", epoch: 2, revision: 6, restores: 1, propose: "a", want: "ab", refused: true},
+		{name: "a replica joins after a restore", epoch: 2, revision: 6, restores: 1, propose: "abc", want: "abc"},
 		{name: "an old epoch", epoch: 1, revision: 6, propose: "a", want: "ab", refused: true, deposed: true},
 	} {
 		t.Run(test.name, func(t *testing.T) {
@@ -52,7 +67,8 @@ func TestSetMembers(t *testing.T) {
 			for _, name := range test.propose {
 				members = append(members, dataplane.Member{Backend: string(name), ID: string(name)})
 			}
-			err := record.Record{Client: cluster}.SetMembers(t.Context(), v.name, test.epoch, test.revision, members)
+			change := lineage.Change{Epoch: test.epoch, Attach: cmp.Or(test.attach, "second"), Revision: test.revision}
+			_, err := record.Record{Client: cluster, Restores: test.restores}.SetMembers(t.Context(), v.name, lineage.Proposal{Change: change, Members: members})
 			got := ""
 			for _, member := range v.get().Status.InSync {
 				got += member.ID
@@ -62,7 +78,7 @@ func TestSetMembers(t *testing.T) {
 			}
 		})
 	}
-	if err := (record.Record{Client: cluster}).SetMembers(t.Context(), "absent", 1, 1, nil); !errors.Is(err, dataplane.ErrDeposed) {
+	if _, err := (record.Record{Client: cluster}).SetMembers(t.Context(), "absent", lineage.Proposal{}); !errors.Is(err, dataplane.ErrDeposed) {
 		t.Errorf("for a volume that is gone: got %v", err)
 	}
 }
@@ -74,7 +90,7 @@ func TestRacingNodesNeverShareAnEpoch(t *testing.T) {
 	var racing sync.WaitGroup
 	for i := range epochs {
 		racing.Go(func() {
-			r := record.Record{Client: cluster, Node: string(rune('a' + i))}
+			r := record.Record{Client: cluster, Node: string(rune('a' + i)), Restores: restores(0)}
 			p, err := r.Take(t.Context(), v.name, api.PurposeWorkload, func(*api.VolumePlacement) error { return nil })
 			if err != nil || p.Status.Revision != 0 || p.Status.Holder.Node != r.Node {
 				t.Errorf("got %+v, %v", p, err)
@@ -93,13 +109,28 @@ func TestRacingNodesNeverShareAnEpoch(t *testing.T) {
 	}
 }
 
-func TestAVolumeIsFormattedOnlyWhileItIsRecordedAsBlank(t *testing.T) {
+// oneEngine is attached at whatever epoch it is given.
+type oneEngine struct {
+	attach.Engines
+	status dataplane.Status
+}
+
+func (e *oneEngine) Status(string) (dataplane.Status, bool) { return e.status, true }
+
+func (e *oneEngine) MarkUsed(context.Context, string) error {
+	e.status.Known.Used = true
+	return nil
+}
+
+func TestAVolumeIsFormattedOnlyWhileTheRecordAndTheMembersSayThatItIsBlank(t *testing.T) {
 	t.Parallel()
 	v := newRecordedVolume(t)
-	attacher := attach.New(attach.Config{Record: record.Record{Client: cluster}})
+	engine := &oneEngine{}
+	attacher := attach.New(attach.Config{Engines: engine, Record: record.Record{Client: cluster}})
 	step := func(what string, epoch uint64, format func() error, wantFormat, wantErr bool, want api.Contents) {
 		t.Helper()
 		formatted := false
+		engine.status.Epoch = epoch
 		_, err := attacher.Initialize(t.Context(), v.name, epoch, func(api.FSType) error { formatted = true; return format() })
 		if got := v.get().Status.Contents; formatted != wantFormat || (err != nil) != wantErr || got != want {
 			t.Fatalf("%s: formatted %t, error %v, contents %q", what, formatted, err, got)
@@ -114,6 +145,10 @@ func TestAVolumeIsFormattedOnlyWhileItIsRecordedAsBlank(t *testing.T) {
 	}, true, true, "")
 	step("no record of the contents", 3, succeed, false, true, "")
 	v.editStatus(func(s *api.VolumePlacementStatus) { s.Contents = api.ContentsBlank })
+	engine.status.Known.Used = false
 	step("the first use", 3, succeed, true, false, api.ContentsInUse)
 	step("the second", 3, succeed, false, false, api.ContentsInUse)
+
+	v = newRecordedVolume(t)
+	step("a record from before the first use", 2, succeed, false, false, api.ContentsInUse)
 }

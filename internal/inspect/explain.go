@@ -195,6 +195,7 @@ func (e Explanation) Text(now time.Time) string {
 
 // meanings say that a condition is False.
 var meanings = map[string]string{
+	api.ConditionHistoryIntact:   "lacks writes that are kept in a fork",
 	api.ConditionDataIntact:      "has lost data",
 	api.ConditionAdmitted:        "is not admitted",
 	api.ConditionReady:           "is not ready",

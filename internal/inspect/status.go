@@ -172,7 +172,7 @@ func listBackends(ctx context.Context, cluster client.Reader) (_ []api.StorageBa
 
 // gravest puts causes before what follows from them.
 var gravest = []string{
-	api.ConditionDataIntact, api.ConditionAdmitted, api.ConditionReady,
+	api.ConditionDataIntact, api.ConditionAdmitted, api.ConditionReady, api.ConditionHistoryIntact,
 	api.ConditionContractMet, api.ConditionReplicated, api.ConditionContractApplied,
 }
 

@@ -1,12 +1,12 @@
 package engine
 
 import (
-	"errors"
 	"log/slog"
 	"time"
 
 	"github.com/sluice-storage/sluice/dataplane/internal/geometry"
 	"github.com/sluice-storage/sluice/dataplane/internal/wire"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 // These decide when the engine acts, never whether data is safe.
@@ -47,7 +47,7 @@ const (
 )
 
 // ErrDeposed is the outcome of a proposal when the record has a later epoch.
-var ErrDeposed = errors.New("the volume has been attached elsewhere")
+var ErrDeposed = lineage.ErrDeposed
 
 // Host is the engine's surroundings. Its methods are called with the engine's
 // lock held: they must not block for I/O or call the engine themselves.
@@ -56,10 +56,10 @@ type Host interface {
 	Now() time.Duration
 	// Wake asks for one call of Tick at a time, in place of any asked for before.
 	Wake(at time.Duration)
-	// Dial connects to a replica and says hello with the engine's epochs and the volume's size.
-	Dial(to Replica, size int64, receiver wire.Receiver) wire.Conn
+	// Dial connects to a replica. The host adds the names and the write epoch to the hello.
+	Dial(to Replica, hello wire.Hello, receiver wire.Receiver) wire.Conn
 	// Propose tries to record the in-sync set, and then calls Proposed.
-	Propose(revision uint64, members []Member)
+	Propose(lineage.Proposal)
 	// Save keeps the view where the pending log is, for the engine's successor.
 	Save(View) error
 	// Random returns a number that is in practice never repeated.
@@ -70,6 +70,9 @@ type Host interface {
 
 // Config starts an engine.
 type Config struct {
+	// Epoch and Attach name the attach. Attach is empty for one that release 0.1 began.
+	Epoch    uint64
+	Attach   string
 	Size     int64
 	Geometry geometry.Geometry
 	// Backlog bounds the bytes of the changes that a replica has been sent and has
@@ -81,6 +84,8 @@ type Config struct {
 	// Sealed says that nothing has been written since the members were last known
 	// to be flushed and equal. A bad block is then never put down to a crash.
 	Sealed bool
+	// Filling says that the volume is a copy that is not whole, so what is written is no sign of use.
+	Filling bool
 	// View is the one last saved, or FirstView for a new epoch.
 	View     View
 	Settings Settings
@@ -97,6 +102,10 @@ type Settings struct {
 	Floor Rates `json:"floor,omitzero"`
 	// Latency, if it is set, has reads follow the cheapest plan that keeps it.
 	Latency Target `json:"latency,omitzero"`
+	// InDoubt says that the record has gone back in time. It lets no member leave until Status has Heard.
+	InDoubt bool `json:"inDoubt,omitempty"`
+	// Used says that the record has the volume as holding a user's data.
+	Used bool `json:"used,omitempty"`
 }
 
 // Step says that a fraction of requests end within a time.
@@ -136,10 +145,7 @@ type Replica struct {
 }
 
 // Member is a replica in the in-sync set.
-type Member struct {
-	Backend string `json:"backend"`
-	ID      string `json:"id"`
-}
+type Member = lineage.Member
 
 // View is what an engine must know to go on in the same epoch after a restart.
 type View struct {
@@ -147,6 +153,12 @@ type View struct {
 	Revision uint64 `json:"revision"`
 	// Members is the set as last known to be recorded.
 	Members []Member `json:"members"`
+	// Lineage is what led to it.
+	Lineage lineage.Lineage `json:"lineage,omitempty"`
+	// Used is set once the record or a member has said that the volume may hold a user's data.
+	Used bool `json:"used,omitempty"`
+	// Served is set once this attach has opened.
+	Served bool `json:"served,omitempty"`
 	// Unsettled is set while the outcome of a proposal is unknown, and Proposed
 	// lists the replicas that it may have added.
 	Unsettled bool     `json:"unsettled,omitempty"`
@@ -160,4 +172,6 @@ type View struct {
 }
 
 // FirstView is the view of an engine that has just raised the epoch.
-func FirstView(members []Member) View { return View{Members: members} }
+func FirstView(members []Member, changes lineage.Lineage) View {
+	return View{Members: members, Lineage: changes}
+}

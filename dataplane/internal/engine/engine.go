@@ -57,8 +57,9 @@ type Engine struct {
 	blocked, spareReads []*read
 	plan                planState
 
-	peers []*peer
-	set   setState
+	peers  []*peer
+	set    setState
+	memory memoryState
 	// view is the one last saved.
 	view          View
 	pending       pendingLog
@@ -75,6 +76,7 @@ type Engine struct {
 func New(host Host, config Config) *Engine {
 	e := &Engine{host: host, log: config.Log, size: config.Size, geometry: config.Geometry, view: config.View}
 	e.reader, e.sealed = config.Reader, config.Sealed
+	e.memory = memoryState{epoch: config.Epoch, attach: config.Attach, filling: config.Filling}
 	e.backlog = cmp.Or(config.Backlog, standardBacklog)
 	e.zones = newZoneState(geometry.Count(e.size, e.geometry.Zone))
 	e.repair = newRepairState(geometry.Count(e.size, e.geometry.Chunk))
@@ -236,7 +238,7 @@ func (e *Engine) review() {
 		return
 	}
 	for _, step := range [...]func(*Engine){
-		(*Engine).reviewSet, (*Engine).open, (*Engine).startLinks, (*Engine).dial,
+		(*Engine).reviewSet, (*Engine).open, (*Engine).remind, (*Engine).startLinks, (*Engine).dial,
 		(*Engine).notePlanReadable, (*Engine).startJobs, (*Engine).unblockReads, (*Engine).sendCut, (*Engine).finishUp,
 	} {
 		if e.failure == nil {

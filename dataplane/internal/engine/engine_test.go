@@ -12,6 +12,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/internal/fifo"
 	"github.com/sluice-storage/sluice/dataplane/internal/geometry"
 	"github.com/sluice-storage/sluice/dataplane/internal/wire"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 const benchSize = 1 << 30
@@ -43,7 +44,7 @@ func (b *bench) Done(_ *block.Request, data *buffer.Buffer, err error) {
 	data.Release()
 }
 
-func (b *bench) Dial(r Replica, _ int64, to wire.Receiver) wire.Conn {
+func (b *bench) Dial(r Replica, _ wire.Hello, to wire.Receiver) wire.Conn {
 	welcome := wire.Welcome{ID: r.Backend, Size: benchSize, Zone: geometry.Standard.Zone}
 	for range benchSize / welcome.Zone {
 		welcome.Marks = append(welcome.Marks, geometry.Blank)
@@ -80,9 +81,10 @@ func BenchmarkRequest(b *testing.B) {
 		b.Run(name, func(b *testing.B) {
 			host := &bench{B: b}
 			config := Config{Size: benchSize, Geometry: geometry.Standard, Log: slog.New(slog.DiscardHandler)}
+			config.Epoch, config.Attach, config.View.Lineage = 2, "second", lineage.Lineage{{Epoch: 1, Attach: "first", Revision: 1}}
 			config.Settings = Settings{IOPS: 1 << 30, Floor: Rates{IOPS: 1000}}
 			for i, backend := range []string{"a", "b", "c"} {
-				config.View.Members = append(config.View.Members, Member{backend, backend})
+				config.View.Members = append(config.View.Members, Member{Backend: backend, ID: backend})
 				config.Settings.Replicas = append(config.Settings.Replicas, Replica{Backend: backend, Local: i == 0})
 			}
 			e := New(host, config)

@@ -8,6 +8,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/internal/fifo"
 	"github.com/sluice-storage/sluice/dataplane/internal/geometry"
 	"github.com/sluice-storage/sluice/dataplane/internal/wire"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 // link is one connection to a replica. It is dialled, then greeted, and then
@@ -23,6 +24,10 @@ type link struct {
 	// confirmedAt is when it last answered a flush that asked whether it still works.
 	confirmedAt time.Duration
 	confirming  bool
+	// remembers is the set that it has stored, or nil if it can store none. reminding is set while
+	// it is being sent another, and current while it has the lineage that the engine has.
+	remembers          *lineage.Set
+	reminding, current bool
 	// marks is what the replica's marks will be once it has run all it was sent.
 	marks []geometry.Mark
 	// todo is where a replica that is not bound may still differ.
@@ -81,6 +86,7 @@ type call struct {
 	part     *part
 	cut      *cutState
 	confirms bool
+	set      *lineage.Set
 }
 
 // trusted reports whether a replica's word counts for reads and acknowledgements.
@@ -172,6 +178,8 @@ func (e *Engine) receive(l *link, reply *wire.Reply) (answered *block.Request) {
 			p.unfitSince, p.unfitChunk, p.unfitReason = e.now, c.part.job.chunk, reply.Err().Message
 		}
 		e.linkFailed(l, reply.Err())
+	case c.set != nil:
+		l.remembers, l.reminding, e.unsure = c.set, false, true
 	case c.confirms:
 		l.confirming, l.confirmedAt, e.unsure = false, e.now, true
 	case c.part != nil:
@@ -198,6 +206,10 @@ func protocolError(message string) *wire.Error {
 }
 
 func (e *Engine) greeted(l *link, reply wire.Reply) {
+	if reply.Code == wire.Behind {
+		e.refusedAsBehind(l, reply.Bytes())
+		return
+	}
 	if reply.Code != wire.OK {
 		e.linkFailed(l, reply.Err())
 		return
@@ -221,6 +233,7 @@ func (e *Engine) greeted(l *link, reply wire.Reply) {
 	default:
 		p.id, p.lost, p.redial = welcome.ID, false, 0
 		l.greetedAt, l.marks = e.now, welcome.Marks
+		e.hear(l, welcome.Set)
 		e.sendShare(l)
 		e.unsure = true
 	}
@@ -230,13 +243,14 @@ func (e *Engine) sendShare(l *link) {
 	e.send(l, call{}, wire.Request{Op: wire.OpShare, Payload: l.peer.Share.Encode()})
 }
 
-// startLinks brings greeted replicas into the stream, members first.
+// startLinks brings greeted replicas into the stream, members first. Each has stored the
+// set by then, so one that is half overwritten never takes itself for a member.
 func (e *Engine) startLinks() {
 	if !e.opened {
 		return
 	}
 	for _, p := range e.peers {
-		if l := p.greeted(); l != nil && p.bound && !l.streaming {
+		if l := p.greeted(); l != nil && p.bound && !l.streaming && l.current {
 			e.compareMarks()
 			l.streaming, e.changed = true, true
 			if e.pending.entries.Len() == 0 {
@@ -249,7 +263,7 @@ func (e *Engine) startLinks() {
 		return
 	}
 	for _, p := range e.peers {
-		if l := p.greeted(); l != nil && !l.streaming {
+		if l := p.greeted(); l != nil && !l.streaming && l.current {
 			e.planResync(l)
 			l.applied, l.durable, l.round = e.pending.tail(), e.pending.tail(), e.pending.round
 			l.streaming, e.changed, e.unsure = true, true, true

@@ -277,12 +277,13 @@ func (e *Engine) flushAnswered(l *link, c call) {
 // retire lets go of what is durable everywhere, and only then answers flushes:
 // a flushed write that was run again could land on a later flushed one.
 //
+// A member counts only once it has stored the set, since nothing else would tell it from one that has left.
 // Replicas that are catching up count too, so that one can be proposed at any moment.
 func (e *Engine) retire() {
 	p := &e.pending
 	applied, durable, round := p.tail(), p.tail(), p.round
 	for _, peer := range e.peers {
-		if l := peer.streaming(); l != nil {
+		if l := peer.streaming(); l != nil && (l.current || !peer.bound) {
 			applied, durable, round = min(applied, l.applied), min(durable, l.durable), min(round, l.round)
 		} else if peer.bound {
 			return

@@ -8,6 +8,7 @@ import (
 	"time"
 
 	"github.com/sluice-storage/sluice/dataplane/internal/wire"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 // setState is the engine's side of the in-sync set. Who is in it is on the peers.
@@ -48,7 +49,7 @@ func (e *Engine) reviewSet() {
 	}
 	keeper := e.keeper()
 	wanted := make([]bool, len(e.peers))
-	differs := e.set.unsettled
+	differs := e.set.unsettled || e.owesChange() && e.heardAll()
 	for i, p := range e.peers {
 		if p.bound {
 			leaves := keeper != nil && p != keeper && e.mustLeave(p, keeper)
@@ -72,7 +73,10 @@ func (e *Engine) reviewSet() {
 	e.set.revision++
 	e.set.unsettled, e.set.inFlight = true, true
 	if e.save() {
-		e.host.Propose(e.set.revision, members)
+		e.host.Propose(lineage.Proposal{
+			Change:  lineage.Change{Epoch: e.memory.epoch, Attach: e.memory.attach, Revision: e.set.revision},
+			Members: members, Lineage: e.view.Lineage,
+		})
 	}
 }
 
@@ -136,11 +140,11 @@ func (e *Engine) holdsUpIO() bool {
 
 func (e *Engine) caughtUp(p *peer) bool {
 	l := p.streaming()
-	return l != nil && !p.Retiring && l.todo.empty() && l.durable >= l.compared && e.allStreaming()
+	return l != nil && !p.Retiring && l.todo.empty() && l.durable >= l.compared && e.allStreaming() && e.allKnowOf(p)
 }
 
-// Proposed takes the outcome of the Host's Propose.
-func (e *Engine) Proposed(err error) {
+// Proposed takes the outcome of the Host's Propose, and the lineage that the record then has.
+func (e *Engine) Proposed(recorded lineage.Lineage, err error) {
 	e.enter()
 	defer e.leave()
 	e.set.inFlight, e.unsure = false, true
@@ -155,6 +159,7 @@ func (e *Engine) Proposed(err error) {
 		}
 		e.set.failure, e.set.retryAt = err, e.now+proposalRetry
 	default:
+		e.view.Lineage = recorded
 		e.recorded()
 	}
 }
@@ -167,7 +172,7 @@ func (e *Engine) recorded() {
 		switch {
 		case joined:
 			e.log.Info("a replica joined the in-sync set", "backend", p.Backend, "copiedBytes", p.copiedBytes)
-			p.faultRedial = 0
+			p.faultRedial, p.joining = 0, false
 			if p.streaming() != nil {
 				p.proven()
 			}

@@ -21,6 +21,8 @@ type peer struct {
 	// only once the record is known to be without it. Otherwise a flush could
 	// succeed without a replica that the next engine will trust.
 	bound bool
+	// joining is set from when it is greeted outside the set until it is in.
+	joining bool
 
 	link *link
 	// awaySince is when it stopped serving, until it has shown that it serves again.
@@ -93,6 +95,8 @@ func (e *Engine) apply(s Settings) {
 			e.sendShare(l)
 		}
 	}
+	e.view.Used = e.view.Used || s.Used
+	e.doubt(s.InDoubt)
 	e.forgetRetired()
 	e.configurePlan(s.Latency)
 	e.unsure = true
@@ -100,7 +104,8 @@ func (e *Engine) apply(s Settings) {
 
 func (e *Engine) forgetRetired() {
 	e.peers = slices.DeleteFunc(e.peers, func(p *peer) bool {
-		if !p.Retiring || p.bound {
+		// One that is retiring by a record in doubt may be the one with the data.
+		if !p.Retiring || p.bound || e.memory.inDoubt && !e.view.Served {
 			return false
 		}
 		if p.link != nil {
@@ -114,7 +119,7 @@ func (e *Engine) dial() {
 	for _, p := range e.peers {
 		if p.link == nil && e.due(p.dialAt) {
 			p.link = &link{engine: e, peer: p, calls: make([]call, 1), heard: e.now}
-			p.link.conn = e.host.Dial(p.Replica, e.size, p.link)
+			p.link.conn = e.host.Dial(p.Replica, e.hello(), p.link)
 		}
 	}
 }

@@ -3,6 +3,8 @@ package engine
 import (
 	"slices"
 	"time"
+
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 // Phase is the state of an engine.
@@ -37,6 +39,12 @@ type Status struct {
 	Pending int
 	// Equal is set while the members are known to differ by no more than those changes.
 	Equal bool
+	// Known is what the engine knows to have been recorded. Its Used is also set on any member's word.
+	Known lineage.State
+	// Heard is set if the record is in doubt, and every member has since shown that it knows no more than the engine.
+	Heard bool
+	// Later is the replica that ended the engine by knowing more, if one did.
+	Later *lineage.Replica
 	// Finished is the answer to Finish.
 	Finished bool
 	Cut      CutStatus
@@ -75,7 +83,8 @@ func (e *Engine) Status() Status {
 	defer e.mu.Unlock()
 	r := &e.repair
 	s := Status{
-		Repairing: !r.suspect.empty() || !r.sick.empty() || e.set.unsettled,
+		Repairing: !r.suspect.empty() || !r.sick.empty() || e.set.unsettled || e.reminding(),
+		Known:     e.known(), Heard: e.memory.inDoubt && e.opened && e.heardAll(), Later: e.memory.later,
 		Scrubbing: r.scrubbing, ScrubOffset: r.scrubOffset, RepairedBlocks: r.repaired, LostBlocks: int64(len(r.lost)),
 		Pending: e.pending.entries.Len() + e.inbox.Len(), Equal: e.opened && r.suspect.empty(), Finished: e.zones.finished,
 		Floor: e.meter.status, Latency: e.plan.status, OutOfContract: e.outOfContract, Totals: e.totals,
@@ -106,6 +115,8 @@ func (e *Engine) phase() (Phase, string) {
 		return e.view.Ended, e.view.Reason
 	case e.failure != nil:
 		return Failed, e.failure.Error()
+	case e.awaitedJoiner() != nil:
+		return Waiting, "the record has gone back in time, and " + e.awaitedJoiner().Backend + " may have the newest data"
 	case e.set.failure != nil && !e.allStreaming():
 		return Waiting, "cannot record the in-sync set (" + e.set.failure.Error() + "), so flushes wait for " + e.absences()
 	case !slices.ContainsFunc(e.peers, (*peer).serves):

@@ -78,13 +78,8 @@ func (e *Engine) sharedMark(zone int64) geometry.Mark {
 // open starts service once every bound replica has taken the epoch. Wherever
 // their marks do not agree, the last engine may have died with writes in flight.
 func (e *Engine) open() {
-	if e.opened {
+	if e.opened || !e.heardAll() || !e.view.Served && e.keepsLineage() && e.owesChange() {
 		return
-	}
-	for _, p := range e.peers {
-		if p.bound && p.greeted() == nil {
-			return
-		}
 	}
 	for zone := range int64(len(e.zones.lastWrite)) {
 		if e.sharedMark(zone) == geometry.Dirty {
@@ -94,7 +89,8 @@ func (e *Engine) open() {
 	if n := e.repair.suspect.count; n > 0 {
 		e.log.Info("comparing the members where they may differ", "bytes", n*e.geometry.Chunk)
 	}
-	e.opened, e.changed = true, true
+	e.opened, e.view.Served, e.changed = true, true, true
+	e.forgetRetired()
 	e.save()
 }
 

@@ -52,7 +52,7 @@ func (s *subject) reopen(epoch uint64) {
 	must(s.t, err)
 	s.t.Cleanup(func() { _ = opened.Close() })
 	s.Store = opened
-	must(s.t, s.SetEpoch(epoch))
+	must(s.t, s.Remember(store.Memory{Epoch: epoch}))
 }
 
 func (s *subject) want(offset int64, want []byte) {
@@ -171,7 +171,7 @@ func startsBlank(t *testing.T, s *subject) {
 	s.want(subjectSize-1<<20, make([]byte, 1<<20))
 	s.wantMarks(geometry.Blank, geometry.Blank, geometry.Blank)
 	want := store.Info{ID: s.Info().ID, Epoch: 7, Size: subjectSize, Zone: zoneSize}
-	must(t, errors.Join(s.SetEpoch(7), s.Check(), s.Close()))
+	must(t, errors.Join(s.Remember(store.Memory{Epoch: 7}), s.Check(), s.Close()))
 	opened, err := s.open()
 	if must(t, err); opened.Info() != want || want.ID == (store.ID{}) {
 		t.Errorf("got %+v, want %+v", opened.Info(), want)

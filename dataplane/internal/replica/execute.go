@@ -31,9 +31,9 @@ func validate(r *wire.Request, info store.Info) error {
 		limit = block.MaxZero
 	case wire.OpDigest, wire.OpInspect, wire.OpPermit, wire.OpSpoil:
 		unit = geometry.BlockSize
-	case wire.OpFlush, wire.OpCut:
-		if r.Offset != 0 || r.Length != 0 || (len(r.Payload) != 0) != (r.Op == wire.OpCut) {
-			return errors.New("a flush or a cut has no range, and only a cut has a name")
+	case wire.OpFlush, wire.OpCut, wire.OpRemember:
+		if r.Offset != 0 || r.Length != 0 || (len(r.Payload) == 0) != (r.Op == wire.OpFlush) {
+			return errors.New("a flush, a cut or a set has no range, and only a flush has no payload")
 		}
 		return nil
 	case wire.OpSeal:
@@ -83,6 +83,11 @@ func (s *Session) execute(c *call) (reply wire.Reply) {
 		err = s.store.Seal(r.Offset, r.Mark)
 	case wire.OpDigest, wire.OpInspect:
 		data, err = inspect(s.store, r)
+	case wire.OpRemember:
+		m := s.store.Memory()
+		if m.Set, err = wire.DecodeSet(r.Payload); err == nil {
+			err = s.store.Remember(m)
+		}
 	case wire.OpCut:
 		if err = errNoCuts; s.cuts != nil {
 			err = s.cuts.TakeCut(string(r.Payload))

@@ -19,7 +19,7 @@ func readerHello(t testing.TB, r *Replica, writeEpoch uint64) wire.Hello {
 	if err != nil {
 		t.Fatal(err)
 	}
-	return wire.Hello{WriteEpoch: writeEpoch, Read: info.ID.String()}
+	return wire.Hello{WriteEpoch: writeEpoch, Read: info.ID}
 }
 
 var (

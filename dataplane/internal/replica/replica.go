@@ -1,6 +1,6 @@
 // Package replica serves one stored replica to one holder of an epoch at a time,
-// and to any number of readers. It fences older epochs, older connections and
-// readers of an older write epoch, and keeps requests in each engine's order.
+// and to any number of readers. It fences older epochs, older connections, engines that
+// know less than it does and readers of an older write epoch, and keeps requests in each engine's order.
 //
 // It starts no goroutine and reads no clock: the Host does, or a simulation.
 package replica
@@ -11,8 +11,8 @@ import (
 	"sync"
 	"time"
 
-	"github.com/sluice-storage/sluice/dataplane/internal/store"
 	"github.com/sluice-storage/sluice/dataplane/internal/wire"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 // These bound the connections that pile up behind a hung disk. Readers are
@@ -119,13 +119,17 @@ func (r *Replica) greet(s *Session, hello wire.Hello) error {
 }
 
 func (r *Replica) admitHolder(s *Session, hello wire.Hello) error {
-	switch stored := r.store.Info().Epoch; {
-	case hello.Epoch < stored:
-		return stale(stored)
-	case hello.Epoch > stored:
+	if err := r.checkHolder(hello); err != nil {
+		return err
+	}
+	if hello.Epoch > r.store.Info().Epoch {
 		r.evict(stale(hello.Epoch))
-	default:
+	} else {
 		r.evict(&wire.Error{Code: wire.Failed, Message: "the engine has connected again"})
+	}
+	// The last session may have stored a set as it ended.
+	if err := r.checkHolder(hello); err != nil {
+		return err
 	}
 	if err := r.takeEpochs(hello); err != nil {
 		return err
@@ -141,15 +145,29 @@ func (r *Replica) admitHolder(s *Session, hello wire.Hello) error {
 	return nil
 }
 
-func (r *Replica) takeEpochs(hello wire.Hello) error {
-	shared, ok := r.store.(SharedStore)
-	if !ok {
-		return r.store.SetEpoch(hello.Epoch)
+// checkHolder refuses an engine that knows less of the volume than the replica does.
+func (r *Replica) checkHolder(hello wire.Hello) error {
+	own := r.store.Memory().Of(r.store.Info())
+	switch passed := hello.Epoch < own.Epoch || own.Rivals(hello.Epoch, hello.Attach); {
+	case hello.Lineage != nil && (passed || own.Against(*hello.Lineage) != lineage.Known):
+		return wire.KnowsMore(own)
+	case passed:
+		return stale(own.Epoch)
 	}
-	if hello.WriteEpoch > shared.WriteEpoch() {
+	return nil
+}
+
+func (r *Replica) takeEpochs(hello wire.Hello) error {
+	m := r.store.Memory()
+	if hello.WriteEpoch > m.WriteEpoch {
 		r.evictReaders(rewritten(hello.WriteEpoch), false)
 	}
-	return shared.SetEpochs(hello.Epoch, max(hello.WriteEpoch, shared.WriteEpoch()))
+	m.Volume, m.Epoch, m.Attach, m.WriteEpoch = hello.Volume, hello.Epoch, hello.Attach, max(hello.WriteEpoch, m.WriteEpoch)
+	if hello.Lineage == nil {
+		// This engine will not say when the set changes.
+		m.Set = lineage.Set{Used: m.Used}
+	}
+	return r.store.Remember(m)
 }
 
 func (r *Replica) count(counter *int, change int) int {
@@ -159,14 +177,14 @@ func (r *Replica) count(counter *int, change int) int {
 	return *counter
 }
 
-// Probe checks that the replica can be served, and describes it.
-func (r *Replica) Probe() (store.Info, error) {
+// Probe checks that the replica can be served, and says what it remembers.
+func (r *Replica) Probe() (lineage.Replica, error) {
 	r.admin.Lock()
 	defer r.admin.Unlock()
 	if err := r.open(); err != nil {
-		return store.Info{}, err
+		return lineage.Replica{}, err
 	}
-	return r.store.Info(), nil
+	return r.store.Memory().Of(r.store.Info()), nil
 }
 
 // Shut ends all service for good. The files are closed when it returns.

@@ -290,6 +290,9 @@ func (c *call) begin() bool {
 func (s *Session) start(shown view, opened Store) {
 	info := shown.Info()
 	welcome := wire.Welcome{ID: info.ID.String(), Size: info.Size, Zone: info.Zone, Marks: shown.Marks()}
+	if opened != nil {
+		welcome.Set = new(opened.Memory().Set)
+	}
 	s.mu.Lock()
 	if !s.over {
 		s.view, s.store, s.info, s.lane = shown, opened, info, s.host.NewLane(s.reader)

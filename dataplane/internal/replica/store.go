@@ -9,14 +9,15 @@ import (
 
 // Store is an open replica, on a disk or in a bucket. Calls may run at once, as
 // long as none changes a block that another touches. Seal counts as changing its
-// whole zone, and SetEpoch, Grow and Close as changing everything.
+// whole zone, and Grow, Close and the first Remember as changing everything.
 type Store interface {
 	Info() store.Info
 	// Check fails if the store must be closed and opened again.
 	Check() error
-	// SetEpoch durably stores an epoch no earlier than Info's. It comes before any I/O.
-	SetEpoch(epoch uint64) error
-	// Grow durably extends the replica with zeros, unless it has that size. It follows SetEpoch.
+	Memory() store.Memory
+	// Remember durably stores a memory whose epoch is no earlier than Info's. It comes before any I/O.
+	Remember(store.Memory) error
+	// Grow durably extends the replica with zeros, unless it has that size. It follows Remember.
 	Grow(size int64) error
 	// Marks returns every zone's mark. A change makes its zones Dirty, but Zero
 	// leaves a Blank one Blank. After a crash every mark is still true.
@@ -40,13 +41,11 @@ type Store interface {
 }
 
 // SharedStore is a Store that can serve readers beside the epoch's holder. Its
-// Read may run beside SetEpochs and Grow.
+// Read may run beside Remember and Grow.
 type SharedStore interface {
 	Store
 	// WriteEpoch is the one last stored.
 	WriteEpoch() uint64
-	// SetEpochs is SetEpoch, and stores a write epoch in the same step.
-	SetEpochs(epoch, writeEpoch uint64) error
 }
 
 // DiskStore is a Store that has short cuts, and whose flushes cost no money.

@@ -34,12 +34,12 @@ func readHead(ctx context.Context, from objects.Store, folder string) (head, str
 }
 
 // Describe looks at a replica's head, and disturbs no opener.
-func Describe(ctx context.Context, from objects.Store, folder string) (store.Info, error) {
+func Describe(ctx context.Context, from objects.Store, folder string) (store.Info, store.Memory, error) {
 	h, _, err := readHead(ctx, from, folder)
 	if err == nil && h.flags&flagUnusable != 0 {
 		err = unusable("the checkpoint or the log is missing or damaged")
 	}
-	return h.Info, err
+	return h.Info, h.remembered(), err
 }
 
 // Ensure describes a replica. If it is missing or damaged, Ensure first makes

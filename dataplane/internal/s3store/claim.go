@@ -12,28 +12,37 @@ import (
 // claimRetry spreads a claim's attempts over the time that a busy holder takes to yield.
 const claimRetry = 300 * time.Millisecond
 
-// SetEpoch takes the replica from any other opener, at an epoch no earlier than the stored one.
-func (s *Store) SetEpoch(epoch uint64) error {
+// Memory returns what was last stored, or found by Open.
+func (s *Store) Memory() store.Memory {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	return s.memory
+}
+
+// Remember stores all of a memory but its write epoch. The first call takes the replica
+// from any other opener, unless that one has stored another memory since Open.
+func (s *Store) Remember(m store.Memory) error {
+	m.WriteEpoch = 0
 	return s.exclusively(func() error {
 		if s.index == nil {
-			return s.claim(epoch)
+			return s.claim(m)
 		}
-		if epoch == s.head.Epoch {
+		if m.Equal(s.head.remembered()) {
 			return nil
 		}
-		s.locked(func() { s.info.Epoch = epoch })
+		s.locked(func() { s.info.Epoch, s.memory = m.Epoch, m })
 		return s.commit()
 	})
 }
 
-func (s *Store) claim(epoch uint64) error {
+func (s *Store) claim(m store.Memory) error {
 	if s.head.flags&flagUnusable != 0 {
 		// An engine keeps trying, and that should cost no PUT until there is hope.
 		if _, err := s.load(s.head.generation); err != nil {
 			return err
 		}
 	}
-	if err := s.takeHead(epoch); err != nil {
+	if err := s.takeHead(m); err != nil {
 		return err
 	}
 	loaded, err := s.load(s.head.generation - 1)
@@ -52,6 +61,7 @@ func (s *Store) claim(epoch uint64) error {
 	defer s.mu.Unlock()
 	s.index, s.saved, s.base, s.log, s.open = loaded.index, loaded.saved, loaded.base, loaded.log, loaded.open
 	s.info, s.records, s.last = s.head.Info, slices.Clone(s.head.records), name{generation: s.head.generation}
+	s.memory = m
 	for _, o := range s.held() {
 		s.stored.Add(o.size)
 	}
@@ -60,12 +70,18 @@ func (s *Store) claim(epoch uint64) error {
 	return nil
 }
 
-func (s *Store) takeHead(epoch uint64) error {
+func (s *Store) takeHead(m store.Memory) error {
+	epoch, seen := m.Epoch, s.head.remembered()
 	for attempt := range maxRaces {
 		if s.head.Epoch > epoch {
 			return stale(s.head.Epoch)
 		}
+		// The caller has judged by what it saw, and must look again.
+		if !s.head.remembered().Equal(seen) {
+			return errRaces
+		}
 		mine := s.head
+		mine.memory = m
 		mine.Epoch, mine.flags, mine.generation, mine.nonce = epoch, 0, mine.generation+1, s.Host.Random()
 		err := s.writeHead(mine)
 		if !errors.Is(err, objects.ErrCondition) {

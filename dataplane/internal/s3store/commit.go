@@ -66,6 +66,7 @@ func (s *Store) commit() error {
 		s.begun++
 		changes, turn = s.changes, s.begun
 		next.Epoch, next.slots, next.records, next.log = s.info.Epoch, s.open.data, slices.Clone(s.records), nil
+		next.memory = s.memory
 		if next.Size = s.info.Size; s.saved != nil {
 			next.checkpoint = s.saved.ref
 		}

@@ -28,7 +28,7 @@
 // adds only objects that this opener still holds or that are of later generations.
 // So the rule holds for an opener that has been deposed and does not know it.
 //
-// # Format, version 1
+// # Format, version 2
 //
 // Numbers are little-endian, and every checksum is CRC-32C. Under a replica's folder:
 //
@@ -73,9 +73,13 @@
 //	 80    32  reference to the checkpoint; all zero for a blank volume
 //	112     4  n, the segments since the checkpoint
 //	116     4  number of slots in the open segment
-//	120   32n  references to those segments, oldest first
+//	120     4  m
+//	124     m  memory, as package store lays it out
+//	      32n  references to those segments, oldest first
 //	           the open segment
 //	        4  checksum of all the above but the open segment's slots
+//
+// A head of version 1 has neither m nor the memory. The next claim replaces it.
 //
 // A checkpoint is the index as it stood at the end of a segment:
 //

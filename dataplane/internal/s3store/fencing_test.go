@@ -152,7 +152,7 @@ func TestRemovedReplicaStaysRemoved(t *testing.T) {
 	for i := range creation {
 		_ = creation[len(creation)-1-i].run()
 	}
-	if _, err := Describe(background, s, folder); !errors.Is(err, store.ErrMissing) {
+	if _, _, err := Describe(background, s, folder); !errors.Is(err, store.ErrMissing) {
 		t.Errorf("after a late attempt at creation: %v", err)
 	}
 	_, err = Ensure(background, s, folder, store.Info{ID: store.ID{3}, Size: testZone, Zone: testZone})

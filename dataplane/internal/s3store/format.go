@@ -17,13 +17,14 @@ const MaxSize = 1 << 40
 
 const (
 	magic   = "SLUICES3"
-	version = 1
+	version = 2
 
 	blockSize  = geometry.BlockSize
 	slotSize   = blockSize + 4
 	recordSize = 16
 	refSize    = 32
-	headSize   = 120
+	// headSize is the part of a head that every version has.
+	headSize = 120
 	// stampSize is the start of a head, which tells it from every other.
 	stampSize = 64
 
@@ -121,8 +122,16 @@ type head struct {
 	generation, nonce, commits uint64
 	checkpoint                 ref
 	log                        []ref
+	// memory has no epochs.
+	memory store.Memory
 	// slots and records are the open segment.
 	slots, records []byte
+}
+
+func (h head) remembered() store.Memory {
+	m := h.memory
+	m.Epoch = h.Epoch
+	return m
 }
 
 func (h head) stamp() []byte {
@@ -138,6 +147,8 @@ func (h head) encode() []byte {
 	b := slices.Grow(h.stamp(), headSize+len(h.log)*refSize+len(h.slots)+len(h.records))
 	b = h.checkpoint.appendTo(le.AppendUint64(le.AppendUint64(b, uint64(h.Size)), uint64(h.Zone)))
 	b = le.AppendUint32(le.AppendUint32(b, uint32(len(h.log))), uint32(len(h.slots)/slotSize))
+	memory := h.memory.Encode()
+	b = append(le.AppendUint32(b, uint32(len(memory))), memory...)
 	for _, r := range h.log {
 		b = r.appendTo(b)
 	}
@@ -154,7 +165,11 @@ func decodeHead(b []byte) (head, error) {
 	case len(b) < headSize+4:
 		return head{}, unusable("the head is truncated")
 	}
-	slotsAt := headSize + int64(le.Uint32(b[112:]))*refSize
+	logAt := int64(headSize)
+	if le.Uint32(b[8:]) > 1 {
+		logAt += 4 + int64(le.Uint32(b[headSize:]))
+	}
+	slotsAt := logAt + int64(le.Uint32(b[112:]))*refSize
 	recordsAt, sumAt := slotsAt+int64(le.Uint32(b[116:]))*slotSize, int64(len(b)-4)
 	if recordsAt > sumAt || crc32.Update(checksum(b[:slotsAt]), castagnoli, b[recordsAt:sumAt]) != le.Uint32(b[sumAt:]) {
 		return head{}, unusable("the head fails its checksum")
@@ -169,7 +184,12 @@ func decodeHead(b []byte) (head, error) {
 	}
 	sane := le.Uint32(b[8:]) > 0 && fits(h.Size, h.Zone) && h.generation < 1<<63 &&
 		(h.checkpoint == ref{} || h.checkpoint.sane() && h.checkpoint.slots == 0 && h.checkpoint.generation <= h.generation)
-	for entry := range slices.Chunk(b[headSize:slotsAt], refSize) {
+	if logAt > headSize {
+		var err error
+		h.memory, err = store.DecodeMemory(b[headSize+4 : logAt])
+		sane = sane && err == nil
+	}
+	for entry := range slices.Chunk(b[logAt:slotsAt], refSize) {
 		h.log = append(h.log, decodeRef(entry))
 		sane = sane && decodeRef(entry).sane()
 	}

@@ -13,6 +13,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/internal/objects"
 	"github.com/sluice-storage/sluice/dataplane/internal/store"
 	"github.com/sluice-storage/sluice/dataplane/internal/testobjects"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 const (
@@ -55,6 +56,35 @@ func TestVersion1Opens(t *testing.T) {
 	}
 }
 
+// The fixture of version 2 is a head that a claim has made of the other's.
+func TestVersion2Opens(t *testing.T) {
+	s := fixture(t)
+	later, err := os.ReadFile("testdata/v2/head")
+	must(t, err)
+	s.edit(folder+headName, func([]byte) []byte { return later })
+	if _, got, err := Describe(background, s, folder); err != nil || !got.Equal(remembered) {
+		t.Errorf("it remembers %+v, %v", got, err)
+	}
+	s.open(7).want(0, 2, 'a')
+}
+
+var remembered = store.Memory{Epoch: 6, Volume: "pvc-1", Attach: "sixth", Set: lineage.Set{
+	Members: []lineage.Member{{Backend: "s3", ID: fixtureID}}, Lineage: lineage.Lineage{{Epoch: 6, Attach: "sixth", Revision: 1}}, Used: true,
+}}
+
+func TestAClaimNeverReplacesAMemoryThatItHasNotSeen(t *testing.T) {
+	s := fixture(t)
+	holder := s.open(6)
+	late, err := Open(Config{Objects: s, Folder: folder, Host: holder.Host, Limits: small})
+	must(t, errors.Join(err, holder.Remember(remembered)))
+	if err := late.Remember(store.Memory{Epoch: 7}); err == nil {
+		t.Error("the claim succeeded")
+	}
+	if _, got, err := Describe(background, s, folder); err != nil || !got.Equal(remembered) {
+		t.Errorf("it remembers %+v, %v", got, err)
+	}
+}
+
 func TestBadMetadataIsRefusedAndKept(t *testing.T) {
 	flip := func(at int) func([]byte) []byte {
 		return func(b []byte) []byte { b[(at+len(b))%len(b)] ^= 2; return b }
@@ -89,7 +119,7 @@ func TestBadMetadataIsRefusedAndKept(t *testing.T) {
 					t.Errorf("trying again took %v", o.requests)
 				}
 			}
-			if _, err := Describe(background, s, folder); !errors.Is(err, store.ErrUnusable) {
+			if _, _, err := Describe(background, s, folder); !errors.Is(err, store.ErrUnusable) {
 				t.Errorf("Describe: %v", err)
 			}
 			_, err := Ensure(background, s, folder, store.Info{ID: store.ID{2}, Size: testZone, Zone: testZone})
@@ -106,7 +136,7 @@ func TestBadMetadataIsRefusedAndKept(t *testing.T) {
 
 func TestLaterFormatIsLeftAlone(t *testing.T) {
 	for name, change := range map[string]func([]byte) []byte{
-		"version": func(b []byte) []byte { b[8]++; return b },
+		"version": func(b []byte) []byte { b[8] = version + 1; return b },
 		"flag":    func(b []byte) []byte { h, _ := decodeHead(b); h.flags = 4; return h.encode() },
 	} {
 		s := fixture(t)
@@ -144,7 +174,7 @@ func FuzzObjects(f *testing.F) {
 	}
 	h, err := decodeHead(read(folder + headName))
 	must(f, err)
-	f.Add(h.encode()[:headSize+refSize], h.records, read(fixtureCheckpoint))
+	f.Add(h.encode()[:headSize+4+len(h.memory.Encode())+refSize], h.records, read(fixtureCheckpoint))
 	f.Fuzz(func(t *testing.T, start, records, checkpoint []byte) {
 		// The checksums are made right, or little would get past them.
 		start = slices.Clone(start)

@@ -83,7 +83,7 @@ func (o *opener) open(epoch uint64) (err error) {
 	if o.Store, err = Open(Config{Objects: o, Folder: folder, Host: o, Limits: o.site.limits}); err != nil {
 		return err
 	}
-	return o.SetEpoch(epoch)
+	return o.Remember(store.Memory{Epoch: epoch})
 }
 
 func (s site) open(epoch uint64) *opener {

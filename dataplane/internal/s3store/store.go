@@ -54,8 +54,8 @@ type Config struct {
 	Limits Limits
 }
 
-// Store is an open replica, and a replica.Store. Only Info, Check and Close may
-// be called before SetEpoch has succeeded.
+// Store is an open replica, and a replica.Store. Only Info, Memory, Check and Close may
+// be called before Remember has succeeded.
 type Store struct {
 	Config
 	ctx    context.Context
@@ -77,6 +77,8 @@ type Store struct {
 	// mu guards the rest, and the objects. It is never held across I/O.
 	mu   sync.Mutex
 	info store.Info
+	// memory goes into the next head.
+	memory store.Memory
 	// broken is set once the head may not be this opener's. Only a new Open helps.
 	broken error
 	index  *index
@@ -108,7 +110,7 @@ func Open(config Config) (*Store, error) {
 		s.cancel()
 		return nil, err
 	}
-	s.id, s.info = s.head.ID, s.head.Info
+	s.id, s.info, s.memory = s.head.ID, s.head.Info, s.head.remembered()
 	return s, nil
 }
 

@@ -57,7 +57,7 @@ func (n *node) platter() []byte {
 		b.recovered, b.changes = make([]byte, w.size), b.Changes()
 		s, err := s3store.Open(s3store.Config{Objects: b.Clone(), Folder: bucketFolder, Host: instantHost{}, Limits: bucketLimits})
 		if err == nil {
-			err = s.SetEpoch(math.MaxUint64)
+			err = s.Remember(store.Memory{Epoch: math.MaxUint64})
 		}
 		var health []geometry.Health
 		if err == nil {
@@ -102,12 +102,12 @@ func (h *engineHost) settleBuckets() {
 }
 
 // dialBucket connects to the replica that this life of the agent runs for this attach.
-func (h *engineHost) dialBucket(at *node, size int64, receiver wire.Receiver) wire.Conn {
+func (h *engineHost) dialBucket(at *node, hello wire.Hello, receiver wire.Receiver) wire.Conn {
 	if h.buckets[at] == nil {
 		r := new(bucketReplica)
 		r.Replica, h.buckets[at] = replica.New(bucketHost{replicaHost{h.node, h.process}, at, r}), r
 	}
-	return h.buckets[at].Connect(wire.Hello{Epoch: h.epoch, Size: size}, liveReceiver{h.process, receiver})
+	return h.buckets[at].Connect(hello, liveReceiver{h.process, receiver})
 }
 
 // bucketHost is a replica.Host, an s3store.Host and the objects.Store of one opener.

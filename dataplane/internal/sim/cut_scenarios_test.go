@@ -61,8 +61,8 @@ func TestAMemberThatSavesALargeDiscardIsKept(t *testing.T) {
 	s.fill()
 	s.cut()
 	s.nodes[0].disk.latency = 20 * time.Millisecond
-	before := s.record.revision
-	if took := s.must(block.Zero, 0, s.size) + s.must(block.Flush, 0, 0); took < 10*time.Second || s.record.revision != before {
+	before := s.record.revision()
+	if took := s.must(block.Zero, 0, s.size) + s.must(block.Flush, 0, 0); took < 10*time.Second || s.record.revision() != before {
 		t.Errorf("after %s the set is %v", took, s.record.members)
 	}
 	s.model.checkCuts()

@@ -56,7 +56,7 @@ func (d *device) noteCut() {
 		return
 	}
 	d.cut, c.CutStatus, c.last = nil, status, w.model.changes
-	if d.epoch != w.record.epoch || len(c.Members) == 0 {
+	if !w.record.heldBy(d) || w.record.inDoubt || len(c.Members) == 0 {
 		return
 	}
 	w.tell("%s is kept by %v", c.Name, c.Members)

@@ -11,6 +11,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/internal/buffer"
 	"github.com/sluice-storage/sluice/dataplane/internal/engine"
 	"github.com/sluice-storage/sluice/dataplane/internal/wire"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 // These are small, so that the log often fills, and a replica's backlog too.
@@ -25,7 +26,11 @@ type device struct {
 	node  *node
 	size  int64
 	// epoch is zero for a reader.
-	epoch uint64
+	epoch  uint64
+	attach string
+	// doubted is the number of restores that its agent has seen, and reported is set once that has told the record why it ended.
+	doubted  int
+	reported bool
 	// known is the record as it was at the attach, or as a reader has last been told.
 	known recordCopy
 	// preferred is the backend that a reader has been granted.
@@ -63,7 +68,7 @@ func (d *device) maintains() bool { return d.epoch > d.known.writeEpoch }
 func (d *device) startEngine() {
 	w := d.world
 	config := engine.Config{
-		Size: d.size, Geometry: w.geometry, Backlog: backlog, Settings: w.settings(d.node), Log: slog.New(slog.DiscardHandler),
+		Epoch: d.epoch, Attach: d.attach, Size: d.size, Geometry: w.geometry, Backlog: backlog, Settings: w.settings(d.node), Log: slog.New(slog.DiscardHandler),
 		Reader: d.reads(), Sealed: d.maintains() && d.known.sealedEpoch == d.known.writeEpoch,
 	}
 	if d.reads() {
@@ -193,11 +198,12 @@ func (h *engineHost) Wake(at time.Duration) {
 	})
 }
 
-func (h *engineHost) Dial(r engine.Replica, size int64, receiver wire.Receiver) wire.Conn {
+func (h *engineHost) Dial(r engine.Replica, hello wire.Hello, receiver wire.Receiver) wire.Conn {
 	if r.Bucket {
-		return h.dialBucket(h.world.node(r.Backend), size, receiver)
+		return h.dialBucket(h.world.node(r.Backend), hello, receiver)
 	}
-	return dial(h.node, h.world.node(r.Backend), wire.Hello{Epoch: h.epoch, WriteEpoch: h.known.writeEpoch, Read: r.ID, Cut: h.ofCut, Size: size}, receiver)
+	hello.WriteEpoch, hello.Read, hello.Cut = h.known.writeEpoch, r.ID, h.ofCut
+	return dial(h.node, h.world.node(r.Backend), hello, receiver)
 }
 
 func (h *engineHost) Save(v engine.View) error {
@@ -214,25 +220,25 @@ func (h *engineHost) Changed() {
 	h.process.after(0, func() {
 		if !h.opened && h.engine.Status().Phase == engine.Serving {
 			h.opened = true
-			h.world.model.open(h.epoch)
+			h.world.model.open(h.device)
 		}
 		h.noteCut()
 	})
 }
 
 // Propose may time out and commit all the same, even after later proposals.
-func (h *engineHost) Propose(revision uint64, members []engine.Member) {
+func (h *engineHost) Propose(proposal lineage.Proposal) {
 	if h.process.dead {
 		return
 	}
 	w, answered := h.world, false
-	answer := func(err error) {
+	answer := func(recorded lineage.Lineage, err error) {
 		if !answered {
 			answered = true
-			h.engine.Proposed(err)
+			h.engine.Proposed(recorded, err)
 		}
 	}
-	h.process.after(3*time.Second, func() { answer(errors.New("timed out")) })
+	h.process.after(3*time.Second, func() { answer(nil, errors.New("timed out")) })
 	if !w.reachesRecord(h.node) {
 		return
 	}
@@ -243,7 +249,7 @@ func (h *engineHost) Propose(revision uint64, members []engine.Member) {
 		return w.jitter(10 * time.Millisecond)
 	}
 	w.after(delay(), func() {
-		err := w.setMembers(h.epoch, revision, members)
-		h.process.after(delay(), func() { answer(err) })
+		recorded, err := w.setMembers(proposal)
+		h.process.after(delay(), func() { answer(recorded, err) })
 	})
 }

@@ -5,9 +5,10 @@
 // One thing runs at a time: code that blocks is a coroutine, which yields at
 // each file operation. So a seed replays exactly:
 //
-//	SLUICE_SIM_SEED=17 go test ./dataplane/internal/sim -run TestSchedules -v
+//	SLUICE_SIM_SEED=17 go test ./dataplane/internal/sim -run 'TestSchedules$' -v
 //
 // prints that run's story. SLUICE_SIM_SEEDS sets how many seeds are tried.
 // Every third seed has replicas in buckets. In the others the volume is at last
 // sealed and shared by readers, under more faults and later writers.
+// TestSchedulesWithRestores also has the record go back in time, and be lost.
 package sim

@@ -17,6 +17,8 @@ type schedule struct {
 	calm bool
 	// sharing is set once the volume is one that readers share.
 	sharing bool
+	// rewinds is set if the record may go back in time or be lost.
+	rewinds bool
 }
 
 type fault struct {
@@ -50,9 +52,12 @@ var faults = []fault{
 	{(*schedule).grow, false},
 }
 
-func newSchedule(w *world) *schedule {
-	s := &schedule{world: w, calm: w.oneIn(8)}
-	s.chooseFaults()
+func newSchedule(w *world, rewinds bool) *schedule {
+	s := &schedule{world: w, calm: w.oneIn(8), rewinds: rewinds}
+	s.restores.attachAgain = func(n *node) { s.startClients(s.attach(n)) }
+	if s.chooseFaults(); rewinds {
+		s.enabled = append(s.enabled, fault{inject: (*schedule).restoreRecord}, fault{inject: (*schedule).loseRecord})
+	}
 	return s
 }
 
@@ -122,7 +127,7 @@ func (s *schedule) blackOut() {
 // that it should not because the record still names the old.
 func (s *schedule) loseImage() {
 	n := s.anyHolder()
-	if len(s.members()) < 2 {
+	if len(s.members()) < 2 || s.rewinds && !s.othersRemember(n) {
 		return
 	}
 	n.powerOff()
@@ -195,7 +200,7 @@ func (s *schedule) upsetRecord() { s.forAWhile("the record is erratic", &s.recor
 // takeOver attaches elsewhere, and leaves the old engine running if it is.
 func (s *schedule) takeOver() {
 	switch n := s.anyNode(); {
-	case !n.running() || !s.reachesRecord(n):
+	case !n.running() || !s.reachesRecord(n) || len(s.record.members) == 0:
 	case !s.sharing:
 		s.startClients(s.attach(n))
 	case s.record.sealed():
@@ -234,7 +239,7 @@ func (s *schedule) flipBytes() {
 		blocks = s.geometry.Zone
 	}
 	b := s.rand.Int64N(blocks / geometry.BlockSize)
-	if len(members) < 2 || s.model.damage[b] != nil {
+	if len(members) < 2 || s.model.damage[b] != nil || s.record.inDoubt {
 		return
 	}
 	n := members[s.rand.IntN(len(members))]

@@ -4,6 +4,7 @@ import (
 	"bytes"
 	"errors"
 	"slices"
+	"strings"
 
 	"github.com/sluice-storage/sluice/dataplane/internal/block"
 	"github.com/sluice-storage/sluice/dataplane/internal/engine"
@@ -26,6 +27,8 @@ type model struct {
 	damage map[int64]*damage
 	// refusals is set once a disk has been full.
 	refusals bool
+	// used is set once the members have been told so, and a flush has followed.
+	used bool
 
 	// seals holds the volume's contents at the end of each write epoch that was sealed.
 	seals map[uint64]contents
@@ -97,8 +100,15 @@ func (s *sector) allows(v value, from int) bool {
 	return slices.ContainsFunc(s.versions[from:], func(x version) bool { return x.value == v && !x.gone })
 }
 
-func (m *model) open(epoch uint64) {
+func (m *model) open(d *device) {
+	epoch := d.epoch
+	if epoch == m.epoch && !d.reads() {
+		m.world.failf("two attaches have served in epoch %d", epoch)
+	}
 	if epoch > m.epoch {
+		if m.used && !d.engine.Status().Known.Used {
+			m.world.failf("epoch %d would format a volume that has been used", epoch)
+		}
 		m.world.tell("epoch %d serves", epoch)
 		m.epoch = epoch
 		for i := range m.sectors {
@@ -123,7 +133,9 @@ func (m *model) noteCrash(n *node) {
 func (m *model) checkError(d *device, r *request, err error) {
 	w := m.world
 	w.tell("epoch %d: op %d at %d fails: %v", d.epoch, r.Op, r.Offset, err)
-	if d.epoch < w.record.epoch || len(w.members()) == 0 || r.logged() && m.refusals && errors.Is(err, block.ErrNoSpace) {
+	// After a restore an engine may be fenced for an epoch that went unused.
+	fenced := w.restores.count > 0 && strings.HasPrefix(err.Error(), engine.ErrDeposed.Error())
+	if fenced || d.epoch < w.record.epoch || len(w.members()) == 0 || r.logged() && m.refusals && errors.Is(err, block.ErrNoSpace) {
 		return
 	}
 	first, end := geometry.Span(r.Offset, r.Length, geometry.BlockSize)
@@ -239,6 +251,9 @@ func (m *model) flush(d *device) func([]byte) {
 
 // checkMembers looks at the platters: any member alone must survive a power cut with all that was flushed.
 func (m *model) checkMembers() {
+	if m.world.record.inDoubt {
+		return
+	}
 	for _, n := range m.world.members() {
 		platter := n.platter()
 		for i := range m.sectors {

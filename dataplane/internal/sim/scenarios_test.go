@@ -63,11 +63,12 @@ func TestSilentMemberPausesFlushesBriefly(t *testing.T) {
 func TestRestartedAgentStaysInTheSet(t *testing.T) {
 	s := newScene(t, 2, 2)
 	s.must(block.Write, 0, blockSize)
+	before := s.record.revision()
 	s.nodes[0].powerOff()
 	s.after(2*time.Second, s.nodes[0].powerOn)
 	s.must(block.Flush, 0, 0)
-	if s.record.revision != 0 {
-		t.Errorf("the set changed %d times", s.record.revision)
+	if changes := s.record.revision() - before; changes != 0 {
+		t.Errorf("the set changed %d times", changes)
 	}
 }
 

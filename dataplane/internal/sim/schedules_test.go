@@ -92,15 +92,15 @@ func (s *schedule) thinkTime() time.Duration {
 	return s.upTo(time.Millisecond)
 }
 
-// run plays one seed, and returns its world.
-func run(seed uint64, story io.Writer) *world {
+// run plays one seed, and returns its world. If it rewinds, the record goes back in time and is lost, each at least once.
+func run(seed uint64, rewinds bool, story io.Writer) *world {
 	l := layout{disks: []int{3, 2, 3, 2, 1}[seed%5]}
 	if seed%3 == 0 {
 		l = []layout{{1, 1}, {0, 1}, {1, 1}, {2, 1}, {0, 2}}[seed%5]
 	}
 	w := newWorld(seed, l, tinySize, tiny, story)
 	defer w.stop()
-	s := newSchedule(w)
+	s := newSchedule(w, rewinds)
 	if w.oneIn(6) {
 		w.ceilings.IOPS = 50
 	}
@@ -113,14 +113,23 @@ func run(seed uint64, story io.Writer) *world {
 	}
 	d := w.attach(s.nodes[w.rand.IntN(len(w.nodes))])
 	w.until(settleLimit, w.whole)
+	d.engine.Use()
 	_ = w.do(block.Write, 0, tiny.Zone) // The model checks the outcome.
+	w.model.used = w.do(block.Flush, 0, 0) == nil
 	w.pass(15 * time.Second)
 	s.startClients(d)
 
-	for range faultsPerRun {
-		s.nextFault()
+	restoreAt, loseAt := w.rand.IntN(faultsPerRun), w.rand.IntN(faultsPerRun)
+	for i := range faultsPerRun {
+		if s.nextFault(); i == restoreAt {
+			s.restoreRecord()
+		}
+		if i == loseAt {
+			s.loseRecord()
+		}
 	}
 	s.endFaults()
+	s.settleRecord()
 	w.model.checkCuts()
 	w.copyCuts()
 	if w.verify(); l.buckets == 0 && len(w.members()) > 0 && w.failure == nil {
@@ -232,17 +241,22 @@ func number(t *testing.T, variable string, otherwise uint64) uint64 {
 	return n
 }
 
-func TestSchedules(t *testing.T) {
+func TestSchedules(t *testing.T) { playSchedules(t, false, 200) }
+
+func TestSchedulesWithRestores(t *testing.T) { playSchedules(t, true, 100) }
+
+func playSchedules(t *testing.T, rewinds bool, everyday uint64) {
 	if seed := number(t, "SLUICE_SIM_SEED", 0); seed != 0 {
-		if w := run(seed, os.Stdout); w.failure != nil {
+		if w := run(seed, rewinds, os.Stdout); w.failure != nil {
 			t.Fatal(w.failure)
 		}
 		return
 	}
-	seeds := number(t, "SLUICE_SIM_SEEDS", 200)
+	seeds := number(t, "SLUICE_SIM_SEEDS", everyday)
 	var reads, flushes, attaches, failures, deletions, lateCommits, seals, sharedReads, lateReads, cuts, cutReads, copies, growths int
+	var restores, losses, forwards, forks int
 	for seed := uint64(1); seed <= seeds && failures < 5; seed++ {
-		w := run(seed, nil)
+		w := run(seed, rewinds, nil)
 		if w.failure != nil {
 			t.Errorf("SLUICE_SIM_SEED=%d: %v", seed, w.failure)
 			failures++
@@ -250,6 +264,8 @@ func TestSchedules(t *testing.T) {
 		reads, flushes, attaches = reads+w.model.checkedReads, flushes+w.model.flushes, attaches+len(w.devices)
 		seals, sharedReads, lateReads = seals+len(w.model.seals), sharedReads+w.model.sharedReads, lateReads+w.model.lateReads
 		cuts, cutReads, copies, growths = cuts+w.model.cutsTaken, cutReads+w.model.cutReads, copies+w.model.cutCopies, growths+w.model.growths
+		restores, losses = restores+w.restores.count-w.restores.lost, losses+w.restores.lost
+		forwards, forks = forwards+w.restores.forwards, forks+len(w.restores.kept)
 		for _, n := range w.nodes {
 			if n.bucket != nil {
 				deletions, lateCommits = deletions+n.bucket.deletions, lateCommits+n.bucket.lateCommits
@@ -260,8 +276,13 @@ func TestSchedules(t *testing.T) {
 		seeds, reads, flushes, attaches, deletions, lateCommits)
 	t.Logf("%d seals, and %d reads by readers, of which %d came after a later writer", seals, sharedReads, lateReads)
 	t.Logf("%d cuts, read %d times after a power cut and copied %d times; %d growths", cuts, cutReads, copies, growths)
+	t.Logf("the record went back %d times, was lost %d times and came forward %d times; %d forks were kept", restores, losses, forwards, forks)
+	if rewinds {
+		// No cut is recorded while the record is in doubt, which is about half the time.
+		cuts, copies = 2*cuts, 2*copies
+	}
 	if n := int(seeds); !t.Failed() && (reads < 30*n || flushes < 5*n || deletions < n || lateCommits < n/20 ||
-		seals < n || sharedReads < 30*n || lateReads < n || cuts < n/2 || copies < n/10 || growths < n/10) {
+		seals < n || sharedReads < 30*n || lateReads < n || cuts < n/2 || copies < n/10 || growths < n/10 || rewinds && min(restores, losses, forwards) < n) {
 		t.Error("the schedules got too little I/O through to show anything")
 	}
 }
@@ -271,7 +292,7 @@ func TestSeedReplaysExactly(t *testing.T) {
 	for seed := uint64(1); seed <= 9; seed++ {
 		var stories [2]bytes.Buffer
 		for i := range stories {
-			w := run(seed, &stories[i])
+			w := run(seed, seed%2 == 0, &stories[i])
 			_, _ = fmt.Fprintln(&stories[i], w.count, w.rand.Uint64())
 		}
 		if !bytes.Equal(wallClock.ReplaceAll(stories[0].Bytes(), nil), wallClock.ReplaceAll(stories[1].Bytes(), nil)) {

@@ -3,7 +3,6 @@ package sim
 import (
 	"encoding/binary"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"io"
 	"math/rand/v2"
@@ -13,6 +12,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/internal/engine"
 	"github.com/sluice-storage/sluice/dataplane/internal/geometry"
 	"github.com/sluice-storage/sluice/dataplane/internal/testobjects"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 var le = binary.LittleEndian
@@ -25,9 +25,10 @@ type world struct {
 	ceilings engine.Settings
 
 	// nodes ends with one that has no replica.
-	nodes  []*node
-	cuts   map[[2]*node]int
-	record record
+	nodes    []*node
+	cuts     map[[2]*node]int
+	record   record
+	restores restores
 	// devices have each held an epoch, and readers none.
 	devices, readers []*device
 	model            *model
@@ -42,11 +43,16 @@ type world struct {
 
 // record is the cluster's record of the volume.
 type record struct {
-	epoch, revision         uint64
+	epoch                   uint64
+	attach                  string
 	members                 []engine.Member
+	lineage                 lineage.Lineage
+	used, inDoubt           bool
 	writeEpoch, sealedEpoch uint64
 	// past is every state that it has had, any of which a cache may still hold.
 	past []recordCopy
+	// backups has every state too, to be restored.
+	backups []lineage.State
 	// down and erratic count the faults that have not ended.
 	down, erratic int
 }
@@ -61,9 +67,12 @@ type recordCopy struct {
 
 func (r *record) noteChange() {
 	r.past = append(r.past, recordCopy{len(r.past), r.writeEpoch, r.sealedEpoch, r.members})
+	r.backups = append(r.backups, r.state())
 }
 
 func (r *record) latest() recordCopy { return r.past[len(r.past)-1] }
+
+func (r *record) revision() uint64 { return r.lineage.Revision(r.epoch, r.attach) }
 
 func (r *record) sealed() bool { return r.sealedEpoch == r.writeEpoch }
 
@@ -87,6 +96,7 @@ func newWorld(seed uint64, l layout, size int64, g geometry.Geometry, story io.W
 		}
 		n.powerOn()
 	}
+	w.record.backups = append(w.record.backups, w.record.state())
 	return w
 }
 
@@ -103,6 +113,7 @@ func (w *world) allDevices() []*device { return slices.Concat(w.devices, w.reade
 
 func (w *world) settings(on *node) engine.Settings {
 	s := w.ceilings
+	s.InDoubt, s.Used = w.record.inDoubt, w.record.used
 	for _, n := range w.holders() {
 		s.Replicas = append(s.Replicas, engine.Replica{
 			Backend: n.name, Bucket: n.bucket != nil, Local: n == on && n.bucket == nil, Retiring: n.retiring > 0, ReadCost: n.readCost,
@@ -120,30 +131,28 @@ func (w *world) reachesRecord(n *node) bool { return w.record.down == 0 && n.cut
 // attach raises the epoch, whatever has become of the last attach.
 func (w *world) attach(n *node) *device {
 	w.record.writeEpoch = w.record.epoch + 1
-	w.record.noteChange()
 	return w.raiseEpoch(n)
 }
 
 // raiseEpoch by itself is an attach for maintenance.
 func (w *world) raiseEpoch(n *node) *device {
-	w.record.epoch, w.record.revision = w.record.epoch+1, 0
+	w.record.epoch, w.record.attach = w.record.epoch+1, fmt.Sprint("attach-", len(w.devices)+1)
+	w.record.noteChange()
 	w.tell("%s: attaches at epoch %d, write epoch %d, with %v", n.name, w.record.epoch, w.record.writeEpoch, w.record.members)
-	view, _ := json.Marshal(engine.FirstView(w.record.members))
-	d := &device{world: w, node: n, size: w.size, epoch: w.record.epoch, known: w.record.latest(), view: view}
+	view, _ := json.Marshal(engine.FirstView(w.record.members, w.record.lineage))
+	d := &device{world: w, node: n, size: w.size, epoch: w.record.epoch, attach: w.record.attach, doubted: w.restores.count, known: w.record.latest(), view: view}
 	w.devices = append(w.devices, d)
 	d.startEngine()
 	return d
 }
 
-func (w *world) setMembers(epoch, revision uint64, members []engine.Member) error {
-	r := &w.record
-	if epoch != r.epoch {
-		return engine.ErrDeposed
+func (w *world) setMembers(p lineage.Proposal) (lineage.Lineage, error) {
+	r, members := &w.record, p.Members
+	next, err := lineage.Accept(r.state(), r.inDoubt, p)
+	if err != nil {
+		return nil, err
 	}
-	if revision < r.revision {
-		return errors.New("a later revision is recorded")
-	}
-	w.tell("the record at epoch %d, revision %d: %v", epoch, revision, members)
+	w.tell("the record at epoch %d, revision %d: %v", p.Epoch, p.Revision, members)
 	if len(members) == 0 {
 		w.failf("the in-sync set is empty")
 	}
@@ -152,10 +161,10 @@ func (w *world) setMembers(epoch, revision uint64, members []engine.Member) erro
 			w.model.noteLeft(w.node(m.Backend))
 		}
 	}
-	r.revision, r.members = revision, members
+	r.lineage, r.members = next, members
 	r.noteChange()
 	w.model.checkMembers()
-	return nil
+	return next, nil
 }
 
 // members returns the nodes that have an image which the record names.

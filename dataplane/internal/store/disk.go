@@ -57,6 +57,11 @@ type Disk struct {
 	zones []zone
 	cuts  cutSet
 
+	// state is replaced whole. The intents' lock is held for that, and guards copies and format.
+	state  atomic.Pointer[state]
+	copies copies
+	format uint32
+
 	newLock func() sync.Locker
 
 	intents intents
@@ -97,7 +102,8 @@ func Open(files Files, newLock func() sync.Locker) (*Disk, error) {
 	if err := files.Meta.ReadAt(table, marksOffset); err != nil {
 		return nil, err
 	}
-	d := &Disk{files: files, meta: m, zones: make([]zone, m.zones()), flushLock: newLock()}
+	d := &Disk{files: files, meta: m.meta, copies: m.copies, format: m.format, zones: make([]zone, m.zones()), flushLock: newLock()}
+	d.state.Store(&m.state)
 	d.newLock, d.cuts.changing = newLock, newLock()
 	d.intents.lock, d.intents.timed = newLock(), files.direct.queue != nil
 	for i := range d.zones {
@@ -119,7 +125,7 @@ func Open(files Files, newLock func() sync.Locker) (*Disk, error) {
 
 // Info describes the replica.
 func (d *Disk) Info() Info {
-	return Info{ID: d.meta.id, Epoch: d.meta.epoch, Size: d.meta.size, Zone: d.meta.zone}
+	return Info{ID: d.meta.id, Epoch: d.state.Load().Epoch, Size: d.meta.size, Zone: d.meta.zone}
 }
 
 // Check reads the metadata again, and fails if the replica must be closed.
@@ -132,34 +138,6 @@ func (d *Disk) Check() error {
 		return unusable("meta has been replaced")
 	}
 	return err
-}
-
-// WriteEpoch returns the write epoch last stored.
-func (d *Disk) WriteEpoch() uint64 { return d.meta.writeEpoch }
-
-// SetEpoch stores the epoch durably.
-func (d *Disk) SetEpoch(epoch uint64) error { return d.SetEpochs(epoch, d.meta.writeEpoch) }
-
-// SetEpochs stores the epoch and the write epoch durably, in one step.
-func (d *Disk) SetEpochs(epoch, writeEpoch uint64) error {
-	return d.saveState(state{epoch: epoch, writeEpoch: writeEpoch, size: d.meta.size})
-}
-
-func (d *Disk) saveState(next state) error {
-	if next == d.meta.state && d.meta.doubled {
-		return nil
-	}
-	b := next.encode()
-	for _, i := range [2]int{d.meta.spare, 1 - d.meta.spare} {
-		if err := d.files.Meta.WriteAt(b, stateOffsets[i]); err != nil {
-			return d.fail(err)
-		}
-		if err := d.sync(d.files.Meta); err != nil {
-			return err
-		}
-	}
-	d.meta.state, d.meta.doubled = next, true
-	return nil
 }
 
 // Flush makes every finished write durable.

@@ -1,6 +1,6 @@
 // Package store keeps one replica on a disk.
 //
-// # Format, version 1
+// # Format, version 2
 //
 // A replica is a folder of three files, a journal, and a file for each cut. Numbers are
 // little-endian, and every checksum is CRC-32C.
@@ -11,7 +11,7 @@
 // XOR the checksum of a block of zeros. So a hole's entry is zero. An entry of
 // "LOST" that does not match its block records that the block is lost.
 //
-// meta has a header that never changes, two copies of the state, and the marks:
+// meta has a header, two copies of the state, and the marks:
 //
 //	offset  size
 //	     0     8  magic, "SLUICERP"
@@ -25,13 +25,31 @@
 //	  4104     8  volume size
 //	  4112     8  write epoch: the latest that any engine has named
 //	  4120     4  checksum of bytes 4096 to 4119
-//	  8192    28  the same again
+//	  4124     8  sequence: the number of states stored before this one
+//	  4132     2  m
+//	  4134     m  memory
+//	           4  checksum of bytes 4096 to 4119, and of all from 4124 on
+//	  8192        the same again
 //
 //	 12288    8n  one geometry.Mark for each zone
 //
 // The copies of the state are written one after the other, so a power cut tears
-// at most one, and the valid one with the higher epochs or size counts. A mark needs no
+// at most one, and the valid one with the higher sequence counts. A mark needs no
 // checksum: a damaged one equals no other replica's, which only costs a comparison.
+//
+// The memory is a series of fields. A number is an unsigned varint, a text is its
+// length and then its bytes, and a list is its length and then its entries:
+//
+//	text  the volume's name
+//	text  the attach that owns the epoch
+//	byte  1 if the volume has been used
+//	list  the in-sync set: for each, the texts of its backend and its ID
+//	list  the replicas that are catching up, likewise
+//	list  the set's lineage: for each, an epoch, an attach as a text, and a revision
+//
+// In version 1 the state ends at byte 4123, and of two copies the one with the higher
+// epochs or size counts. It becomes version 2 when an engine first greets it: both copies
+// are written, and then the header.
 //
 // journal holds entries of sums that a flush has made durable there and not in
 // place. It may be empty or absent. It is a series of batches, each padded to a

@@ -13,8 +13,6 @@ func (d *Disk) Grow(size int64) error {
 	if size <= d.meta.size {
 		return nil
 	}
-	next := d.meta.state
-	next.size = size
 	if err := checkVolumeSize(size, d.meta.zone); err != nil {
 		return err
 	}
@@ -35,9 +33,10 @@ func (d *Disk) Grow(size int64) error {
 	if err := errors.Join(d.sync(d.files.Data), d.sync(d.files.Sums), d.sync(d.files.Meta)); err != nil {
 		return err
 	}
-	if err := d.saveState(next); err != nil {
+	if err := d.saveState(func(s *state) { s.size = size }); err != nil {
 		return err
 	}
+	d.meta.size = size
 	d.zones = append(d.zones, make([]zone, zones-had)...)
 	for i := had; i < zones; i++ {
 		d.zones[i].mark.Store(uint64(geometry.Blank))

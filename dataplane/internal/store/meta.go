@@ -1,7 +1,6 @@
 package store
 
 import (
-	"cmp"
 	"encoding/binary"
 	"encoding/hex"
 	"errors"
@@ -13,10 +12,9 @@ import (
 
 const (
 	magic   = "SLUICERP"
-	version = 1
+	version = 2
 
 	headerSize  = 44
-	stateSize   = 28
 	marksOffset = 12288
 	markSize    = 8
 	sumSize     = 4
@@ -24,8 +22,6 @@ const (
 	// maxZones bounds what a damaged header can make Open allocate.
 	maxZones = 1 << 20
 )
-
-var stateOffsets = [2]int64{4096, 8192}
 
 var (
 	// ErrMissing means that the replica's files are not there.
@@ -48,15 +44,6 @@ func (id ID) String() string { return hex.EncodeToString(id[:]) }
 type header struct {
 	zone int64
 	id   ID
-}
-
-type state struct {
-	epoch, writeEpoch uint64
-	size              int64
-}
-
-func (s state) after(other state) bool {
-	return cmp.Or(cmp.Compare(s.epoch, other.epoch), cmp.Compare(s.writeEpoch, other.writeEpoch), cmp.Compare(s.size, other.size)) > 0
 }
 
 func unusable(reason string) error { return fmt.Errorf("%w: %s", ErrUnusable, reason) }
@@ -91,25 +78,18 @@ func decodeHeader(b []byte) (header, error) {
 	return h, nil
 }
 
-func (s state) encode() []byte {
-	b := le.AppendUint64(le.AppendUint64(nil, s.epoch), uint64(s.size))
-	return appendChecksum(le.AppendUint64(b, s.writeEpoch))
-}
-
-func decodeState(b []byte) (state, bool) {
-	s := state{epoch: le.Uint64(b), size: int64(le.Uint64(b[8:])), writeEpoch: le.Uint64(b[16:])}
-	sane := s.size > 0 && s.size <= geometry.MaxVolumeSize && s.size%geometry.BlockSize == 0
-	return s, sane && endsInChecksum(b[:stateSize])
-}
-
-// meta is everything in the meta file but the marks.
+// meta is what changes only while nothing else uses the replica.
 type meta struct {
 	header
-	state
-	// spare is the copy of the state to write first: never the only good one.
-	spare int
-	// doubled is set if both copies hold the state.
-	doubled bool
+	size int64
+}
+
+// storedMeta is everything in the meta file but the marks.
+type storedMeta struct {
+	meta
+	state  state
+	copies copies
+	format uint32
 }
 
 func (m meta) zones() int64 { return geometry.Count(m.size, m.zone) }
@@ -117,32 +97,32 @@ func (m meta) zones() int64 { return geometry.Count(m.size, m.zone) }
 func sumsSize(size int64) int64 { return size / geometry.BlockSize * sumSize }
 
 // readMeta reads the meta file and checks the files' sizes against it.
-func readMeta(files Files) (meta, error) {
+func readMeta(files Files) (storedMeta, error) {
 	if err := checkSize("meta", files.Meta, marksOffset); err != nil {
-		return meta{}, err
+		return storedMeta{}, err
 	}
 	b := make([]byte, marksOffset)
 	if err := files.Meta.ReadAt(b, 0); err != nil {
-		return meta{}, err
+		return storedMeta{}, err
 	}
 	h, err := decodeHeader(b)
 	if err != nil {
-		return meta{}, err
+		return storedMeta{}, err
 	}
-	m := meta{header: h}
-	first, firstOK := decodeState(b[stateOffsets[0]:])
-	second, secondOK := decodeState(b[stateOffsets[1]:])
-	m.doubled = firstOK && secondOK && first == second
+	m := storedMeta{meta: meta{header: h}, format: le.Uint32(b[8:])}
+	first, firstOK := decodeState(b[stateOffsets[0]:], m.format)
+	second, secondOK := decodeState(b[stateOffsets[1]:], m.format)
+	m.copies.doubled = firstOK && secondOK && first.equal(second) && m.format == version
 	switch {
 	case firstOK && (!secondOK || first.after(second)):
-		m.state, m.spare = first, 1
+		m.state, m.copies.spare = first, 1
 	case secondOK:
 		m.state = second
 	default:
-		return meta{}, unusable("both copies of the epoch in meta fail their checksums")
+		return storedMeta{}, unusable("both copies of the epoch in meta fail their checksums")
 	}
-	if m.zones() > maxZones {
-		return meta{}, unusable("meta describes too many zones")
+	if m.size = m.state.size; m.zones() > maxZones {
+		return storedMeta{}, unusable("meta describes too many zones")
 	}
 	return m, m.checkSizes(files)
 }
@@ -166,7 +146,7 @@ func checkSize(name string, f File, want int64) error {
 }
 
 func checkVolumeSize(size, zone int64) error {
-	if _, ok := decodeState(state{size: size}.encode()); !ok || geometry.Count(size, zone) > maxZones {
+	if !saneSize(size) || geometry.Count(size, zone) > maxZones {
 		return fmt.Errorf("a replica cannot have %d bytes: its size is a multiple of 4 KiB, up to 16 TiB", size)
 	}
 	return nil
@@ -174,14 +154,14 @@ func checkVolumeSize(size, zone int64) error {
 
 // Format makes a blank replica in files that are empty.
 func Format(files Files, id ID, size, zone int64) error {
-	m := meta{header: header{zone: zone, id: id}, state: state{size: size}}
+	m := meta{header: header{zone: zone, id: id}, size: size}
 	if err := checkVolumeSize(size, zone); err != nil {
 		return err
 	}
 	b := make([]byte, marksOffset)
-	copy(b, m.header.encode())
+	copy(b, m.encode())
 	for _, offset := range stateOffsets {
-		copy(b[offset:], m.state.encode())
+		copy(b[offset:], state{size: size}.encode())
 	}
 	for range m.zones() {
 		b = le.AppendUint64(b, uint64(geometry.Blank))

@@ -143,7 +143,7 @@ func TestBadMetadataIsRefusedAndLeftAlone(t *testing.T) {
 		"without marks":   {"meta", cut(marksOffset), "meta is truncated"},
 		"another file":    {"meta", flip(0), "magic number"},
 		"a changed ID":    {"meta", flip(30), "fails its checksum"},
-		"a later version": {"meta", func(b []byte) []byte { b[8] = 2; return b }, "upgrade Sluice"},
+		"a later version": {"meta", func(b []byte) []byte { b[8] = version + 1; return b }, "upgrade Sluice"},
 		"no epoch":        {"meta", flip(4096, 8192), "both copies"},
 		"short sums":      {"sums", cut(4), "sums is truncated"},
 		"a short image":   {"data.img", cut(blockSize), "data.img is truncated"},
@@ -170,7 +170,7 @@ func TestBadMetadataIsRefusedAndLeftAlone(t *testing.T) {
 func TestEpochSurvivesTheLossOfEitherCopy(t *testing.T) {
 	for _, offset := range stateOffsets {
 		folder, d := create(t, blockSize)
-		must(t, errors.Join(d.SetEpochs(6, 4), d.SetEpoch(7), d.Close()))
+		must(t, errors.Join(d.Remember(Memory{Epoch: 6, WriteEpoch: 4}), d.Remember(Memory{Epoch: 7, WriteEpoch: 4}), d.Close()))
 		edit(t, filepath.Join(folder, "meta"), flip(int(offset)))
 		if d = open(t, folder); d.Info().Epoch != 7 || d.WriteEpoch() != 4 {
 			t.Errorf("without the copy at %d the epochs are %d and %d", offset, d.Info().Epoch, d.WriteEpoch())
@@ -181,15 +181,15 @@ func TestEpochSurvivesTheLossOfEitherCopy(t *testing.T) {
 func TestTakingAnEpochAgainMendsItsOtherCopy(t *testing.T) {
 	folder, d := create(t, blockSize)
 	path := filepath.Join(folder, "meta")
-	must(t, errors.Join(d.SetEpochs(2, 2), d.Close()))
+	must(t, errors.Join(d.Remember(Memory{Epoch: 2, WriteEpoch: 2}), d.Close()))
 	// A crash came between the two copies.
 	edit(t, path, func(b []byte) []byte {
-		copy(b[stateOffsets[1]:], state{epoch: 1, writeEpoch: 1, size: blockSize}.encode())
+		copy(b[stateOffsets[1]:], state{Memory: Memory{Epoch: 1, WriteEpoch: 1}, size: blockSize}.encode())
 		return b
 	})
 	d, err := OpenFolder(folder)
 	must(t, err)
-	must(t, errors.Join(d.SetEpochs(2, 2), d.Close()))
+	must(t, errors.Join(d.Remember(Memory{Epoch: 2, WriteEpoch: 2}), d.Close()))
 	edit(t, path, flip(int(stateOffsets[0])))
 	if got := open(t, folder).WriteEpoch(); got != 2 {
 		t.Errorf("the write epoch went back to %d", got)
@@ -253,13 +253,16 @@ func FuzzMeta(f *testing.F) {
 	path := filepath.Join(folder, "meta")
 	sound, err := os.ReadFile(path)
 	must(f, err)
-	f.Add(sound[:headerSize-4], sound[4096:][:stateSize-4], uint16(len(sound)))
-	f.Fuzz(func(t *testing.T, header, state []byte, length uint16) {
+	f.Add(sound[:headerSize-4], sound[4096:][:epochsSize-4], remembered.Encode(), uint16(len(sound)))
+	f.Fuzz(func(t *testing.T, header, epochs, memory []byte, length uint16) {
 		// The checksums are made right, or little would get past them.
 		b := slices.Clone(sound)
 		copy(b, appendChecksum(slices.Clone(header)))
+		state := make([]byte, epochsSize-4)
+		copy(state, epochs)
+		state = append(le.AppendUint16(le.AppendUint64(appendChecksum(state), 1), uint16(len(memory))), memory...)
 		for _, offset := range stateOffsets {
-			copy(b[offset:], appendChecksum(slices.Clone(state)))
+			copy(b[offset:], le.AppendUint32(state, stateSum(state)))
 		}
 		must(t, os.WriteFile(path, b[:min(int(length), len(b))], 0o600))
 		d, err := OpenFolder(folder)

@@ -7,6 +7,7 @@ import (
 
 	"github.com/sluice-storage/sluice/dataplane/internal/buffer"
 	"github.com/sluice-storage/sluice/dataplane/internal/geometry"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 // Hello asks for a replica. It travels as JSON, and unknown fields are passed over.
@@ -15,6 +16,11 @@ type Hello struct {
 	Volume  string `json:"volume"`
 	// Epoch is the engine's. A reader has none.
 	Epoch uint64 `json:"epoch"`
+	// Attach tells the engine from another that was given the same epoch.
+	Attach string `json:"attach,omitempty"`
+	// Lineage is that of the engine's in-sync set. A replica that knows more refuses with Behind.
+	// An engine that keeps none leaves it out, and the replica then forgets its own.
+	Lineage *lineage.Lineage `json:"lineage,omitempty"`
 	// WriteEpoch is the epoch of the volume's last attach for writing, as far as the engine knows.
 	WriteEpoch uint64 `json:"writeEpoch,omitempty"`
 	// Read is set by a reader, to the ID of the member that it asks for.
@@ -35,6 +41,8 @@ type Welcome struct {
 	Size  int64           `json:"size"`
 	Zone  int64           `json:"zone"`
 	Marks []geometry.Mark `json:"-"`
+	// Set is what the replica remembers. It is left out for a reader, and by a replica that knows no OpRemember.
+	Set *lineage.Set `json:"set,omitempty"`
 }
 
 func (h Hello) request() Request {
@@ -82,6 +90,34 @@ func DecodeWelcome(b []byte) (Welcome, error) {
 		w.Marks[i] = geometry.Mark(le.Uint64(marks[8*i:]))
 	}
 	return w, nil
+}
+
+// EncodeSet returns the payload of an OpRemember.
+func EncodeSet(s lineage.Set) []byte {
+	payload, _ := json.Marshal(s) // Strings and numbers always encode.
+	return payload
+}
+
+// DecodeSet is the inverse of EncodeSet.
+func DecodeSet(b []byte) (s lineage.Set, err error) {
+	if err := json.Unmarshal(b, &s); err != nil {
+		return s, fmt.Errorf("malformed set: %w", err)
+	}
+	return s, nil
+}
+
+// KnowsMore is a replica's refusal of an engine that is behind it.
+func KnowsMore(r lineage.Replica) *Error {
+	payload, _ := json.Marshal(r) // Strings and numbers always encode.
+	return &Error{Code: Behind, Message: string(payload)}
+}
+
+// DecodeBehind returns what the payload of such a refusal says.
+func DecodeBehind(b []byte) (r lineage.Replica, err error) {
+	if err := json.Unmarshal(b, &r); err != nil {
+		return r, fmt.Errorf("malformed refusal: %w", err)
+	}
+	return r, nil
 }
 
 // Share is a volume's claim on one backend. It travels as JSON.

@@ -80,6 +80,8 @@ const (
 	OpCancel Op = 13
 	// OpCut has the replica keep its present contents, under the name that is the payload.
 	OpCut Op = 14
+	// OpRemember has the replica store the lineage.Set that is the payload, durably. It travels as JSON.
+	OpRemember Op = 15
 )
 
 // Changes reports whether the op alters its range or the range's mark.
@@ -146,6 +148,9 @@ const (
 	Invalid Code = 7
 	// Cancelled means that a read was not made.
 	Cancelled Code = 8
+	// Behind refuses a Hello that has a lineage, if the replica remembers what the engine does not
+	// know. In place of a message for people it carries a lineage.Replica, as JSON.
+	Behind Code = 9
 )
 
 // Error is an outcome other than OK.

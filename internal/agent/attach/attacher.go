@@ -20,6 +20,7 @@ import (
 	"github.com/sluice-storage/sluice/internal/agent/presence"
 	"github.com/sluice-storage/sluice/internal/agent/record"
 	"github.com/sluice-storage/sluice/internal/agent/usage"
+	"github.com/sluice-storage/sluice/internal/forward"
 	"github.com/sluice-storage/sluice/internal/keylock"
 )
 
@@ -43,6 +44,9 @@ type Engines interface {
 	Detach(ctx context.Context, volume string) error
 	Seal(ctx context.Context, volume string) error
 	Connected(volume string) bool
+	Depose(volume string)
+	MarkUsed(ctx context.Context, volume string) error
+	Untold(volume string) bool
 
 	AttachReader(context.Context, dataplane.Reader) (dataplane.Status, error)
 	UpdateReader(dataplane.Reader) error
@@ -191,11 +195,20 @@ func (a *Attacher) Initialize(ctx context.Context, name string, epoch uint64, fo
 	case p.Status.Contents != api.ContentsBlank:
 		return "", fmt.Errorf("volume %s is recorded neither as blank nor as in use but as %q, so it is left untouched", name, p.Status.Contents)
 	}
-	if err := format(p.Spec.FSType); err != nil {
-		return "", err
+	switch status, attached := a.Engines.Status(name); {
+	case !attached || status.Epoch != epoch:
+		return "", dataplane.ErrDeposed
+	case !status.Known.Used:
+		if err := format(p.Spec.FSType); err != nil {
+			return "", err
+		}
 	}
 	// Under a low ceiling mkfs can outlast the call, and the next would only start over.
-	_, err = a.Record.UpdateAt(context.WithoutCancel(ctx), name, epoch, func(p *api.VolumePlacement) error {
+	ctx = context.WithoutCancel(ctx)
+	if err := a.markUsed(ctx, name); err != nil {
+		return "", err
+	}
+	_, err = a.Record.UpdateAt(ctx, name, epoch, func(p *api.VolumePlacement) error {
 		p.Status.Contents = api.ContentsInUse
 		return nil
 	})
@@ -271,13 +284,17 @@ func (a *Attacher) start(ctx context.Context, v *volume, p *api.VolumePlacement)
 	}
 	attachCtx, cancel := context.WithTimeout(ctx, engineTimeout)
 	defer cancel()
+	recorded := forward.StateOf(p)
 	status, err := a.Engines.Attach(attachCtx, dataplane.Volume{
 		Name:        p.Name,
 		Size:        p.Spec.Size.Value(),
 		Epoch:       uint64(p.Status.Epoch),
 		WriteEpoch:  uint64(p.Status.WriteEpoch),
 		SealedEpoch: uint64(p.Status.SealedEpoch),
-		Members:     membersOf(p),
+		Attach:      p.Status.Attach,
+		Members:     recorded.Members,
+		Lineage:     recorded.Lineage,
+		Filling:     p.Status.Contents == api.ContentsFilling,
 		Maintenance: p.Status.Holder.Purpose == api.PurposeMaintenance,
 		Settings:    a.settings(p),
 	})
@@ -290,6 +307,11 @@ func (a *Attacher) start(ctx context.Context, v *volume, p *api.VolumePlacement)
 		err = errors.Join(err, a.report(ctx, v, p, status))
 	}
 	a.release(ctx, v)
+	if status.Later != nil {
+		if _, outcome, failure := a.Record.Forward(ctx, v.name, *status.Later); failure == nil && outcome != forward.Forked {
+			return errBroughtForward
+		}
+	}
 	return fmt.Errorf("attaching volume %s: %w", p.Name, err)
 }
 

@@ -12,6 +12,7 @@ import (
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/internal/agent/record"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 // syncTimeout bounds the wait for a filesystem's cache before a cut, which is crash-consistent without it.
@@ -87,6 +88,9 @@ func (a *Attacher) recordCut(ctx context.Context, cut api.Cut, status dataplane.
 		cut.Members = append(cut.Members, api.Member(m))
 	}
 	_, err := a.Record.UpdateAt(ctx, status.Volume, status.Epoch, func(p *api.VolumePlacement) error {
+		if p.Status.InDoubt && !status.Heard {
+			return lineage.ErrInDoubt
+		}
 		p.Status.Cuts = slices.DeleteFunc(p.Status.Cuts, func(c api.Cut) bool { return !record.CutAsked(p, c.UID) })
 		if _, taken := record.Cut(p, cut.UID); !taken && record.CutAsked(p, cut.UID) {
 			p.Status.Cuts = append(p.Status.Cuts, cut)

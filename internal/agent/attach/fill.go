@@ -63,6 +63,11 @@ func (a *Attacher) keepFilling(ctx context.Context, v *volume, p *api.VolumePlac
 	} else if err := a.Engines.Fill(v.name, sourceOf(p), recorded.Offset); err != nil {
 		now = dataplane.FillStatus{Obstacle: err.Error()}
 	}
+	if now.Done && p.Spec.Source.Cut.Contents == api.ContentsInUse {
+		if err := a.markUsed(ctx, v.name); err != nil {
+			return false, err
+		}
+	}
 	progressed := now.Offset > recorded.Offset && a.Now().Sub(v.fillSaved) >= saveFillEvery
 	if now.Done || now.Lost || progressed || (now.Obstacle == "") != (recorded.Obstacle == "") {
 		if err := a.recordFill(ctx, status, now); err != nil {

@@ -23,6 +23,7 @@ func (a *Attacher) report(ctx context.Context, v *volume, cached *api.VolumePlac
 		setDataIntact(p, status, v.scrub.clean)
 		setContractMet(p, status)
 		setUnreachable(p, status)
+		endDoubt(p, status)
 		return nil
 	}
 	draft := cached.DeepCopy()

@@ -66,17 +66,20 @@ func (a *Attacher) maintainIfNeeded(ctx context.Context, v *volume, p *api.Volum
 		return rest, false, nil
 	}
 	holder := p.Status.Holder
+	// The end of its session brings another call. A record in doubt may have forgotten its holder.
+	if (holder != nil && !ours || p.Status.InDoubt) && a.Engines.Connected(v.name) {
+		return 0, false, nil
+	}
 	if holder != nil && !ours {
-		// The end of its session brings another call.
-		if a.Engines.Connected(v.name) {
-			return 0, false, nil
-		}
 		if a.Nodes.Present(ctx, holder.Node) {
 			return quietPoll, false, nil
 		}
 	}
 	present := a.presence(ctx)
 	repair := repairNeed(p, present)
+	if a.checkDoubt(ctx, p) != nil {
+		return workPoll, false, nil
+	}
 	if holder != nil && !ours {
 		verdict, err := a.Nodes.Judge(ctx, holder.Node)
 		if err != nil || !verdict.Dead {
@@ -97,7 +100,7 @@ func (a *Attacher) maintainIfNeeded(ctx context.Context, v *volume, p *api.Volum
 	case fillable(p):
 		slots = &a.fills
 	case repair == needNow, holder != nil && !ours:
-	case ours || (scrubbed && untilScrub <= 0):
+	case ours || (scrubbed && untilScrub <= 0) || a.Engines.Untold(v.name):
 		if !allMembersPresent(p, present) {
 			return workPoll, false, nil
 		}
@@ -138,7 +141,9 @@ func (a *Attacher) startMaintenance(ctx context.Context, v *volume, seen *api.Vo
 		}
 		return 0, false, err
 	}
-	if err := a.start(attachCtx, v, p); err != nil {
+	if err := a.start(attachCtx, v, p); errors.Is(err, errBroughtForward) {
+		return busyPoll, true, nil
+	} else if err != nil {
 		a.Log.Warn("maintenance did not start", "volume", v.name, "error", err)
 		return v.maintenance.backOff(a.Now(), p), true, nil
 	}

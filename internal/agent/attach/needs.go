@@ -19,6 +19,12 @@ const (
 
 // repairNeed assumes a sound member for the engine to work from.
 func repairNeed(p *api.VolumePlacement, present func(node string) bool) need {
+	if p.Status.InDoubt || outgrown(p) {
+		if outgrown(p) || awaitedMember(p, present) != "" {
+			return needLater
+		}
+		return needNow
+	}
 	staying := false
 	for _, replica := range p.Spec.Replicas {
 		staying = staying || (!replica.Retiring && record.Sound(p, replica.Backend))

@@ -12,6 +12,7 @@ import (
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/internal/agent/record"
+	"github.com/sluice-storage/sluice/internal/forward"
 )
 
 // readerState belongs to one reader's engine.
@@ -21,7 +22,7 @@ type readerState struct{ story }
 func (a *Attacher) readerOf(p *api.VolumePlacement) dataplane.Reader {
 	reader := dataplane.Reader{
 		Name: p.Name, Size: p.Spec.Size.Value(), WriteEpoch: uint64(p.Status.WriteEpoch), SealedEpoch: uint64(p.Status.SealedEpoch),
-		Members: membersOf(p), Settings: a.settings(p),
+		Members: forward.StateOf(p).Members, Settings: a.settings(p),
 	}
 	if grant := record.Answer(p, a.Record.Node); grant != nil {
 		reader.Preferred = grant.Backend

@@ -58,6 +58,9 @@ func (a *Attacher) ask(ctx context.Context, name string, access api.Access) (*ap
 		if err := errors.Join(record.Attachable(p), checkUsable(p)); err != nil {
 			return err
 		}
+		if err := a.checkReadable(ctx, p); err != nil {
+			return err
+		}
 		asked := access
 		if !record.Sealed(p) {
 			asked = api.AccessWrite

@@ -48,14 +48,6 @@ func keepGrantedFloor(settings *dataplane.Settings, p *api.VolumePlacement, node
 	}
 }
 
-func membersOf(p *api.VolumePlacement) []dataplane.Member {
-	members := make([]dataplane.Member, len(p.Status.InSync))
-	for i, member := range p.Status.InSync {
-		members[i] = dataplane.Member{Backend: member.Backend, ID: member.ID}
-	}
-	return members
-}
-
 func settingsOf(p *api.VolumePlacement, keys *corev1.Secret) dataplane.Settings {
 	contract := p.Spec.Contract
 	filling := p.Status.Contents == api.ContentsFilling
@@ -69,6 +61,8 @@ func settingsOf(p *api.VolumePlacement, keys *corev1.Secret) dataplane.Settings 
 		Floor:          floorOf(contract),
 		Soft:           contract.Admission == api.AdmissionSoft,
 		Weight:         int64(contract.Weight),
+		InDoubt:        p.Status.InDoubt,
+		Used:           p.Status.Contents == api.ContentsInUse,
 	}
 	if target := contract.Latency; target != nil {
 		settings.Latency = dataplane.LatencyTarget{Fraction: target.Percentile / 100, Within: target.Within.Duration}

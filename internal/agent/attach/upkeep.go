@@ -27,7 +27,10 @@ func (a *Attacher) Reconcile(ctx context.Context, name string) (time.Duration, e
 	}
 	defer a.locks.Unlock(name)
 
-	p := a.Cached(name)
+	p, err := a.noteRestore(ctx, a.Cached(name))
+	if err != nil {
+		return 0, err
+	}
 	status, attached := a.Engines.Status(name)
 	if !attached {
 		poll, err := a.forgetIfUnused(ctx, name, p != nil)
@@ -47,12 +50,14 @@ func (a *Attacher) Reconcile(ctx context.Context, name string) (time.Duration, e
 	// A node with no replica sees the placement only while it is labelled as the
 	// holder, which is from a little after the attach until the next.
 	if p == nil || uint64(p.Status.Epoch) < status.Epoch {
-		var err error
 		if p, err = a.Record.Get(ctx, name); errors.Is(err, record.ErrGone) {
 			return a.stopUnlessStaged(ctx, v)
 		} else if err != nil {
 			return 0, err
 		}
+	}
+	if p, err = a.keepForward(ctx, p, status); err != nil {
+		return 0, err
 	}
 	again, err := a.keepAttached(ctx, v, p, status)
 	if errors.Is(err, dataplane.ErrDeposed) {

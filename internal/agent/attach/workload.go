@@ -63,6 +63,9 @@ func (a *Attacher) tryAttach(ctx context.Context, name string) error {
 		if err := errors.Join(checkUsable(p), a.checkKeys(p)); err != nil {
 			return err
 		}
+		if err := a.checkDoubt(ctx, p); err != nil {
+			return err
+		}
 		if p.Spec.ReadOnlyMany && !onlyWriter(p, a.Record.Node) {
 			return errRequestLost
 		}

@@ -15,6 +15,7 @@ import (
 	"github.com/sluice-storage/sluice/internal/agent/patience"
 	"github.com/sluice-storage/sluice/internal/agent/presence"
 	"github.com/sluice-storage/sluice/internal/agent/record"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 const (
@@ -32,6 +33,9 @@ var errOvertaken = errors.New("the placement has changed")
 type Store interface {
 	EnsureReplica(backend, volume string, size int64, member bool) (id string, err error)
 	RemoveReplica(backend, volume string, purge bool) error
+	Memory(backend, volume string) (lineage.Replica, error)
+	KeepFork(backend, volume, id string) error
+	Fork(backend, volume string) (string, error)
 	Cuts(backend, volume string) ([]string, error)
 	DropCut(backend, volume, name string) error
 }
@@ -87,6 +91,9 @@ func unwanted(p *api.VolumePlacement, backend string) bool {
 }
 
 func (r *Reconciler) keep(ctx context.Context, p *api.VolumePlacement, backend string) (time.Duration, error) {
+	if err := r.consult(ctx, p, backend); err != nil {
+		return 0, err
+	}
 	ensure := func(member bool) (string, error) {
 		return patience.Do(&r.opening, backend, diskWait, func() (string, error) {
 			return r.Store.EnsureReplica(backend, p.Name, p.Spec.Size.Value(), member)
@@ -105,7 +112,11 @@ func (r *Reconciler) keep(ctx context.Context, p *api.VolumePlacement, backend s
 	} else if fault != nil {
 		return checkFaulty, r.report(ctx, p, api.Image{Backend: backend, Fault: fault.Error()})
 	}
-	if err := r.report(ctx, p, api.Image{Backend: backend, ID: id}); err != nil {
+	fork, err := patience.Do(&r.opening, backend, diskWait, func() (string, error) { return r.Store.Fork(backend, p.Name) })
+	if err != nil {
+		return 0, err
+	}
+	if err := r.report(ctx, p, api.Image{Backend: backend, ID: id, Fork: fork}); err != nil {
 		return 0, err
 	}
 	return checkHealthy, r.dropCuts(ctx, p, backend)
@@ -162,8 +173,8 @@ func (r *Reconciler) memberAtHand(ctx context.Context, p *api.VolumePlacement) b
 		})
 }
 
-// remove acts only on a live read. Neither of its reasons can be undone: a deleted
-// placement is never attached, and a retiring replica never joins the in-sync set.
+// remove acts only on a live read. Only a restore of etcd can undo either of its reasons: a
+// deleted placement is never attached, and a retiring replica never joins the in-sync set.
 func (r *Reconciler) remove(ctx context.Context, cached *api.VolumePlacement, backend string) (time.Duration, error) {
 	p, err := r.Record.Get(ctx, cached.Name)
 	if err != nil {
@@ -181,7 +192,12 @@ func (r *Reconciler) remove(ctx context.Context, cached *api.VolumePlacement, ba
 	}
 	// While no member is at hand, a replica that was given up may be all there is.
 	if !deleted && !r.memberAtHand(ctx, p) {
-		return checkFaulty, nil
+		return checkFaulty, r.consult(ctx, p, backend)
+	}
+	if !deleted {
+		if spare, err := r.dispensable(ctx, p, backend); !spare || err != nil {
+			return checkFaulty, err
+		}
 	}
 	if holder := p.Status.Holder; deleted && holder != nil {
 		if verdict, err := r.Nodes.Judge(ctx, holder.Node); err != nil || !verdict.Dead {

@@ -4,9 +4,11 @@ package record
 
 import (
 	"context"
+	"crypto/rand"
 	"errors"
 	"fmt"
 	"slices"
+	"strings"
 	"time"
 
 	"k8s.io/apimachinery/pkg/api/equality"
@@ -16,10 +18,15 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/internal/forward"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 // timeout bounds a read, or a change with all its tries.
 const timeout = 10 * time.Second
+
+// attachLength gives 80 random bits.
+const attachLength = 16
 
 // ErrGone means that the API server has said that there is no such placement.
 var ErrGone = errors.New("the volume's placement does not exist")
@@ -29,6 +36,8 @@ type Record struct {
 	// Client must not read from a cache.
 	Client client.Client
 	Node   string
+	// Restores is needed to change the epoch or the in-sync set.
+	Restores Restores
 }
 
 // Get returns a placement as it is now.
@@ -77,11 +86,8 @@ func (r Record) Update(ctx context.Context, volume string, change func(*api.Volu
 // if the epoch has been passed, or the placement is gone.
 func (r Record) UpdateAt(ctx context.Context, volume string, epoch uint64, change func(*api.VolumePlacement) error) (*api.VolumePlacement, error) {
 	p, err := r.Update(ctx, volume, func(p *api.VolumePlacement) error {
-		switch recorded := uint64(p.Status.Epoch); {
-		case recorded > epoch:
-			return dataplane.ErrDeposed
-		case recorded < epoch:
-			return fmt.Errorf("the placement of volume %s is at epoch %d, behind the engine's %d; was the cluster restored from a backup?", volume, recorded, epoch)
+		if err := forward.StateOf(p).Holds(epoch, ""); err != nil {
+			return err
 		}
 		return change(p)
 	})
@@ -92,29 +98,28 @@ func (r Record) UpdateAt(ctx context.Context, volume string, epoch uint64, chang
 }
 
 // SetMembers implements dataplane.Record.
-func (r Record) SetMembers(ctx context.Context, volume string, epoch, revision uint64, members []dataplane.Member) error {
-	_, err := r.UpdateAt(ctx, volume, epoch, func(p *api.VolumePlacement) error {
-		switch recorded := uint64(p.Status.Revision); {
-		case recorded == revision:
-			return nil
-		case recorded > revision:
-			return fmt.Errorf("revision %d of the in-sync set has been overtaken by %d", revision, recorded)
-		}
-		inSync := make([]api.Member, len(members))
-		for i, member := range members {
-			inSync[i] = api.Member{Backend: member.Backend, ID: member.ID}
-			if slices.Contains(p.Status.InSync, inSync[i]) {
-				continue
+func (r Record) SetMembers(ctx context.Context, volume string, proposal lineage.Proposal) (recorded lineage.Lineage, err error) {
+	_, err = r.UpdateAt(ctx, volume, proposal.Epoch, func(p *api.VolumePlacement) (err error) {
+		was := forward.StateOf(p)
+		if proposal.Drops(was) {
+			if err := r.NoteRestore(ctx, p); err != nil {
+				return err
 			}
+		}
+		if recorded, err = lineage.Accept(was, p.Status.InDoubt, proposal); err != nil {
+			return err
+		}
+		for _, member := range proposal.Members {
 			// Its image may be removed at any moment.
-			if replica, ok := Replica(p, member.Backend); !ok || replica.Retiring {
+			if replica, ok := Replica(p, member.Backend); !slices.Contains(was.Members, member) && (!ok || replica.Retiring) {
 				return fmt.Errorf("the replica on backend %s cannot join the in-sync set: it is retiring, or is not the volume's", member.Backend)
 			}
 		}
-		p.Status.InSync, p.Status.Revision = inSync, int64(revision)
+		forward.SetMembers(p, proposal.Members, recorded)
+		p.Status.Revision = int64(proposal.Revision)
 		return nil
 	})
-	return err
+	return recorded, err
 }
 
 // Take raises the epoch in this node's name, if allowed agrees to the placement
@@ -125,11 +130,14 @@ func (r Record) Take(ctx context.Context, volume string, purpose api.Purpose, al
 		if err := Attachable(p); err != nil {
 			return err
 		}
+		if err := r.NoteRestore(ctx, p); err != nil {
+			return err
+		}
 		if err := allowed(p); err != nil {
 			return err
 		}
 		p.Status.Epoch++
-		p.Status.Revision = 0
+		p.Status.Attach, p.Status.Revision = strings.ToLower(rand.Text()[:attachLength]), 0
 		p.Status.Holder = &api.Holder{Node: r.Node, Purpose: purpose, Since: metav1.Now()}
 		if p.Spec.ReadOnlyMany && purpose == api.PurposeWorkload {
 			p.Status.WriteEpoch = p.Status.Epoch

@@ -5,6 +5,7 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
+	"path/filepath"
 	"slices"
 	"time"
 
@@ -46,7 +47,9 @@ func (c *cluster) addNodes(n int, room int64) {
 		backend.Status = api.StorageBackendStatus{ID: rand.String(32), Address: name + ":7470", Capacity: new(resource.MustParse("1Pi"))}
 		meta.SetStatusCondition(&backend.Status.Conditions, metav1.Condition{Type: api.ConditionUsable, Status: metav1.ConditionTrue, Reason: api.ReasonPathUsable})
 		apitest.Must(c, c.Status().Update(c.Context(), backend))
-		apitest.Background(c, node{c.Server, name, source.Placements(name), source.Backends(name)}.run)
+		apitest.Background(c, node{c.Server, name, source.Placements(name), source.Backends(name), presence.NewLease(presence.LeaseConfig{
+			Client: c.Server, Namespace: apitest.Namespace, Node: name, File: filepath.Join(c.TempDir(), "lease.json"), CountChanged: func() {}, Log: silent,
+		})}.run)
 	}
 }
 
@@ -56,12 +59,13 @@ type node struct {
 	name       string
 	placements watch.Cache[*api.VolumePlacement]
 	backends   watch.Cache[*api.StorageBackend]
+	lease      *presence.Lease
 }
 
 func (n node) run(ctx context.Context) error {
 	var group errgroup.Group
 	loop := workloop.New(silent)
-	group.Go(func() error { presence.Renew(ctx, n, apitest.Namespace, n.name, silent); return nil })
+	group.Go(func() error { n.lease.Renew(ctx); return nil })
 	group.Go(func() error { return n.backends.Run(ctx, func(string) {}) })
 	group.Go(func() error { return n.placements.Run(ctx, loop.Add) })
 	loop.Run(ctx, 1, n.reportImage)

@@ -1,0 +1,34 @@
+package record
+
+import (
+	"context"
+
+	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/forward"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
+)
+
+// Restores counts the times that etcd has been restored from a backup.
+type Restores interface {
+	Count(context.Context) (int32, error)
+	// LastCount makes no request.
+	LastCount() int32
+}
+
+// NoteRestore puts p in doubt, unless it has been since the last restore.
+func (r Record) NoteRestore(ctx context.Context, p *api.VolumePlacement) error {
+	count, err := r.Restores.Count(ctx)
+	if err == nil && p.Status.Restores != count && len(p.Status.InSync) > 0 {
+		p.Status.Restores, p.Status.InDoubt = count, true
+	}
+	return err
+}
+
+// Forward brings a placement up to what a replica has said, and returns it as it then is.
+func (r Record) Forward(ctx context.Context, volume string, replica lineage.Replica) (p *api.VolumePlacement, outcome forward.Outcome, err error) {
+	p, err = r.Update(ctx, volume, func(p *api.VolumePlacement) error {
+		outcome = forward.To(p, replica)
+		return r.NoteRestore(ctx, p)
+	})
+	return p, outcome, err
+}
