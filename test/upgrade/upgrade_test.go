@@ -63,11 +63,52 @@ func TestUpgradeUnderLoad(t *testing.T) {
 	current.expectOn(t, h.Agent, h.Nodes)
 	earlier.expectOn(t, h.Keeper, h.Nodes)
 	running.awaitReplicated()
+	awaitMemory(t, idle)
+	for _, l := range running {
+		awaitMemory(t, l.Pod.Volume)
+	}
 	readBack(idle, h.Node2, sum)
 
 	replaceKeepers(t)
 	current.expectOn(t, h.Keeper, h.Nodes)
 	running.finish()
+	checkProtection(t, idle, running[0].Pod.Volume)
+}
+
+// checkProtection restores etcd from under volumes that the earlier build made: one that was idle
+// through the upgrade, and one that was mounted. One replica of each misses a write.
+func checkProtection(t *testing.T, volumes ...*h.Volume) {
+	t.Helper()
+	backup := h.BackUpEtcd(t)
+	h.Node3.Stop(t)
+	var sums []string
+	for _, volume := range volumes {
+		pod := volume.Pod("writer", h.Node1)
+		sums = append(sums, pod.Fill(1))
+		pod.Delete()
+	}
+	backup.RestoreAndRestart(t, h.Nodes...)
+	for i, volume := range volumes {
+		readBack(volume, h.Node3, sums[i])
+	}
+}
+
+// awaitMemory waits until each replica is in format version 2, and holds the IDs of the whole in-sync set.
+func awaitMemory(t *testing.T, volume *h.Volume) {
+	t.Helper()
+	var ids []string
+	for _, member := range volume.Placement().Status.InSync {
+		ids = append(ids, member.ID)
+	}
+	for _, b := range everywhere {
+		h.Await(t, "the replica of "+volume.Name+" on "+b.Name+" to remember its set", func() error {
+			meta, err := os.ReadFile(b.Node.Path(volume.ReplicaDir(b) + "/meta"))
+			if err == nil && (meta[8] != 2 || h.Contains(string(meta), ids...) != nil) {
+				return fmt.Errorf("it has format version %d, and does not name %v", meta[8], ids)
+			}
+			return err
+		})
+	}
 }
 
 func (b build) loadImage(t *testing.T) {

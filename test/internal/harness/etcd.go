@@ -1,0 +1,67 @@
+//go:build cluster
+
+package harness
+
+import (
+	"path/filepath"
+	"testing"
+)
+
+const controlPlane = `set -euo pipefail
+hack=$PWD/hack backup=$1
+. hack/local/units.sh
+. hack/local/control-plane.sh
+export PATH=$state/bin:$PATH
+`
+
+// The copy is of one moment, as a snapshot of its disk would be.
+const backUpEtcd = controlPlane + `pid=$(unit_pid etcd)
+trap 'kill -CONT "$pid"' EXIT
+kill -STOP "$pid"
+cp -a "$state/etcd" "$backup"
+`
+
+// It raises no revision, which is the harder case for whoever has a watch.
+const restoreEtcd = controlPlane + `for unit in snapshot-controller kube-controller-manager kube-scheduler kube-apiserver relay-out relay-in etcd; do
+  stop_unit "$unit"
+done
+rm -rf "$state/etcd" "$state/api.sock"
+cp -a "$backup" "$state/etcd"
+start_control_plane
+start_on_switch snapshot-controller snapshot-controller --kubeconfig "$state/control-plane.kubeconfig" --retry-interval-max 5s
+`
+
+// EtcdBackup is the cluster's objects as they were at one moment.
+type EtcdBackup struct{ folder string }
+
+// BackUpEtcd makes a backup that lasts as long as the test.
+func BackUpEtcd(t *testing.T) EtcdBackup {
+	t.Helper()
+	backup := EtcdBackup{filepath.Join(t.TempDir(), "etcd")}
+	Run(t, "bash", "-c", backUpEtcd, "backup", backup.folder)
+	return backup
+}
+
+// Restore starts the control plane anew from the backup. It leaves the nodes as they are.
+func (b EtcdBackup) Restore(t *testing.T) {
+	t.Helper()
+	Run(t, "bash", "-c", restoreEtcd, "restore", b.folder)
+}
+
+// RestoreAndRestart powers every node off, restores the backup, and powers on the nodes given.
+func (b EtcdBackup) RestoreAndRestart(t *testing.T, nodes ...Node) {
+	t.Helper()
+	t.Cleanup(func() {
+		for _, n := range Nodes {
+			n.Start(t)
+		}
+		AwaitHealthy(t)
+	})
+	for _, n := range Nodes {
+		Run(t, "hack/node", string(n), "stop")
+	}
+	b.Restore(t)
+	for _, n := range nodes {
+		n.Start(t)
+	}
+}
