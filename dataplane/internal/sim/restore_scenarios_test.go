@@ -114,6 +114,24 @@ func TestARecordInDoubtWaitsForAReplicaThatMayHaveJoined(t *testing.T) {
 	s.must(block.Read, 0, s.size)
 }
 
+func TestNoReplicaJoinsBeforeTheMembersKnowOfIt(t *testing.T) {
+	s := newScene(t, 2, 2)
+	retire := func(count int) {
+		s.nodes[0].retiring = count
+		s.device().engine.Update(s.settings(s.device().node))
+	}
+	retire(1)
+	s.await("one member", func() bool { return len(s.record.members) == 1 })
+	s.pass(time.Second)
+	// The newcomer lacks nothing, so only the member's disk holds it up.
+	s.nodes[1].disk.hungUntil = s.now + 3*time.Second
+	retire(0)
+	s.await("its return", func() bool { return len(s.record.members) == 2 })
+	if memory, err := s.nodes[1].storedMemory(); err != nil || len(memory.Joining) != 1 {
+		t.Errorf("the member remembers %+v, %v", memory, err)
+	}
+}
+
 func TestTwoAttachesNeverServeInOneEpoch(t *testing.T) {
 	s := newScene(t, 2, 2)
 	backup := s.record.state()

@@ -39,8 +39,32 @@ func (r *record) heldBy(d *device) bool { return r.state().Holds(d.epoch, d.atta
 
 // restoreRecord puts back any backup, one from a history that was itself given up too. The agents notice.
 func (s *schedule) restoreRecord() {
-	if backups := s.record.backups; s.rewinds && !s.sharing {
-		s.restore(backups[len(backups)-1-s.rand.IntN(min(len(backups), []int{4, 1000}[s.rand.IntN(2)]))], true)
+	if !s.rewinds || s.sharing {
+		return
+	}
+	if s.oneIn(2) {
+		s.turnTables()
+		return
+	}
+	backups := s.record.backups
+	s.restore(backups[len(backups)-1-s.rand.IntN(min(len(backups), []int{4, 1000}[s.rand.IntN(2)]))], true)
+}
+
+// turnTables has a replica miss some writes, and then come back alone to a record that trusts it.
+func (s *schedule) turnTables() {
+	backup, stale := s.record.state(), s.anyHolder()
+	stale.powerOff()
+	if s.device().gone {
+		s.takeOver()
+	}
+	s.pass(20 * time.Second)
+	for _, n := range s.nodes {
+		n.powerOff()
+		s.after(s.duration(), n.powerOn)
+	}
+	s.restore(backup, true)
+	if stale.powerOn(); len(backup.Members) > 0 {
+		s.startClients(s.attach(stale))
 	}
 }
 
