@@ -252,7 +252,7 @@ type VolumePlacementStatus struct {
 	// Storage counts the space that it has held, and its cost.
 	// +optional
 	Storage *StorageUsage `json:"storage,omitempty"`
-	// Conditions are Admitted, Ready, Replicated, ContractApplied, Resized, ContractMet and DataIntact.
+	// Conditions are Admitted, Ready, Replicated, ContractApplied, Resized, ContractMet, DataIntact and HistoryIntact.
 	// +listType=map
 	// +listMapKey=type
 	Conditions []metav1.Condition `json:"conditions,omitempty"`

@@ -1232,7 +1232,7 @@ spec:
                 type: string
               conditions:
                 description: Conditions are Admitted, Ready, Replicated, ContractApplied,
-                  Resized, ContractMet and DataIntact.
+                  Resized, ContractMet, DataIntact and HistoryIntact.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
