@@ -3,10 +3,10 @@ groups:
   - name: sluice
     rules:
       - alert: SluiceDataLost
-        expr: min by (namespace, persistentvolumeclaim) (sluice_volume_condition{condition="DataIntact"}) == 0
+        expr: min by (namespace, persistentvolumeclaim) (sluice_volume_condition{condition=~"DataIntact|HistoryIntact"}) == 0
         labels: {severity: critical}
         annotations:
-          summary: A volume has lost data that was acknowledged.
+          summary: A volume lacks data that was acknowledged.
           description: &explain Run sluice explain -n {{ $labels.namespace }} {{ $labels.persistentvolumeclaim }}
       - alert: SluiceVolumeNotServing
         expr: max by (namespace, persistentvolumeclaim) (sluice_volume_phase{phase=~"Waiting|Failed"}) == 1
