@@ -54,7 +54,7 @@ func newAgentCommand() *cobra.Command {
 	flags.TextVar(&ip, "node-ip", netip.Addr{}, "the address at which other nodes reach this one")
 	flags.StringVar(&options.Namespace, "namespace", "sluice-system", "the namespace in which Sluice is installed")
 	flags.Uint16Var(&port, "port", 7470, "where to serve replicas")
-	flags.Uint16Var(&metricsPort, "metrics-port", 7471, "where to serve /metrics and /healthz")
+	flags.Uint16Var(&metricsPort, "metrics-port", 7471, "where to serve /metrics, /healthz and /readyz")
 	flags.StringVar(&options.KubeletDir, "kubelet-dir", "/var/lib/kubelet", "the kubelet's root folder")
 	flags.DurationVar(&options.ScrubInterval, "scrub-interval", 7*24*time.Hour, "the time between checks of all a volume's data; 0 means never")
 	return command

@@ -28,6 +28,7 @@ import (
 	"github.com/sluice-storage/sluice/internal/agent/image"
 	"github.com/sluice-storage/sluice/internal/agent/presence"
 	"github.com/sluice-storage/sluice/internal/agent/record"
+	"github.com/sluice-storage/sluice/internal/agent/rollout"
 	"github.com/sluice-storage/sluice/internal/agent/usage"
 	"github.com/sluice-storage/sluice/internal/agent/watch"
 	"github.com/sluice-storage/sluice/internal/bucketkeys"
@@ -225,7 +226,7 @@ func (a *agent) serve(ctx context.Context) error {
 		}
 	})
 	group.Go(func() error {
-		return serveHTTP(background, listener, extract.NewRelay(cached.Home, a.cluster.client, a.Node, a.Log), attacher, pacer, cached)
+		return serveHTTP(background, listener, rollout.NewGate(a.Node, placements, time.Now).Ready, extract.NewRelay(cached.Home, a.cluster.client, a.Node, a.Log), attacher, pacer, cached)
 	})
 	group.Go(func() error {
 		defer stop()

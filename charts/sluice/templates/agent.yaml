@@ -9,7 +9,7 @@ metadata:
 spec:
   selector:
     matchLabels: {{- include "sluice.selector" "agent" | nindent 6 }}
-  # One node's replicas are away at a time, and have a moment to catch up before the next's.
+  # One node's replicas are away at a time, and a new agent is ready only once they have caught up.
   updateStrategy:
     type: RollingUpdate
     rollingUpdate: {maxUnavailable: 1}
@@ -57,7 +57,9 @@ spec:
             timeoutSeconds: 5
             failureThreshold: 600
           readinessProbe:
-            httpGet: {path: /healthz, port: metrics}
+            httpGet: {path: /readyz, port: metrics}
+            periodSeconds: 2
+            failureThreshold: 2
             timeoutSeconds: 5
           # A restart by the kubelet pauses the node's I/O for its back-off, so it comes last.
           livenessProbe:
