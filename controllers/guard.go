@@ -7,51 +7,67 @@ import (
 	"slices"
 	"time"
 
+	coordinationv1 "k8s.io/api/coordination/v1"
 	corev1 "k8s.io/api/core/v1"
 	policyv1 "k8s.io/api/policy/v1"
+	"k8s.io/apimachinery/pkg/api/meta"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/labels"
 	"sigs.k8s.io/controller-runtime/pkg/builder"
 	"sigs.k8s.io/controller-runtime/pkg/cache"
 	"sigs.k8s.io/controller-runtime/pkg/client"
-	"sigs.k8s.io/controller-runtime/pkg/event"
 	"sigs.k8s.io/controller-runtime/pkg/handler"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
-	"sigs.k8s.io/controller-runtime/pkg/predicate"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 	"sigs.k8s.io/controller-runtime/pkg/source"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/controllers/internal/ownership"
+	"github.com/sluice-storage/sluice/internal/policy/placement"
 )
 
 const (
-	// guardSettle is how long a cordoned node must stay safe.
+	// guardSettle is how long a node that is being drained must stay safe.
 	guardSettle = 2 * time.Second
-	// successorSettles is how many times as long that is, if the node is safe only for want
-	// of a pod. An evicted pod's successor may come late: a Job's waits 10 s at first.
-	successorSettles = 15
+	// calledOffFor is how long a drain may still be trying once its node is back in
+	// service. No managed upgrade tries for longer.
+	calledOffFor = time.Hour
+
+	nothingHolds = "nothing holds the drain: all that the node stores has a copy on one that stays"
 )
 
-// guardReconciler keeps kubectl drain from completing while a node has the last
-// in-sync replica of a volume in use. Each node with replicas has a guard: an idle
-// pod that a disruption budget never lets a drain evict. It is removed once the node
-// is cordoned and found to be safe to stop, so the drain that cordons a node
-// cannot outrun the check.
+// guardReconciler keeps a drain from ending while its node has the last copy of
+// anything. Each node with replicas has two guards: idle pods under a disruption
+// budget that lets one of them go. So an autoscaler finds no budget in its way, and
+// yet no drain can evict both, however quick it is and whether or not a controller runs.
 //
-// A node is judged after its own cordon, by a live read of the others. So of two
-// that are drained at once, at least one sees the other's cordon.
+// The first eviction tells of the drain. That is put on the node's backends, and the
+// volumes' owners make the copies that it needs. The other guard is removed once
+// the node is safe to stop.
+//
+// A node is judged after its own cordon or taint, by a live read of the others. So
+// of two that are drained at once, at least one sees the other's.
 type guardReconciler struct {
 	cluster
 	namespace string
 	// guards is a cache of the guards, their budgets and their template.
 	guards client.Reader
 	settle time.Duration
-	// safeSince has the cordoned nodes that were safe at the last look. There is one worker.
-	safeSince map[string]time.Time
+	// calm has the nodes that were safe at the last look, and calledOff since when
+	// each that is held has been back in service. There is one worker.
+	calm      map[string]calm
+	calledOff map[string]time.Time
 }
 
-// +kubebuilder:rbac:groups="",resources=pods,verbs=list
+// A calm is a time for which a node has been safe to stop.
+type calm struct {
+	since time.Time
+	// leases has, for each node that it relies on, the first version seen of its agent's Lease.
+	leases map[string]string
+}
+
 // +kubebuilder:rbac:groups="",namespace=sluice-system,resources=pods,verbs=list;watch;create;patch;delete
+// +kubebuilder:rbac:groups="",namespace=sluice-system,resources=pods/status,verbs=patch
 // +kubebuilder:rbac:groups="",namespace=sluice-system,resources=podtemplates,verbs=list;watch
 // +kubebuilder:rbac:groups=policy,namespace=sluice-system,resources=poddisruptionbudgets,verbs=list;watch;create;delete
 
@@ -64,7 +80,7 @@ func (r *guardReconciler) addTo(mgr manager.Manager) error {
 	if err != nil {
 		return fmt.Errorf("setting up the drain guard: %w", err)
 	}
-	r.guards, r.safeSince = guards, map[string]time.Time{}
+	r.guards, r.calm, r.calledOff = guards, map[string]calm{}, map[string]time.Time{}
 	guarded := handler.EnqueueRequestsFromMapFunc(func(_ context.Context, part client.Object) []reconcile.Request {
 		return nodeRequests(part.GetAnnotations()[guardedAnnotation])
 	})
@@ -74,20 +90,19 @@ func (r *guardReconciler) addTo(mgr manager.Manager) error {
 	})
 	b := builder.ControllerManagedBy(mgr).
 		Named("guard").
-		For(&corev1.Node{}, builder.WithPredicates(changeOf(func(node *corev1.Node) bool { return node.Spec.Unschedulable }))).
+		For(&corev1.Node{}, builder.WithPredicates(changeOf(markOf))).
 		Watches(&api.StorageBackend{}, handler.EnqueueRequestsFromMapFunc(func(_ context.Context, b client.Object) []reconcile.Request {
 			return nodeRequests(b.(*api.StorageBackend).Spec.Disk.Node)
-		}), builder.WithPredicates(changeOf(func(b *api.StorageBackend) bool { return len(b.Status.Reservations) > 0 }))).
+		}), builder.WithPredicates(changeOf(func(b *api.StorageBackend) [2]bool {
+			return [2]bool{holdsReplicas(*b), drainOf(b) == placement.Staying}
+		}))).
 		WatchesRawSource(source.Kind[client.Object](guards, &corev1.Pod{}, guarded)).
 		WatchesRawSource(source.Kind[client.Object](guards, &policyv1.PodDisruptionBudget{}, guarded)).
 		WatchesRawSource(source.Kind[client.Object](guards, &corev1.PodTemplate{}, everyNode))
 	return errors.Join(mgr.Add(guards), r.member.WhileLeading(b, ownership.Led{Reconciler: r, Workers: 1, All: r.all}))
 }
 
-// changeOf lets through only the updates that change one fact about an object.
-func changeOf[T client.Object](fact func(T) bool) predicate.Predicate {
-	return predicate.Funcs{UpdateFunc: func(e event.UpdateEvent) bool { return fact(e.ObjectOld.(T)) != fact(e.ObjectNew.(T)) }}
-}
+func holdsReplicas(b api.StorageBackend) bool { return len(b.Status.Reservations) > 0 }
 
 // all are the nodes, and those that have left a budget behind.
 func (r *guardReconciler) all(ctx context.Context) ([]reconcile.Request, error) {
@@ -101,50 +116,117 @@ func (r *guardReconciler) all(ctx context.Context) ([]reconcile.Request, error) 
 }
 
 func (r *guardReconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
-	g, errGuard := r.guardOf(ctx, req.Name)
-	node, errNode := find[corev1.Node](ctx, r, req.NamespacedName)
-	backends, errBackends := r.backendsIn(ctx, backendsByNode, req.Name)
-	if err := errors.Join(errGuard, errNode, errBackends); err != nil {
+	g, err := r.guardOf(ctx, req.Name)
+	if err != nil {
 		return outcome(0, err)
 	}
-	hasReplicas := slices.ContainsFunc(backends, func(b api.StorageBackend) bool { return len(b.Status.Reservations) > 0 })
-	switch {
-	case g.template == nil || node == nil || !hasReplicas:
-		delete(r.safeSince, req.Name)
-		return outcome(0, r.dismiss(ctx, g))
-	case !node.Spec.Unschedulable:
-		delete(r.safeSince, req.Name)
-		return outcome(r.post(ctx, g, ""))
+	wasCalm := r.calm[g.name]
+	delete(r.calm, g.name)
+	switch mark := markOf(g.node); {
+	case g.template == nil || g.node == nil || !slices.ContainsFunc(g.backends, holdsReplicas):
+		return outcome(0, errors.Join(r.dismiss(ctx, g), r.endDrain(ctx, g)))
+	case mark == placement.Staying:
+		return outcome(r.keep(ctx, g))
+	case mark == placement.Cordoned && g.armed():
+		// A cordon alone is no drain.
+		return outcome(0, errors.Join(r.postBudget(ctx, g), r.endDrain(ctx, g)))
 	}
-	return outcome(r.judge(ctx, g, node))
+	delete(r.calledOff, g.name)
+	return outcome(r.judge(ctx, g, wasCalm))
 }
 
-// judge holds or releases a cordoned node, and returns how soon to look again. Pods
-// are not watched, as there are many and a cordon is rare.
-func (r *guardReconciler) judge(ctx context.Context, g guard, node *corev1.Node) (time.Duration, error) {
-	since, wasSafe := r.safeSince[node.Name]
-	if delete(r.safeSince, node.Name); !wasSafe {
-		since = time.Now()
+// keep sees to a node that is in service, and returns how soon to look again.
+func (r *guardReconciler) keep(ctx context.Context, g guard) (time.Duration, error) {
+	if was := g.drain(); was != nil && len(g.pods) > 0 && !g.armed() {
+		// A drain that is still trying would get past a second guard. And an autoscaler
+		// that has given up on a long copy should find it made when it tries again.
+		if r.calledOff[g.name].IsZero() {
+			r.calledOff[g.name] = time.Now()
+		}
+		found, err := r.inquire(ctx, r, g.name, was.Reason == api.ReasonRemoval)
+		if err != nil {
+			return 0, err
+		}
+		if found.copying || found.holds != "" && time.Since(r.calledOff[g.name]) < calledOffFor {
+			return 2 * r.settle, r.noteDrain(ctx, g, was.Reason, "The node is back in service, but "+found.holds)
+		}
 	}
-	settled := func(f finding) bool {
-		return wasSafe && f.holds == "" && time.Since(since) >= r.settle && (!f.last || time.Since(since) >= successorSettles*r.settle)
-	}
-	found, err := r.inquire(ctx, r, node.Name)
-	if err == nil && settled(found) && g.stands() {
-		found, err = r.inquire(ctx, r.live, node.Name)
-	}
-	if err != nil {
+	if err := r.endDrain(ctx, g); err != nil {
 		return 0, err
 	}
-	if found.holds != "" {
-		_, err := r.post(ctx, g, found.holds)
-		if err == nil && (g.pod == nil || g.pod.Annotations[holdsAnnotation] != found.holds) {
-			r.event(node, corev1.EventTypeWarning, "DrainHeld", "Guard", found.holds)
+	return r.post(ctx, g)
+}
+
+// judge holds or releases a node that is being drained, and returns how soon to look again.
+func (r *guardReconciler) judge(ctx context.Context, g guard, c calm) (time.Duration, error) {
+	removal, reason := markOf(g.node) == placement.Departing, api.ReasonMaintenance
+	if removal {
+		reason = api.ReasonRemoval
+	}
+	if c.since.IsZero() {
+		c = calm{time.Now(), map[string]string{}}
+	}
+	found, err := r.inquire(ctx, r, g.name, removal)
+	due := err == nil && found.holds == "" && g.stands() && r.heardFrom(ctx, c, found.reliesOn) && time.Since(c.since) >= r.settle
+	if due {
+		found, err = r.inquire(ctx, r.live, g.name, removal)
+	}
+	switch {
+	case err != nil:
+		return 0, err
+	case found.holds != "":
+		err := errors.Join(r.hold(ctx, g), r.noteDrain(ctx, g, reason, found.holds))
+		if was := g.drain(); err == nil && (was == nil || was.Message != found.holds) {
+			r.event(g.node, corev1.EventTypeWarning, "DrainHeld", "Guard", found.holds)
 		}
-		return 2 * r.settle, err
+		return r.settle, err
 	}
-	if r.safeSince[node.Name] = since; !settled(found) {
-		return r.settle, nil
+	r.calm[g.name] = c
+	if err := r.noteDrain(ctx, g, reason, nothingHolds); err != nil || !g.stands() {
+		return r.settle, err
 	}
-	return 2 * r.settle, r.dismiss(ctx, g)
+	if due && r.heardFrom(ctx, c, found.reliesOn) {
+		return r.settle, r.dismiss(ctx, g)
+	}
+	return r.settle / 4, nil
+}
+
+// heardFrom reports whether each of some nodes has shown life during a calm. One
+// that has just died still has Ready backends, and an idle volume does not miss it.
+func (r *guardReconciler) heardFrom(ctx context.Context, c calm, nodes []string) bool {
+	return count(nodes, func(node string) bool {
+		lease, err := find[coordinationv1.Lease](ctx, r, client.ObjectKey{Namespace: r.namespace, Name: api.AgentLeaseName(node)})
+		if err != nil {
+			return false
+		}
+		if _, seen := c.leases[node]; !seen {
+			c.leases[node] = versionOf(lease)
+		}
+		return lease != nil && versionOf(lease) != c.leases[node]
+	}) == len(nodes)
+}
+
+func (r *guardReconciler) noteDrain(ctx context.Context, g guard, reason, message string) error {
+	return r.editBackends(ctx, g, func(b *api.StorageBackend) bool {
+		return meta.SetStatusCondition(&b.Status.Conditions, metav1.Condition{
+			Type: api.ConditionNodeDraining, Status: metav1.ConditionTrue, Reason: reason, Message: message, ObservedGeneration: b.Generation,
+		})
+	})
+}
+
+func (r *guardReconciler) endDrain(ctx context.Context, g guard) error {
+	delete(r.calledOff, g.name)
+	return r.editBackends(ctx, g, func(b *api.StorageBackend) bool {
+		return meta.RemoveStatusCondition(&b.Status.Conditions, api.ConditionNodeDraining)
+	})
+}
+
+// editBackends writes the status of each of a node's backends that edit changes.
+func (r *guardReconciler) editBackends(ctx context.Context, g guard, edit func(*api.StorageBackend) bool) (err error) {
+	for i := range g.backends {
+		if b := g.backends[i].DeepCopy(); edit(b) {
+			err = errors.Join(err, r.Status().Update(ctx, b))
+		}
+	}
+	return err
 }

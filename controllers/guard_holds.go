@@ -7,141 +7,227 @@ import (
 	"slices"
 	"strings"
 
-	corev1 "k8s.io/api/core/v1"
-	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/policy/placement"
 )
 
-// A finding is what a cordoned node has that no other can stand in for.
+const inDoubtWords = "its record has gone back in time, and any of its replicas may have the newest data. Bring back the nodes of them all."
+
+// A finding is what keeps a node from stopping, for one volume or for all.
 type finding struct {
-	// last is set if it has the last in-sync replica of a volume that has a claim.
-	last bool
 	// holds says why it may not stop, or is empty. It names one volume.
 	holds string
+	// copying is set if that ends by itself, once a copy has been made.
+	copying bool
+	// reliesOn are the nodes whose replicas stand in for this one's.
+	reliesOn []string
 }
 
-func (r *guardReconciler) inquire(ctx context.Context, from client.Reader, node string) (all finding, err error) {
+// inquire looks at all that a node stores. Before a removal it also waits for the replacements that can be made.
+func (r *guardReconciler) inquire(ctx context.Context, from client.Reader, node string, removal bool) (all finding, err error) {
 	var placements api.VolumePlacementList
 	if err := from.List(ctx, &placements, client.HasLabels{api.NodeLabel(node)}, client.UnsafeDisableDeepCopy); err != nil {
 		return all, err
 	}
 	// The cache lists in no fixed order, and the message must not flicker.
 	slices.SortFunc(placements.Items, func(a, b api.VolumePlacement) int { return cmp.Compare(a.Name, b.Name) })
-	s := inquiry{cluster: r.cluster, from: from, node: node, cordoned: map[string]bool{}, pods: map[string][]corev1.Pod{}}
+	s := inquiry{cluster: r.cluster, from: from, node: node, removal: removal, marks: map[string]placement.Stay{}}
+	var stuck, copying []string
 	for i := range placements.Items {
 		found, err := s.about(ctx, &placements.Items[i])
-		if found.holds != "" || err != nil {
-			return found, err
+		switch {
+		case err != nil:
+			return all, err
+		case found.copying:
+			copying = append(copying, found.holds)
+		case found.holds != "":
+			stuck = append(stuck, found.holds)
 		}
-		all.last = all.last || found.last
+		all.reliesOn = append(all.reliesOn, found.reliesOn...)
+	}
+	all.reliesOn = slices.Compact(slices.Sorted(slices.Values(all.reliesOn)))
+	// What needs a person comes first.
+	if holds := slices.Concat(stuck, copying); len(holds) > 0 {
+		all.holds, all.copying = holds[0], len(copying) > 0
+		if len(holds) > 1 {
+			all.holds += fmt.Sprintf(" The drain waits for %d volumes in all.", len(holds))
+		}
 	}
 	return all, nil
 }
 
-// An inquiry is one look at a cordoned node. It reads each other node, and the pods
-// of each namespace, at most once.
+// An inquiry is one look at a node. It reads each other node, and the backends, at most once.
 type inquiry struct {
 	cluster
 	from     client.Reader
 	node     string
-	cordoned map[string]bool
-	pods     map[string][]corev1.Pod
+	removal  bool
+	marks    map[string]placement.Stay
+	surveyed survey
 }
 
-func (s inquiry) about(ctx context.Context, p *api.VolumePlacement) (finding, error) {
-	if !slices.ContainsFunc(p.Spec.Replicas, func(r api.ReplicaLocation) bool { return r.Node == s.node && isMember(p, r.Backend) }) {
-		return finding{}, nil
-	}
-	replicas, err := s.observe(ctx, p)
-	if err != nil {
+func (s *inquiry) about(ctx context.Context, p *api.VolumePlacement) (finding, error) {
+	replicas, err := s.replicasOf(ctx, p)
+	here := those(replicas, func(each replica) bool { return each.Node == s.node })
+	if err != nil || len(here) == 0 {
 		return finding{}, err
 	}
+	kept, keptHere := s.aboutCuts(p, replicas), slices.ContainsFunc(here, func(each replica) bool { return isMember(p, each.Backend) })
+	switch {
+	case kept.holds != "", deleting(p) && p.Spec.Erase, lost(p):
+		return kept, nil
+	case p.Status.InDoubt:
+		return finding{holds: fmt.Sprintf("%s has a replica of %s: %s", s.node, titleOf(p), inDoubtWords)}, nil
+	case recordMissing(p):
+		return finding{holds: fmt.Sprintf("%s has a replica of %s, whose VolumePlacement does not say who has the data. Run sluice recover.", s.node, titleOf(p))}, nil
+	case !keptHere, dataLost(p) != nil:
+		return kept, nil
+	}
+	safe := safeBeside(p, replicas, s.node)
+	if len(safe) == 0 {
+		return s.aboutLastCopy(ctx, p, replicas)
+	}
+	if s.removal && len(safe) < copiesOf(p) && slices.ContainsFunc(here, func(each replica) bool { return each.planned() && each.inSync() }) {
+		if found, err := s.aboutReplacement(ctx, p, replicas); found.holds != "" || err != nil {
+			return found, err
+		}
+	}
+	return finding{reliesOn: append(kept.reliesOn, unlessEmpty(safe[0].Node)...)}, nil
+}
+
+// replicasOf is observe, with the Nodes as the inquiry's reader has them.
+func (s *inquiry) replicasOf(ctx context.Context, p *api.VolumePlacement) ([]replica, error) {
+	replicas, err := s.observe(ctx, p)
+	for i, each := range replicas {
+		if _, known := s.marks[each.Node]; !known {
+			if s.marks[each.Node], err = markOn(ctx, s.from, each.Node); err != nil {
+				return nil, err
+			}
+		}
+		replicas[i].mark = s.marks[each.Node]
+	}
+	return replicas, err
+}
+
+// aboutCuts holds the node for a copy that can be finished only from there. A new replica has no cuts.
+func (s *inquiry) aboutCuts(p *api.VolumePlacement, replicas []replica) (found finding) {
+	for _, request := range p.Spec.Cuts {
+		i := slices.IndexFunc(p.Status.Cuts, func(cut api.Cut) bool { return cut.UID == request.UID })
+		if i < 0 {
+			continue
+		}
+		locations := locationsOf(&p.Status.Cuts[i], p)
+		if !slices.ContainsFunc(locations, func(at api.CutLocation) bool { return at.Node == s.node }) {
+			continue
+		}
+		others := those(replicas, func(each replica) bool {
+			return each.Node != s.node && !each.down() && each.mark == placement.Staying &&
+				slices.ContainsFunc(locations, func(at api.CutLocation) bool { return at.Backend == each.Backend })
+		})
+		if len(others) == 0 {
+			return finding{copying: true, holds: fmt.Sprintf("%s has the last copy of %s as it was when %s was asked for. The drain goes on once that is whole.",
+				s.node, titleOf(p), request.For)}
+		}
+		found.reliesOn = append(found.reliesOn, others[0].Node)
+	}
+	return found
+}
+
+func (s *inquiry) aboutLastCopy(ctx context.Context, p *api.VolumePlacement, replicas []replica) (finding, error) {
 	var others []string
 	for _, each := range those(replicas, func(each replica) bool { return each.Node != s.node }) {
-		why, err := s.whyUnsafe(ctx, p, each)
-		if why == "" || err != nil {
-			return finding{}, err
+		others = append(others, each.Backend+" "+whyUnsafe(p, each))
+	}
+	last := fmt.Sprintf("%s has the last in-sync replica of %s: %s. ", s.node, titleOf(p), cmp.Or(strings.Join(others, ", "), "there is no other"))
+	switch {
+	case deleting(p):
+		return finding{holds: last + "Its VolumePlacement has been deleted, so no copy can be made. Delete the " + keptBy(p) + " to erase the data."}, nil
+	case !slices.ContainsFunc(replicas, replica.inSync):
+		return finding{holds: last + "No copy can be made until its backend is Ready again."}, nil
+	}
+	if !s.catchingUp(replicas) {
+		if refusal, err := s.whyNoRoom(ctx, p, replicas); refusal != "" || err != nil {
+			return finding{holds: last + "No copy can be made: " + refusal + " Or uncordon another node, or add --disable-eviction to a drain that is only for a reboot."}, err
 		}
-		others = append(others, each.Backend+" "+why)
 	}
-	if exists, err := claimExists(ctx, s.from, p); !exists || err != nil {
-		return finding{}, err
-	}
-	pod, err := s.userOf(ctx, p.Spec.Claim)
-	if pod == nil || err != nil {
-		return finding{last: true}, err
-	}
-	return finding{last: true, holds: fmt.Sprintf("%s has the last in-sync replica of %v, which the pod %s uses: %s. "+
-		"The drain goes on once a node that is not cordoned has one, or no pod uses the volume. To move the replica, set spec.drain on its StorageBackend.",
-		s.node, claimKey(p), pod.Name, cmp.Or(strings.Join(others, ", "), "there is no other"))}, nil
+	return finding{copying: true, holds: last + "The drain goes on once its copy on a node that stays is in sync."}, nil
 }
 
-// whyUnsafe says why a replica elsewhere cannot be relied on, in words that follow
-// its backend's name, or is empty.
-func (s inquiry) whyUnsafe(ctx context.Context, p *api.VolumePlacement, each replica) (string, error) {
-	switch {
-	case !each.inSync():
-		return each.why, nil
-	case each.leaving():
-		return "is being given up", nil
-	case slices.ContainsFunc(p.Status.Unreachable, func(u api.Unreachable) bool { return u.Backend == each.Backend }):
-		return "cannot be reached", nil
-	case each.S3 != nil:
-		return "", nil
+// aboutReplacement lets the node go if there is no room, as the volume has a safe copy.
+func (s *inquiry) aboutReplacement(ctx context.Context, p *api.VolumePlacement, replicas []replica) (finding, error) {
+	if deleting(p) {
+		return finding{}, nil
 	}
-	if _, known := s.cordoned[each.Node]; !known {
-		node, err := find[corev1.Node](ctx, s.from, named(each.Node))
-		if err != nil {
+	if !s.catchingUp(replicas) {
+		if count(replicas, func(each replica) bool {
+			return each.planned() && each.Node != s.node && each.stay() != placement.Departing
+		}) >= copiesOf(p) {
+			return finding{}, nil
+		}
+		if refusal, err := s.whyNoRoom(ctx, p, replicas); refusal != "" || err != nil {
+			return finding{}, err
+		}
+	}
+	return finding{copying: true, holds: fmt.Sprintf("%s is being removed, and has a replica of %s. The drain goes on once its replacement is in sync.", s.node, titleOf(p))}, nil
+}
+
+// catchingUp reports whether a replica is on its way to being safe.
+func (s *inquiry) catchingUp(replicas []replica) bool {
+	return slices.ContainsFunc(replicas, func(each replica) bool {
+		return each.Node != s.node && each.state == api.ReplicaSyncing && !each.leaving() && each.mark == placement.Staying
+	})
+}
+
+// whyNoRoom says why p's owner finds no place for one more replica, or is empty.
+func (s *inquiry) whyNoRoom(ctx context.Context, p *api.VolumePlacement, replicas []replica) (_ string, err error) {
+	if refusal := checkLocations(p, 1); refusal != nil {
+		return refusal.Message, nil
+	}
+	if s.surveyed.taken.IsZero() {
+		if s.surveyed, err = s.survey(ctx); err != nil {
 			return "", err
 		}
-		s.cordoned[each.Node] = node == nil || node.Spec.Unschedulable
 	}
-	if s.cordoned[each.Node] {
-		return "is on a cordoned node", nil
+	contract := contractOf(p, p.Spec.Contract)
+	others, err := s.surveyed.destinations(p, contract, DefaultMoveOptions().Weights)
+	if err != nil {
+		return fmt.Sprintf("%.500v.", err), nil //nolint:nilerr // It is the tenant's fault, and is reported.
+	}
+	if _, refusal := placement.ChooseMore(contract, apartFrom(those(replicas, replica.planned), others), nil, 1); refusal != nil {
+		return refusal.Message, nil
 	}
 	return "", nil
 }
 
-// userOf returns a pod that would miss a claim's volume if the node stopped, or nil.
-func (s inquiry) userOf(ctx context.Context, claim *api.ClaimReference) (*corev1.Pod, error) {
-	pods, known := s.pods[claim.Namespace]
-	if !known {
-		var list corev1.PodList
-		if err := s.live.List(ctx, &list, client.InNamespace(claim.Namespace)); err != nil {
-			return nil, fmt.Errorf("listing the pods of %s: %w", claim.Namespace, err)
-		}
-		pods, s.pods[claim.Namespace] = list.Items, list.Items
-	}
-	for i := range pods {
-		if pod := &pods[i]; mounts(pod, claim.Name) && mayRunBeyond(pod, s.node) {
-			return pod, nil
-		}
-	}
-	return nil, nil
+// safeBeside are the replicas that p can rely on if a node stops for good.
+func safeBeside(p *api.VolumePlacement, replicas []replica, node string) []replica {
+	return those(replicas, func(each replica) bool { return each.Node != node && whyUnsafe(p, each) == "" })
 }
 
-func mounts(pod *corev1.Pod, claim string) bool {
-	return slices.ContainsFunc(pod.Spec.Volumes, func(v corev1.Volume) bool {
-		return v.PersistentVolumeClaim != nil && v.PersistentVolumeClaim.ClaimName == claim || v.Ephemeral != nil && pod.Name+"-"+v.Name == claim
-	})
-}
-
-// mayRunBeyond reports whether a pod, or the one that takes its place, may be running
-// once a node has been drained. One that is yet to be evicted counts until it has gone.
-func mayRunBeyond(pod *corev1.Pod, node string) bool {
+// whyUnsafe says why a replica cannot be relied on, in words that follow its backend's name, or is empty.
+func whyUnsafe(p *api.VolumePlacement, each replica) string {
 	switch {
-	case ended(pod):
-		return false
-	case pod.Spec.NodeName == "":
-		return !slices.ContainsFunc(pod.Status.Conditions, func(c corev1.PodCondition) bool {
-			return c.Type == corev1.PodScheduled && c.Status == corev1.ConditionFalse
-		})
-	case pod.Spec.NodeName == node:
-		// A drain leaves a DaemonSet's pod where it is, to stop with its node.
-		owner := metav1.GetControllerOfNoCopy(pod)
-		return owner == nil || owner.Kind != "DaemonSet"
+	case each.mark != placement.Staying:
+		return each.mark.Words()
+	case !each.inSync():
+		return each.why
+	case each.leaving():
+		return "is being given up"
+	case slices.ContainsFunc(p.Status.Unreachable, func(u api.Unreachable) bool { return u.Backend == each.Backend }):
+		return "cannot be reached"
 	}
-	return true
+	return ""
+}
+
+// titleOf names a placement as its user knows it.
+func titleOf(p *api.VolumePlacement) string {
+	switch snapshot := p.Spec.Snapshot; {
+	case snapshot != nil && snapshot.Name != "":
+		return "the snapshot " + snapshot.Namespace + "/" + snapshot.Name
+	case p.Spec.Claim != nil:
+		return fmt.Sprintf("%v (%s)", claimKey(p), p.Name)
+	}
+	return p.Name
 }

@@ -4,12 +4,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"strings"
+	"slices"
 	"testing"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
 	policyv1 "k8s.io/api/policy/v1"
+	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/client-go/tools/events"
 	"sigs.k8s.io/controller-runtime/pkg/client"
@@ -22,44 +23,50 @@ func inSystem(name string) metav1.ObjectMeta {
 	return metav1.ObjectMeta{Namespace: apitest.Namespace, Name: name}
 }
 
-func guardPod(node string) *corev1.Pod { return &corev1.Pod{ObjectMeta: inSystem(guardName(node))} }
-
-func guardBudget(node string) *policyv1.PodDisruptionBudget {
-	return &policyv1.PodDisruptionBudget{ObjectMeta: inSystem(guardName(node))}
+func nodeNamed(name string) *corev1.Node {
+	return &corev1.Node{ObjectMeta: metav1.ObjectMeta{Name: name}}
 }
 
 var idle = corev1.PodSpec{Containers: []corev1.Container{{Name: "main", Image: "old"}}}
 
-// guarded has the volume db on a and b, each with its guard, and an empty node c.
-func guarded(t *testing.T) (*world, *api.VolumePlacement) {
-	w := claimWorld(t)
+func (w *world) addGuardTemplate() {
 	template := &corev1.PodTemplate{ObjectMeta: inSystem(guardTemplate), Template: corev1.PodTemplateSpec{Spec: idle}}
 	template.Labels = componentLabels("guard")
-	must(t, server.Create(t.Context(), template))
-	p := w.provision(w.plainClaim("db"), "")
-	w.awaitCondition(p, api.ConditionReplicated, api.ReasonInSync)
-	w.backends(roomy, "c")
-	w.awaitGuards("a", "b")
-	return w, p
+	must(w, server.Create(w.Context(), template))
 }
 
-// user makes a pod of db on a node, or on none.
-func (w *world) user(name, node string, owners ...metav1.OwnerReference) *corev1.Pod {
-	w.Helper()
-	pod := &corev1.Pod{ObjectMeta: metav1.ObjectMeta{Namespace: tenant, Name: name, OwnerReferences: owners}, Spec: *idle.DeepCopy()}
-	pod.Spec.NodeName, pod.Spec.TerminationGracePeriodSeconds = node, new(int64(0))
-	pod.Spec.Volumes = []corev1.Volume{{Name: "data", VolumeSource: corev1.VolumeSource{
-		PersistentVolumeClaim: &corev1.PersistentVolumeClaimVolumeSource{ClaimName: "db"},
-	}}}
-	must(w, server.Create(w.Context(), pod))
-	return pod
+// guarded has the volume v on a and b, each with its guards.
+func guarded(t *testing.T) (*world, *api.VolumePlacement) {
+	w, p := replicated(t, never, "")
+	w.addGuardTemplate()
+	w.awaitGuards("a", "a", "b", "b")
+	return w, p
 }
 
 func (w *world) cordon(node string, on bool) {
 	w.Helper()
-	w.patch(&corev1.Node{ObjectMeta: metav1.ObjectMeta{Name: node}}, fmt.Sprintf("{spec: {unschedulable: %t}}", on))
+	w.patch(nodeNamed(node), fmt.Sprintf("{spec: {unschedulable: %t}}", on))
 }
 
+func (w *world) taint(node, key string) {
+	w.Helper()
+	w.patch(nodeNamed(node), fmt.Sprintf("{spec: {taints: [{key: %s, effect: NoSchedule}]}}", key))
+}
+
+func (w *world) guardsOn(node string) []corev1.Pod {
+	var pods corev1.PodList
+	must(w, server.List(w.Context(), &pods, client.MatchingLabels(guard{name: node}.selector())))
+	return pods.Items
+}
+
+// drainNode does as much of a drain as the guards' budget allows.
+func (w *world) drainNode(node string) {
+	w.Helper()
+	w.cordon(node, true)
+	must(w, server.Purge(&w.guardsOn(node)[0]))
+}
+
+// awaitGuards waits for guards that a budget protects. A node is named once for each.
 func (w *world) awaitGuards(nodes ...string) {
 	w.Helper()
 	await(w, fmt.Sprint("guards on ", nodes), func() error {
@@ -68,72 +75,105 @@ func (w *world) awaitGuards(nodes ...string) {
 		must(w, errors.Join(server.List(w.Context(), &pods, client.InNamespace(apitest.Namespace)), server.List(w.Context(), &budgets)))
 		var guarded, budgeted []string
 		for _, pod := range pods.Items {
-			guarded = append(guarded, pod.Spec.NodeName)
+			if guarded = append(guarded, pod.Spec.NodeName); !healthy(pod) {
+				return fmt.Errorf("%s has %+v", pod.Name, pod.Status)
+			}
 		}
 		for _, budget := range budgets.Items {
 			budgeted = append(budgeted, budget.Annotations[guardedAnnotation])
 		}
-		return errors.Join(same(guarded, nodes), same(budgeted, nodes))
+		return errors.Join(same(guarded, nodes), same(budgeted, slices.Compact(slices.Clone(nodes))))
 	})
 }
 
-// awaitHeld waits until a node's guard says that it holds the node, with these words.
-func (w *world) awaitHeld(node, words string) *corev1.Pod {
+func (w *world) awaitHeld(node string, words ...string) {
 	w.Helper()
-	var pod *corev1.Pod
-	await(w, node+" to be held", func() error {
-		if pod = get(w, guardPod(node)); !strings.Contains(pod.Annotations[holdsAnnotation], words) {
-			return fmt.Errorf("its guard says %q", pod.Annotations[holdsAnnotation])
-		}
-		return nil
-	})
-	return pod
+	w.awaitCondition(backend(node), api.ConditionNodeDraining, api.ReasonMaintenance, words...)
 }
 
-func TestGuardStaysWhileItsNodeHasTheLastReplicaInUse(t *testing.T) {
+func TestDrainForARebootCopiesNothing(t *testing.T) {
 	w, p := guarded(t)
-	w.user("reader", "c")
-	w.setMembers(p, "a")
-	first := get(w, guardPod("a")).UID
-	w.cordon("a", true)
-	pod := w.awaitHeld("a", "a has the last in-sync replica of default/db, which the pod reader uses: b is catching up")
-	editStatus(w, pod, func(pod *corev1.Pod) {
-		pod.Status.Phase, pod.Status.Conditions = corev1.PodRunning, []corev1.PodCondition{{Type: corev1.PodReady, Status: corev1.ConditionTrue}}
-	})
-	// The API server has clients retry for long while a budget has no status.
-	editStatus(w, guardBudget("a"), func(budget *policyv1.PodDisruptionBudget) {
-		budget.Status = policyv1.PodDisruptionBudgetStatus{ObservedGeneration: budget.Generation, DesiredHealthy: 1, CurrentHealthy: 1, ExpectedPods: 1}
-	})
-	expect(t, "the eviction", server.SubResource("eviction").Create(t.Context(), pod, &policyv1.Eviction{}), "disruption budget")
-
-	w.cordon("b", true)
-	w.awaitGuards("a")
-	w.setMembers(p, "a", "b")
-	w.awaitHeld("b", "a is on a cordoned node")
-	if w.awaitHeld("a", "b is on a cordoned node").UID != first {
-		t.Error("the guard was away for a while")
+	w.backends(roomy, "c")
+	w.awaitReady("c")
+	w.drainNode("a")
+	w.awaitGuards("b", "b")
+	w.expectReplicas(p, "a", "b")
+	w.cordon("a", false)
+	w.awaitGuards("a", "a", "b", "b")
+	if c := meta.FindStatusCondition(get(w, backend("a")).Status.Conditions, api.ConditionNodeDraining); c != nil {
+		t.Errorf("a node that is back still has %v", c)
 	}
+}
+
+func TestDrainMakesTheCopyThatItWaitsFor(t *testing.T) {
+	w, p := guarded(t)
+	w.cordon("b", true)
+	w.drainNode("a")
+	w.awaitHeld("a", "a has the last in-sync replica of v: b is on a cordoned node", "No copy can be made", "--disable-eviction")
+	w.backends(roomy, "c")
+	w.awaitReplicas("v", "a", "b", "c")
+	w.awaitHeld("a", "c is catching up")
+	w.expectReplicas(p, "a", "b", "c")
+	w.awaitGuards("a", "b", "b", "c", "c")
+	w.awaitCondition(p, api.ConditionReplicated, api.ReasonInSync)
+
+	w.setMembers(p, "a", "b", "c")
+	w.awaitGuards("b", "b", "c", "c")
+	w.awaitReplicas("v", "a-", "b", "c")
+}
+
+func TestDrainThatIsCalledOffKeepsItsGuardUntilTheNodeIsSafe(t *testing.T) {
+	w, _ := guarded(t)
+	w.cordon("a", true)
+	w.drainNode("b")
+	w.drainNode("a")
+	w.awaitHeld("a", "b is on a cordoned node")
+	w.awaitHeld("b", "a is on a cordoned node")
 	w.cordon("b", false)
+	w.awaitHeld("b", "back in service")
 	w.awaitGuards("b")
 	w.cordon("a", false)
-	w.awaitGuards("a", "b")
+	w.awaitGuards("a", "a", "b", "b")
 }
 
-func TestGuardGoesOnceNoPodCanMissTheVolume(t *testing.T) {
+func TestRemovalWaitsForTheReplacementIfThereIsRoom(t *testing.T) {
 	w, p := guarded(t)
+	w.backends(roomy, "c")
+	w.awaitReady("c")
+	w.taint("a", "karpenter.sh/disrupted")
+	w.awaitCondition(backend("a"), api.ConditionNodeDraining, api.ReasonRemoval, "once its replacement is in sync")
+	w.awaitReplicas("v", "a", "b", "c")
+	w.awaitGuards("a", "a", "b", "b", "c", "c")
+	w.setMembers(p, "b", "c")
+	w.awaitReplicas("v", "b", "c")
+	w.awaitGuards("b", "b", "c", "c")
+
+	w.taint("b", "ToBeDeletedByClusterAutoscaler")
+	w.awaitGuards("c", "c")
+	w.expectReplicas(p, "b", "c")
+}
+
+func TestDrainWaitsForACutAndInDoubt(t *testing.T) {
+	w, p := guarded(t)
+	w.backends(roomy, "c", "d")
+	w.awaitReady("c", "d")
+	snapshot := w.snapshotOf("v", "s")
+	w.awaitReplicas("s", "c", "d")
 	w.setMembers(p, "a")
-	w.user("daemon", "a", metav1.OwnerReference{APIVersion: "apps/v1", Kind: "DaemonSet", Name: "d", UID: "d", Controller: new(true)})
-	editStatus(w, w.user("done", "c"), func(pod *corev1.Pod) { pod.Status.Phase = corev1.PodSucceeded })
-	evicted := w.user("evicted", "a")
-	w.cordon("a", true)
-	w.awaitHeld("a", "the pod evicted")
-	successor := w.user("successor", "")
-	w.delete(evicted)
-	w.awaitHeld("a", "the pod successor")
-	editStatus(w, successor, func(pod *corev1.Pod) {
-		pod.Status.Conditions = []corev1.PodCondition{{Type: corev1.PodScheduled, Status: corev1.ConditionFalse}}
-	})
-	w.awaitGuards("b")
+	w.cut(p, snapshot)
+	w.setMembers(p, "a", "b")
+	w.drainNode("a")
+	w.awaitHeld("a", "as it was when s was asked for")
+
+	editStatus(w, p, func(p *api.VolumePlacement) { p.Status.InDoubt = true })
+	w.finish(snapshot)
+	w.awaitHeld("a", "gone back in time")
+	editStatus(w, p, func(p *api.VolumePlacement) { p.Status.InDoubt = false })
+	w.awaitGuards("b", "b", "c", "c", "d", "d")
+
+	w.setMembers(snapshot, "c")
+	w.drainNode("c")
+	w.awaitHeld("c", "the last in-sync replica of the snapshot default/s")
 }
 
 // unaware is a cache that has yet to hear of any cordon.
@@ -147,58 +187,91 @@ func (u unaware) Get(ctx context.Context, key client.ObjectKey, into client.Obje
 	return err
 }
 
-func TestGuardOutlastsAStaleCacheAndALateSuccessor(t *testing.T) {
+func TestGuardOutlastsAStaleCacheAndANodeThatHasJustDied(t *testing.T) {
 	w := newWorld(t)
 	stop := w.start()
 	w.backends(roomy, "a", "b")
-	w.awaitCondition(w.provision(w.plainClaim("db"), ""), api.ConditionReplicated, api.ReasonInSync)
+	w.awaitCondition(w.place("v", "1Gi", ""), api.ConditionReplicated, api.ReasonInSync)
+	w.addGuardTemplate()
+	w.awaitGuards("a", "a", "b", "b")
 	stop()
-	must(t, server.Create(t.Context(), &corev1.PodTemplate{ObjectMeta: inSystem(guardTemplate), Template: corev1.PodTemplateSpec{Spec: idle}}))
 	r := &guardReconciler{
 		cluster:   cluster{Client: unaware{server}, live: server, events: events.NewFakeRecorder(10)},
-		namespace: apitest.Namespace, guards: server, settle: time.Minute, safeSince: map[string]time.Time{},
+		namespace: apitest.Namespace, guards: server, calm: map[string]calm{},
 	}
-	standsAfter := func(safeFor time.Duration) bool {
-		r.safeSince["a"] = time.Now().Add(-safeFor)
-		g, err := r.guardOf(t.Context(), "a")
-		must(t, err)
-		_, err = r.judge(t.Context(), g, &corev1.Node{ObjectMeta: metav1.ObjectMeta{Name: "a"}})
-		must(t, err)
-		return server.Get(t.Context(), client.ObjectKeyFromObject(guardPod("a")), &corev1.Pod{}) == nil
+	look := func() guard {
+		return guard{name: "a", node: get(w, nodeNamed("a")), template: get(w, &corev1.PodTemplate{ObjectMeta: inSystem(guardTemplate)}),
+			pods: w.guardsOn("a"), budget: get(w, &policyv1.PodDisruptionBudget{ObjectMeta: inSystem(guardName("a"))})}
 	}
-	g, err := r.guardOf(t.Context(), "a")
-	must(t, err)
-	_, err = r.post(t.Context(), g, "")
-	must(t, err)
+	leftAfter := func(leases map[string]string) int {
+		_, err := r.judge(t.Context(), look(), calm{time.Now().Add(-never), leases})
+		must(t, err)
+		return len(w.guardsOn("a"))
+	}
 
-	reader := w.user("reader", "c")
+	w.drainNode("a")
+	_, err := r.post(t.Context(), look())
+	if must(t, err); len(w.guardsOn("a")) != 1 {
+		t.Fatal("an evicted guard was replaced on the word of a cache that missed the cordon")
+	}
+	w.agents["b"].Stop()
+	if leftAfter(map[string]string{}) != 1 {
+		t.Fatal("the guard went though the other node has not been heard from")
+	}
 	w.cordon("b", true)
-	if !standsAfter(never) {
+	if leftAfter(map[string]string{"b": "earlier"}) != 1 {
 		t.Fatal("the guard went on the word of a cache that missed the other cordon")
 	}
-	w.delete(reader)
-	if !standsAfter(2*r.settle) || standsAfter(successorSettles*r.settle) {
-		t.Error("the guard should wait for the pod's successor, and then go")
+	w.cordon("b", false)
+	if leftAfter(map[string]string{"b": "earlier"}) != 0 {
+		t.Error("the guard stayed on a node that is safe")
 	}
 }
 
 func TestGuardsFollowTheirTemplateAndTheReplicas(t *testing.T) {
 	w, p := guarded(t)
 	template := &corev1.PodTemplate{ObjectMeta: inSystem(guardTemplate)}
-	first := get(w, guardPod("a")).UID
+	w.taint("a", "pool")
 	w.patch(template, "{template: {spec: {containers: [{name: main, image: new}]}}}")
-	await(t, "the new image in the old pod", func() error {
-		pod := get(w, guardPod("a"))
-		return same([]string{pod.Spec.Containers[0].Image, string(pod.UID)}, []string{"new", string(first)})
+	await(t, "new guards that tolerate the pool's taint", func() error {
+		var got []string
+		for _, pod := range w.guardsOn("a") {
+			got = append(got, fmt.Sprint(pod.Spec.Containers[0].Image, " ", slices.ContainsFunc(pod.Spec.Tolerations, func(t corev1.Toleration) bool { return t.Key == "pool" })))
+		}
+		return same(got, []string{"new true", "new true"})
 	})
-	w.delete(guardBudget("a"))
-	must(t, server.Purge(guardPod("b")))
-	w.awaitGuards("a", "b")
+	w.delete(&policyv1.PodDisruptionBudget{ObjectMeta: inSystem(guardName("a"))})
+	must(t, server.Purge(&w.guardsOn("b")[0]))
+	w.awaitGuards("a", "a", "b", "b")
 
 	w.delete(p)
 	w.awaitGuards()
-	w.place("other", "1Gi", "replicas: {min: 3}")
-	w.awaitGuards("a", "b", "c")
+	w.place("other", "1Gi", "")
+	w.awaitGuards("a", "a", "b", "b")
 	w.delete(template)
 	w.awaitGuards()
+}
+
+func TestEvictedControllerLetsItsSuccessorOntoACordonedNode(t *testing.T) {
+	w, _ := guarded(t)
+	controller := func(name, node string) *corev1.Pod {
+		pod := &corev1.Pod{ObjectMeta: inSystem(name), Spec: *idle.DeepCopy()}
+		pod.Labels, pod.Spec.NodeName = componentLabels("controller"), node
+		must(t, server.Create(t.Context(), pod))
+		return pod
+	}
+	w.delete(controller("evicted", "a"))
+	next := controller("next", "")
+	editStatus(w, next, func(pod *corev1.Pod) {
+		pod.Status.Conditions = []corev1.PodCondition{{Type: corev1.PodScheduled, Status: corev1.ConditionFalse}}
+	})
+	own, err := newClient(server.Controller)
+	must(t, err)
+	for _, drained := range []bool{false, true} {
+		w.cordon("a", drained)
+		must(t, cluster{Client: own, live: own}.seatSuccessor(t.Context(), apitest.Namespace, "evicted"))
+		if seated := slices.ContainsFunc(get(w, next).Spec.Tolerations, func(t corev1.Toleration) bool { return t.Key == corev1.TaintNodeUnschedulable }); seated != drained {
+			t.Errorf("with a cordon: %v, the successor has %v", drained, next.Spec.Tolerations)
+		}
+	}
 }

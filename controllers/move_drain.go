@@ -137,6 +137,8 @@ func obstacleTo(p *api.VolumePlacement, replicas []replica, source replica) stri
 		return ""
 	case recordMissing(p):
 		return "its VolumePlacement was restored without its status, which says who has the data. Restore the status too."
+	case p.Status.InDoubt:
+		return inDoubtWords
 	case len(p.Status.InSync) == 0:
 		return "the volume is still being made."
 	case !slices.ContainsFunc(replicas, replica.inSync):

@@ -17,9 +17,10 @@ import (
 // A survey is all backends with their ledgers summed up, once for many volumes.
 type survey struct {
 	taken time.Time
-	// backends are the cache's own, and views are in the same order.
-	backends []api.StorageBackend
-	views    []placement.Backend
+	// backends are the cache's own, and views and prospects are in the same order.
+	backends  []api.StorageBackend
+	views     []placement.Backend
+	prospects []placement.Stay
 }
 
 func (c cluster) survey(ctx context.Context) (survey, error) {
@@ -33,6 +34,11 @@ func (c cluster) survey(ctx context.Context) (survey, error) {
 		if s.views[i], err = c.locate(ctx, &s.backends[i], ""); err != nil {
 			return survey{}, err
 		}
+		prospect, err := c.prospectOf(ctx, &s.backends[i])
+		if err != nil {
+			return survey{}, err
+		}
+		s.prospects = append(s.prospects, prospect)
 	}
 	return s, nil
 }
@@ -50,7 +56,7 @@ func (s survey) destinations(p *api.VolumePlacement, contract placement.Contract
 		if !admission.Matches(selector, b) {
 			continue
 		}
-		view := offerFor(p, contract, b, s.views[i], weights)
+		view := offerFor(p, contract, b, s.views[i], weights).On(s.prospects[i])
 		if j := slices.IndexFunc(failures, func(f api.FailedCopy) bool { return f.Backend == b.Name }); j >= 0 && view.Unfit != placement.Draining {
 			view.Unfit = fmt.Sprintf("failed a copy, as it %s, and is tried again at %s", failures[j].Why, failures[j].RetryAt.UTC().Format(time.RFC3339))
 		}

@@ -53,6 +53,7 @@ func (r *placementReconciler) addTo(mgr manager.Manager) error {
 				q.Add(reconcile.Request{NamespacedName: named(handle)})
 			}
 		}})
+	r.watchDepartures(b)
 	return r.member.Share(b, ownership.Shared{Reconciler: r, Workers: 1, In: r.placedOrBookedIn})
 }
 
@@ -185,7 +186,7 @@ func (r *placementReconciler) decide(ctx context.Context, p *api.VolumePlacement
 	if replicas, err = r.observe(ctx, p); err != nil {
 		return err
 	}
-	v.replicas, err = r.replace(ctx, p, replicas)
+	v.replicas, err = r.replace(ctx, p, replicas, v)
 	return err
 }
 

@@ -2,6 +2,7 @@ package controllers
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 
@@ -63,7 +64,7 @@ func (r *placementReconciler) choose(ctx context.Context, p *api.VolumePlacement
 	var chosen []placement.Backend
 	var refusal *placement.Refusal
 	if len(p.Spec.Replicas) == 0 {
-		chosen, refusal = placement.ChooseNear(contractOf(p, contract), others, p.Spec.PreferredNode)
+		chosen, refusal = placement.Admit(contractOf(p, contract), others, p.Spec.PreferredNode)
 	} else {
 		chosen, refusal = placement.Mend(contractOf(p, contract), held, others)
 	}
@@ -184,7 +185,8 @@ func (c cluster) backendsOf(ctx context.Context, p *api.VolumePlacement, replica
 // attempt has reserved is still there for it.
 func (r *placementReconciler) view(ctx context.Context, p *api.VolumePlacement, contract placement.Contract, b *api.StorageBackend) (placement.Backend, error) {
 	located, err := r.locate(ctx, b, p.Name)
-	return offerFor(p, contract, b, located, r.moves.Weights), err
+	prospect, errNode := r.prospectOf(ctx, b)
+	return offerFor(p, contract, b, located, r.moves.Weights).On(prospect), errors.Join(err, errNode)
 }
 
 // locate is b in its zone, with one volume's reservation left out of its room.

@@ -21,7 +21,7 @@ func (r *placementReconciler) tendExtras(ctx context.Context, p *api.VolumePlace
 		p.Spec.History.ColdSince = nil
 		return nil
 	}
-	if !othersInSync(replicas, "") {
+	if p.Status.InDoubt || !othersInSync(replicas, "") || slices.ContainsFunc(replicas, func(each replica) bool { return each.planned() && each.stay() >= placement.Drained }) {
 		// One of them may have to stand in.
 		return nil
 	}

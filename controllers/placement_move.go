@@ -20,6 +20,9 @@ const mostFailures = 8
 // carryOut takes the next step of p's move. The copies are extra replicas until
 // they are all in sync, so a move can be given up at any time before that.
 func (r *placementReconciler) carryOut(ctx context.Context, p *api.VolumePlacement, replicas []replica, v *verdict) error {
+	if p.Status.InDoubt {
+		return nil
+	}
 	move := p.Spec.Move
 	copies := those(replicas, func(each replica) bool { return slices.Contains(move.To, each.Backend) })
 	if why := r.hindrance(p, replicas, copies); why != "" {
@@ -138,6 +141,8 @@ func (r *placementReconciler) hindrance(p *api.VolumePlacement, replicas, copies
 			return each.Backend + " is being deleted"
 		case each.backend.Spec.Drain:
 			return each.Backend + " " + placement.Draining
+		case each.mark != placement.Staying:
+			return each.Backend + " " + each.stay().Words()
 		case !selects(p.Spec.Contract, each.backend):
 			return each.Backend + " no longer matches backendSelector"
 		case r.overdue(p, each):

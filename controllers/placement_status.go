@@ -49,7 +49,7 @@ func (r *placementReconciler) report(ctx context.Context, p *api.VolumePlacement
 	for _, outage := range p.Status.Outages {
 		// An outage that is overdue already is looked at again now and then, in
 		// case it fell due while this reconcile ran.
-		left := time.Until(outage.Since.Add(r.patience(p, outage.Backend)))
+		left := time.Until(outage.Since.Add(r.patience(p, replicas, outage.Backend)))
 		if left <= 0 {
 			left = max(-left, time.Second)
 		}

@@ -39,14 +39,16 @@ func (w *world) setMembers(p *api.VolumePlacement, backends ...string) {
 }
 
 // age makes n outages as old as they may get.
-func (w *world) age(p *api.VolumePlacement, n int) {
+func (w *world) age(p *api.VolumePlacement, n int) { w.Helper(); w.ageBy(p, n, never) }
+
+func (w *world) ageBy(p *api.VolumePlacement, n int, by time.Duration) {
 	w.Helper()
 	await(w, "the outages", func() error {
 		if len(get(w, p).Status.Outages) != n {
 			return fmt.Errorf("they are %v", p.Status.Outages)
 		}
 		for i := range p.Status.Outages {
-			p.Status.Outages[i].Since = metav1.NewTime(time.Now().Add(-never))
+			p.Status.Outages[i].Since = metav1.NewTime(time.Now().Add(-by))
 		}
 		return server.Status().Update(w.Context(), p)
 	})
@@ -68,7 +70,7 @@ func TestAbsentReplicaIsReplacedAndRemovedOnItsReturn(t *testing.T) {
 	w, p := replicated(t, time.Second, "")
 	w.backends(roomy, "c")
 	revive := w.kill("b")
-	w.awaitReplicas("v", "a", "b-", "c")
+	w.awaitReplicas("v", "a", "b", "c")
 	w.awaitLedger("c", "v")
 	if !isMember(get(w, p), "b") || isMember(p, "c") {
 		t.Errorf("the controller has changed the in-sync set to %v", p.Status.InSync)
@@ -76,6 +78,7 @@ func TestAbsentReplicaIsReplacedAndRemovedOnItsReturn(t *testing.T) {
 
 	w.setMembers(p, "a", "c")
 	w.awaitCondition(p, api.ConditionReplicated, api.ReasonInSync)
+	w.awaitReplicas("v", "a", "b-", "c")
 	w.awaitLedger("b", "v")
 	revive()
 	w.awaitReplicas("v", "a", "c")
@@ -104,7 +107,7 @@ func TestReplicaIsKeptWhileThereIsNowhereElse(t *testing.T) {
 	w.awaitCondition(p, api.ConditionReplicated, api.ReasonDegraded, "No replacement")
 	w.awaitReplicas("v", "a", "b")
 	w.backends(roomy, "c")
-	w.awaitReplicas("v", "a", "b-", "c")
+	w.awaitReplicas("v", "a", "b", "c")
 }
 
 func TestLastMemberIsNeverRetired(t *testing.T) {
@@ -119,8 +122,8 @@ func TestLastMemberIsNeverRetired(t *testing.T) {
 	w.awaitReplicas("v", "a", "b")
 }
 
-func TestRoomAboveMinKeepsTheOldReplicaUntilTheNewIsInSync(t *testing.T) {
-	w, p := replicated(t, never, "replicas: {max: 3}")
+func TestOldReplicaIsKeptUntilTheNewIsInSync(t *testing.T) {
+	w, p := replicated(t, never, "replicas: {max: 2}")
 	w.backends(roomy, "c")
 	w.kill("b")
 	w.age(p, 1)
@@ -145,6 +148,8 @@ func TestFaultyOrUnreachableReplicaIsReplaced(t *testing.T) {
 			editStatus(w, p, harm)
 			w.awaitCondition(p, api.ConditionReplicated, api.ReasonDegraded, words)
 			w.age(p, 1)
+			w.awaitReplicas("v", "a", "b", "c")
+			w.setMembers(p, "a", "c")
 			w.awaitReplicas("v", "a", "c")
 			w.awaitLedger("b")
 		})
@@ -172,11 +177,84 @@ func TestRetiringMemberCanBeCopiedFrom(t *testing.T) {
 	w.backends(roomy, "c")
 	revive := w.kill("b")
 	w.age(p, 1)
+	w.setMembers(p, "a", "b", "c")
 	w.awaitReplicas("v", "a", "b-", "c")
 	w.setMembers(p, "b")
 	w.kill("a")
 	w.backends(roomy, "d")
 	w.age(p, 1)
 	revive()
-	w.awaitReplicas("v", "a-", "b-", "c", "d")
+	w.awaitReplicas("v", "a", "b-", "c", "d")
+}
+
+// expectReplicas checks that the controller leaves p with these replicas.
+func (w *world) expectReplicas(p *api.VolumePlacement, want ...string) {
+	w.Helper()
+	w.awaitLook(p)
+	w.awaitLook(p)
+	w.awaitReplicas(p.Name, want...)
+}
+
+func TestOneCopyIsAnEmergencyUnlessTheNodeIsCordoned(t *testing.T) {
+	w, p := replicated(t, never, "")
+	w.backends(roomy, "c")
+	three := w.place("three", "1Gi", "replicas: {min: 3}")
+	w.awaitCondition(three, api.ConditionReplicated, api.ReasonInSync)
+	w.backends(roomy, "d")
+	w.awaitReady("d")
+	w.cordon("b", true)
+	revive := w.kill("b")
+	w.ageBy(p, 1, time.Minute-agentTimeout)
+	w.ageBy(three, 1, time.Minute-agentTimeout)
+	w.expectReplicas(p, "a", "b")
+
+	w.cordon("b", false)
+	w.awaitReplicas("v", "a", "b", "d")
+	w.expectReplicas(three, "a", "b", "c")
+	revive()
+	w.awaitReplicas("v", "a", "b")
+	w.awaitLedger("d")
+}
+
+func TestDeletedNodeIsReplacedAtOnceAndNotOnACordonedOne(t *testing.T) {
+	w, p := replicated(t, never, "")
+	w.backends("capacity: 1Ti, bandwidth: 100Mi, iops: 1000", "c")
+	w.backends(roomy, "d")
+	w.awaitReady("c", "d")
+	w.cordon("c", true)
+	w.delete(nodeNamed("b"))
+	w.awaitReplicas("v", "a", "b", "d")
+	w.setMembers(p, "a", "b", "d")
+	w.awaitReplicas("v", "a", "b-", "d")
+}
+
+func TestCordonedNodeIsTheLastResortAndNeverTheOnlyOne(t *testing.T) {
+	w := claimWorld(t)
+	w.backends("capacity: 1Ti, bandwidth: 100Mi, iops: 1000", "c")
+	w.awaitReady("c")
+	w.cordon("c", true)
+	w.place("two", "1Gi", "")
+	w.awaitReplicas("two", "a", "b")
+	w.place("three", "1Gi", "replicas: {min: 3}")
+	w.awaitReplicas("three", "a", "b", "c")
+
+	w.cordon("b", true)
+	w.taint("a", "karpenter.sh/disrupted")
+	late := w.place("late", "1Gi", "")
+	w.awaitCondition(late, api.ConditionAdmitted, api.ReasonTooFewBackends, "a is on a node that is being removed", "b is on a cordoned node")
+	w.cordon("b", false)
+	w.awaitReplicas("late", "b", "c")
+}
+
+func TestNothingIsGivenUpInDoubt(t *testing.T) {
+	w, p := replicated(t, never, "")
+	w.backends(roomy, "c")
+	w.kill("b")
+	w.age(p, 1)
+	w.awaitReplicas("v", "a", "b", "c")
+	editStatus(w, p, func(p *api.VolumePlacement) { p.Status.InDoubt = true })
+	w.setMembers(p, "a", "c")
+	w.expectReplicas(p, "a", "b", "c")
+	editStatus(w, p, func(p *api.VolumePlacement) { p.Status.InDoubt = false })
+	w.awaitReplicas("v", "a", "b-", "c")
 }

@@ -8,6 +8,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/policy/placement"
 )
 
 // replica is all that is known of one of a placement's replicas.
@@ -20,7 +21,12 @@ type replica struct {
 	state api.ReplicaState
 	// why explains any state but InSync, in words that follow the backend's name.
 	why string
+	// mark is what its Node says. It is never Drained, which only the guard can tell.
+	mark placement.Stay
 }
+
+// stay is what is expected of its node.
+func (r replica) stay() placement.Stay { return max(r.mark, drainOf(r.backend)) }
 
 func (r replica) down() bool {
 	return r.state == api.ReplicaUnavailable || r.state == api.ReplicaFaulty
@@ -54,7 +60,11 @@ func (c cluster) observe(ctx context.Context, p *api.VolumePlacement) ([]replica
 		if !locates(b, location) {
 			b = nil
 		}
-		replicas[i] = replica{ReplicaLocation: location, backend: b}
+		mark, err := markOn(ctx, c, location.Node)
+		if err != nil {
+			return nil, err
+		}
+		replicas[i] = replica{ReplicaLocation: location, backend: b, mark: mark}
 		replicas[i].state, replicas[i].why = stateOf(p, location.Backend, b)
 	}
 	return replicas, nil

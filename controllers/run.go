@@ -88,7 +88,7 @@ func Run(ctx context.Context, config *rest.Config, options Options) error {
 		}
 		defer metrics.Registry.Unregister(collector)
 	}
-	return mgr.Start(ctx)
+	return errors.Join(mgr.Start(ctx), c.seatSuccessor(ctx, options.Namespace, options.Name))
 }
 
 // awaitAPI waits until the CRDs are served. To exit instead would leave the

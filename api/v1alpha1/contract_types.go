@@ -114,9 +114,8 @@ type ReplicaCount struct {
 	// +optional
 	Min int32 `json:"min,omitempty"`
 	// Max is the most that availability, latency and a ReadOnlyMany volume's readers
-	// may call for, and is 8 when left out. A move has one more while it copies.
-	// If it is stated and leaves room, a failed replica is also kept
-	// until its replacement is in sync, so it can still return and catch up.
+	// may call for, and is 8 when left out. A replica that is moved or replaced
+	// is kept beyond that until its successor is in sync.
 	// +kubebuilder:validation:Minimum=1
 	// +kubebuilder:validation:Maximum=8
 	// +optional

@@ -210,7 +210,7 @@ type StorageBackendStatus struct {
 	// Shedding is what the controller remembers in order to move load.
 	// +optional
 	Shedding Shedding `json:"shedding,omitzero"`
-	// Conditions are Ready, Usable, ReservationsCovered, Drained and DeletionBlocked.
+	// Conditions are Ready, Usable, ReservationsCovered, Drained, NodeDraining and DeletionBlocked.
 	// +listType=map
 	// +listMapKey=type
 	// +optional

@@ -13,7 +13,8 @@ logLevel: info
 # /var/snap/microk8s/common/var/lib/kubelet.
 kubeletDir: /var/lib/kubelet
 
-# How long a replica may be unavailable or faulty before it is replaced.
+# How long a replica may be unavailable or faulty before it is replaced. A volume that
+# is down to one copy waits for 25s at most, unless the absent node is cordoned.
 replaceAfter: 10m
 
 # How long after one check of all a volume's data the next begins. 0s means never.
@@ -28,7 +29,7 @@ storageClass:
   default: false
 
 drainGuard:
-  # Whether kubectl drain waits while a node has the last in-sync replica of a volume in use.
+  # Whether a node's drain waits while it has the last copy of a volume or snapshot, and Sluice makes another.
   enabled: true
 
 # How load leaves a crowded backend, and how fast a drain goes.

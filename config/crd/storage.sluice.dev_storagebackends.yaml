@@ -402,8 +402,8 @@ spec:
                 pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                 x-kubernetes-int-or-string: true
               conditions:
-                description: Conditions are Ready, Usable, ReservationsCovered, Drained
-                  and DeletionBlocked.
+                description: Conditions are Ready, Usable, ReservationsCovered, Drained,
+                  NodeDraining and DeletionBlocked.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.

@@ -275,9 +275,8 @@ spec:
                       max:
                         description: |-
                           Max is the most that availability, latency and a ReadOnlyMany volume's readers
-                          may call for, and is 8 when left out. A move has one more while it copies.
-                          If it is stated and leaves room, a failed replica is also kept
-                          until its replacement is in sync, so it can still return and catch up.
+                          may call for, and is 8 when left out. A replica that is moved or replaced
+                          is kept beyond that until its successor is in sync.
                         format: int32
                         maximum: 8
                         minimum: 1
@@ -843,9 +842,8 @@ spec:
                       max:
                         description: |-
                           Max is the most that availability, latency and a ReadOnlyMany volume's readers
-                          may call for, and is 8 when left out. A move has one more while it copies.
-                          If it is stated and leaves room, a failed replica is also kept
-                          until its replacement is in sync, so it can still return and catch up.
+                          may call for, and is 8 when left out. A replica that is moved or replaced
+                          is kept beyond that until its successor is in sync.
                         format: int32
                         maximum: 8
                         minimum: 1
@@ -1054,9 +1052,8 @@ spec:
                       max:
                         description: |-
                           Max is the most that availability, latency and a ReadOnlyMany volume's readers
-                          may call for, and is 8 when left out. A move has one more while it copies.
-                          If it is stated and leaves room, a failed replica is also kept
-                          until its replacement is in sync, so it can still return and catch up.
+                          may call for, and is 8 when left out. A replica that is moved or replaced
+                          is kept beyond that until its successor is in sync.
                         format: int32
                         maximum: 8
                         minimum: 1

@@ -16,6 +16,8 @@ spec:
       labels: {{- include "sluice.selector" "controller" | nindent 8 }}
       annotations:
         kubectl.kubernetes.io/default-container: controller
+        # Its emptyDir would keep Cluster Autoscaler from removing the node.
+        cluster-autoscaler.kubernetes.io/safe-to-evict: "true"
     spec:
       serviceAccountName: sluice-controller
       priorityClassName: system-cluster-critical
