@@ -144,6 +144,9 @@ func On(nodes ...Node) []Backend {
 }
 
 func selector(backends []Backend) *metav1.LabelSelector {
+	if len(backends) == 0 {
+		return nil
+	}
 	in := metav1.LabelSelectorRequirement{Key: backendLabel, Operator: metav1.LabelSelectorOpIn}
 	for _, b := range backends {
 		in.Values = append(in.Values, b.Name)
