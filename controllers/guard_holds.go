@@ -145,7 +145,7 @@ func (s *inquiry) aboutLastCopy(ctx context.Context, p *api.VolumePlacement, rep
 	case deleting(p):
 		return finding{holds: last + "Its VolumePlacement has been deleted, so no copy can be made. Delete the " + keptBy(p) + " to erase the data."}, nil
 	case !slices.ContainsFunc(replicas, replica.inSync):
-		return finding{holds: last + "No copy can be made until its backend is Ready again."}, nil
+		return finding{holds: last + "No copy can be made until its backend is Ready again. Mend that, or add --disable-eviction to the drain and keep the disk."}, nil
 	}
 	if !s.catchingUp(replicas) {
 		if refusal, err := s.whyNoRoom(ctx, p, replicas); refusal != "" || err != nil {

@@ -241,7 +241,13 @@ func TestGuardsFollowTheirTemplateAndTheReplicas(t *testing.T) {
 		return same(got, []string{"new true", "new true"})
 	})
 	w.delete(&policyv1.PodDisruptionBudget{ObjectMeta: inSystem(guardName("a"))})
-	must(t, server.Purge(&w.guardsOn("b")[0]))
+	evicted := w.guardsOn("b")[0]
+	must(t, server.Purge(&evicted))
+	// An earlier release had one guard, with its budget's name.
+	earlier := &corev1.Pod{ObjectMeta: inSystem(guardName("b")), Spec: evicted.Spec}
+	earlier.Labels, earlier.Annotations = evicted.Labels, evicted.Annotations
+	must(t, server.Create(t.Context(), earlier))
+	w.awaitGone(earlier)
 	w.awaitGuards("a", "a", "b", "b")
 
 	w.delete(p)
