@@ -25,7 +25,7 @@ import (
 )
 
 // backendReconciler says whether each backend is Ready and has what is reserved
-// on it, works out its pool's share, and keeps a deleted one until it holds no replica.
+// on it, works out its pool's share, and keeps a deleted one until it holds no replica or its disk is gone.
 type backendReconciler struct {
 	cluster
 	namespace    string
@@ -75,7 +75,8 @@ func (r *backendReconciler) Reconcile(ctx context.Context, req reconcile.Request
 		return outcome(0, err)
 	}
 	// The ledger is in the same object, so no reservation can slip in between.
-	if deleting(b) && len(b.Status.Reservations) == 0 {
+	gone, untilGone := diskGone(b, time.Now())
+	if gone || deleting(b) && len(b.Status.Reservations) == 0 {
 		return outcome(0, r.patchMetadata(ctx, b, controllerutil.RemoveFinalizer, finalizer))
 	}
 	if !deleting(b) {
@@ -93,7 +94,11 @@ func (r *backendReconciler) Reconcile(ctx context.Context, req reconcile.Request
 		return outcome(0, err)
 	}
 	ledger.Backend{StorageBackend: b}.Tally()
-	measureAvailability(b, ready.Status == metav1.ConditionTrue, time.Now())
+	measureAvailability(b, ready.Status == metav1.ConditionTrue || ready.Reason == api.ReasonFull, time.Now())
+	if full(b) && ready.Reason != api.ReasonFull {
+		// An absence is timed from its own start, also for a backend that was not Ready for being full.
+		meta.RemoveStatusCondition(&b.Status.Conditions, api.ConditionReady)
+	}
 	setConditions(&b.Status.Conditions, b.Generation, ready, covered(b))
 	if deleting(b) {
 		setConditions(&b.Status.Conditions, b.Generation, deletionBlocked(b))
@@ -104,7 +109,7 @@ func (r *backendReconciler) Reconcile(ctx context.Context, req reconcile.Request
 		}
 		r.announce(b, before.Conditions, b.Status.Conditions)
 	}
-	return outcome(sooner(left, refreshAvailability), nil)
+	return outcome(sooner(sooner(left, untilGone), refreshAvailability), nil)
 }
 
 // ready returns the Ready condition, and for a disk how long it holds without news.
@@ -139,13 +144,24 @@ func (r *backendReconciler) diskReady(ctx context.Context, b *api.StorageBackend
 			fmt.Sprintf("no agent on %s has been heard from in the last %v. Check the node, and its agent pod in %s.", node, r.agentTimeout, r.namespace)), nil
 	}
 	usable := meta.FindStatusCondition(b.Status.Conditions, api.ConditionUsable)
-	switch {
+	switch space := meta.FindStatusCondition(b.Status.Conditions, api.ConditionSpaceAvailable); {
 	case usable != nil && usable.Status != metav1.ConditionTrue:
 		return condition(api.ConditionReady, false, usable.Reason, usable.Message), nil
 	case usable == nil || b.Status.Address == "":
 		return condition(api.ConditionReady, false, api.ReasonPending, fmt.Sprintf("the agent on %s has yet to check the folder", node)), nil
+	case space != nil && space.Reason == api.ReasonFull:
+		return condition(api.ConditionReady, false, space.Reason, space.Message), nil
 	}
 	return condition(api.ConditionReady, true, api.ReasonAvailable, "the folder is usable and its agent is running"), nil
+}
+
+// full reports whether a backend, which may be nil, serves its replicas and has no space for their writes.
+func full(b *api.StorageBackend) bool {
+	if b == nil {
+		return false
+	}
+	ready := meta.FindStatusCondition(b.Status.Conditions, api.ConditionReady)
+	return ready != nil && ready.Reason == api.ReasonFull
 }
 
 func deletionBlocked(b *api.StorageBackend) metav1.Condition {

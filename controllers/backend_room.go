@@ -25,6 +25,9 @@ func covered(b *api.StorageBackend) metav1.Condition {
 	var lacks []string
 	if short.Size > 0 {
 		lacks = append(lacks, fmt.Sprintf("replicas take %v and the capacity is %v, which is %v short.", room.Stored, room.Capacity, short.Size))
+		if space := b.Status.Space; space != nil && !space.Unnamed.IsZero() {
+			lacks = append(lacks, fmt.Sprintf("Images that no volume names take %v of that; sluice recover lists them.", &space.Unnamed))
+		}
 	}
 	if room.Short() {
 		bound := fmt.Sprintf("realTimeShare.max is %d%%", ledger.Percent(room.Share))

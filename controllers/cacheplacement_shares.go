@@ -8,7 +8,6 @@ import (
 	"strings"
 	"time"
 
-	"k8s.io/apimachinery/pkg/api/meta"
 	"k8s.io/apimachinery/pkg/api/resource"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
@@ -34,8 +33,8 @@ func planShares(p *api.CachePlacement, backends []api.StorageBackend, replaceAft
 		if b == nil || b.Spec.Disk.Node != share.Node || !takesShares(b) {
 			continue
 		}
-		if ready := meta.FindStatusCondition(b.Status.Conditions, api.ConditionReady); ready != nil && ready.Status != metav1.ConditionTrue {
-			left := ready.LastTransitionTime.Add(replaceAfter).Sub(now)
+		if absence := b.Absence(); absence != nil {
+			left := absence.LastTransitionTime.Add(replaceAfter).Sub(now)
 			if left <= 0 {
 				continue
 			}
@@ -71,7 +70,7 @@ func planShares(p *api.CachePlacement, backends []api.StorageBackend, replaceAft
 }
 
 func takesShares(b *api.StorageBackend) bool {
-	return b.Spec.S3 == nil && !b.Spec.Drain && !deleting(b)
+	return b.Spec.S3 == nil && !b.Spec.Drain && b.Closed() == ""
 }
 
 // shareHosts returns by node the backend that would take more of a cache, and how much more.

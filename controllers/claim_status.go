@@ -132,6 +132,10 @@ func statusOf(v *api.QoSVolume, claim *corev1.PersistentVolumeClaim, p *api.Volu
 		}
 		status.Replicas = append(status.Replicas, api.ReplicaStatus{Backend: each.Backend, Node: each.Node, State: each.state})
 	}
+	if meta.FindStatusCondition(p.Status.Conditions, api.ConditionDataIntact) == nil {
+		// A verdict is withdrawn when a lost disk comes back.
+		meta.RemoveStatusCondition(&status.Conditions, api.ConditionDataIntact)
+	}
 	for _, c := range p.Status.Conditions {
 		switch holds := c.Status == metav1.ConditionTrue; {
 		case c.Type == api.ConditionResized:
@@ -150,7 +154,7 @@ func statusOf(v *api.QoSVolume, claim *corev1.PersistentVolumeClaim, p *api.Volu
 
 func (r *claimReconciler) reportNoPlacement(ctx context.Context, v *api.QoSVolume, reason, message string) error {
 	status := api.QoSVolumeStatus{Conditions: slices.Clone(v.Status.Conditions), Placement: v.Status.Placement}
-	for _, kind := range []string{api.ConditionDataIntact, api.ConditionHistoryIntact, api.ConditionContractApplied, api.ConditionContractMet, api.ConditionResized} {
+	for _, kind := range []string{api.ConditionDataIntact, api.ConditionHistoryIntact, api.ConditionContractApplied, api.ConditionContractMet, api.ConditionResized, api.ConditionSpaceAvailable} {
 		meta.RemoveStatusCondition(&status.Conditions, kind)
 	}
 	for _, kind := range []string{api.ConditionAdmitted, api.ConditionReady, api.ConditionReplicated} {

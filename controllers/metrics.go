@@ -21,8 +21,9 @@ func backendMetric(name, help string) *prometheus.Desc {
 
 var (
 	backendReady        = backendMetric("ready", "1 if the backend is Ready, and otherwise 0.")
+	backendSpace        = backendMetric("space_available", "0 while the backend's filesystem is full or down to what is kept free, and otherwise 1.")
 	backendCapacity     = backendMetric("capacity_bytes", "The most that the sizes of the backend's replicas may add up to.")
-	backendStored       = backendMetric("reserved_bytes", "The sum of the sizes of the backend's replicas and caches.")
+	backendStored       = backendMetric("reserved_bytes", "The sum of the sizes of the backend's replicas and caches, and of the images that no volume names.")
 	backendShare        = backendMetric("reservable_time_ratio", "The part of the backend's time that Firm floors may fill.")
 	backendFirm         = backendMetric("firm_time_ratio", "The part of the backend's time that Firm floors take.")
 	backendSoft         = backendMetric("soft_time_ratio", "The part of the backend's time that Soft floors take.")
@@ -51,7 +52,7 @@ type stateCollector struct {
 
 func (stateCollector) Describe(out chan<- *prometheus.Desc) {
 	for _, desc := range []*prometheus.Desc{
-		backendReady, backendCapacity, backendStored, backendShare, backendFirm, backendSoft, backendOver, backendAvailability,
+		backendReady, backendSpace, backendCapacity, backendStored, backendShare, backendFirm, backendSoft, backendOver, backendAvailability,
 		storageBytes, storageCost, volumeCondition, snapshotCondition, controllerBuckets, controllerLatency, controllerLeader,
 	} {
 		out <- desc
@@ -89,7 +90,8 @@ func (c stateCollector) collectBackends(ctx context.Context, out chan<- promethe
 		b := &backends.Items[i]
 		room := ledger.Backend{StorageBackend: b}.Room()
 		for desc, value := range map[*prometheus.Desc]float64{
-			backendReady:        oneIf(readiness(b) == api.ReasonAvailable),
+			backendReady:        oneIf(readiness(b) == api.ReasonAvailable && !full(b)),
+			backendSpace:        oneIf(!room.NoSpace),
 			backendCapacity:     float64(room.Capacity),
 			backendStored:       float64(room.Stored),
 			backendAvailability: b.Status.Availability / 100,

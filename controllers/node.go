@@ -5,9 +5,11 @@ import (
 	"errors"
 
 	coordinationv1 "k8s.io/api/coordination/v1"
+	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/builder"
 	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/event"
 	"sigs.k8s.io/controller-runtime/pkg/handler"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
 	"sigs.k8s.io/controller-runtime/pkg/predicate"
@@ -17,13 +19,10 @@ import (
 	"github.com/sluice-storage/sluice/controllers/internal/ownership"
 )
 
-const (
-	defaultBackendPath  = "/var/lib/sluice/backend"
-	defaultBackendLabel = "storage.sluice.dev/default"
-)
+const defaultBackendPath = "/var/lib/sluice/backend"
 
-// nodeReconciler gives a default backend to each node that has an agent, and
-// clears up after a node that has left the cluster.
+// nodeReconciler gives a default backend to each node that has an agent and runs
+// workloads, and clears up after a node that has left the cluster.
 type nodeReconciler struct {
 	cluster
 	namespace       string
@@ -32,7 +31,9 @@ type nodeReconciler struct {
 
 func (r *nodeReconciler) addTo(mgr manager.Manager) error {
 	b := builder.ControllerManagedBy(mgr).
-		For(nodeMetadata(), builder.WithPredicates(predicate.LabelChangedPredicate{})).
+		For(&corev1.Node{}, builder.WithPredicates(predicate.Funcs{UpdateFunc: func(e event.UpdateEvent) bool {
+			return keptForControlPlane(e.ObjectOld.(*corev1.Node)) != keptForControlPlane(e.ObjectNew.(*corev1.Node))
+		}})).
 		Watches(&coordinationv1.Lease{}, handler.EnqueueRequestsFromMapFunc(func(_ context.Context, lease client.Object) []reconcile.Request {
 			return nodeRequests(holderOf(lease))
 		}), builder.WithPredicates(predicate.LabelChangedPredicate{})).
@@ -72,17 +73,19 @@ func (r *nodeReconciler) Reconcile(ctx context.Context, req reconcile.Request) (
 	if err != nil {
 		return outcome(0, err)
 	}
-	exists, err := nodeExists(ctx, r, req.Name)
-	if err == nil && !exists {
-		exists, err = nodeExists(ctx, r.live, req.Name)
+	node, err := find[corev1.Node](ctx, r, req.NamespacedName)
+	if err == nil && node == nil {
+		node, err = find[corev1.Node](ctx, r.live, req.NamespacedName)
 	}
 	switch {
 	case err != nil:
-	case !exists:
+	case node == nil:
 		err = r.forget(ctx, lease, b)
-	case r.defaultBackends && lease != nil && b == nil:
+	case b != nil:
+		err = r.followRole(ctx, node, b)
+	case r.defaultBackends && lease != nil && !keptForControlPlane(node):
 		err = r.Create(ctx, &api.StorageBackend{
-			ObjectMeta: metav1.ObjectMeta{Name: req.Name, Labels: map[string]string{defaultBackendLabel: "true"}},
+			ObjectMeta: metav1.ObjectMeta{Name: req.Name, Labels: map[string]string{api.DefaultBackendLabel: "true"}},
 			Spec:       api.StorageBackendSpec{Disk: api.Disk{Node: req.Name, Path: defaultBackendPath}},
 		})
 	}
@@ -97,7 +100,7 @@ func (r *nodeReconciler) forget(ctx context.Context, lease *coordinationv1.Lease
 			return err
 		}
 	}
-	if b == nil || deleting(b) || b.Labels[defaultBackendLabel] != "true" || readiness(b) != api.ReasonNodeMissing || len(b.Status.Reservations) > 0 {
+	if b == nil || deleting(b) || !isDefault(b) || readiness(b) != api.ReasonNodeMissing || len(b.Status.Reservations) > 0 {
 		return nil
 	}
 	return deleteUnchanged(ctx, r, b)

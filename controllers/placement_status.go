@@ -24,6 +24,7 @@ func (r *placementReconciler) report(ctx context.Context, p *api.VolumePlacement
 		return 0, err
 	}
 	r.noteOutages(p, replicas)
+	noteDisks(p, replicas)
 	accountStorage(p, time.Now())
 	// Otherwise a later replica on the same backend would inherit the entry.
 	p.Status.Unreachable = slices.DeleteFunc(p.Status.Unreachable, func(u api.Unreachable) bool { return !hasReplica(p, u.Backend) })

@@ -84,7 +84,7 @@ func (a *alarm) set(after time.Duration, ring func()) {
 func (r *placementReconciler) backendChanged(ctx context.Context, was, now *api.StorageBackend, q queue) backendNews {
 	wakeRestamped(was.Status.Reservations, now.Status.Reservations, q)
 
-	changed := was.UID != now.UID || was.Generation != now.Generation || readiness(was) != readiness(now) ||
+	changed := was.UID != now.UID || was.Generation != now.Generation || readiness(was) != readiness(now) || full(was) != full(now) ||
 		was.Status.Address != now.Status.Address || was.Status.Availability != now.Status.Availability
 	if changed {
 		for _, request := range r.placementsIn(ctx, placementsByBackend, now.Name) {
@@ -150,8 +150,11 @@ func wakeRestamped(was, now []api.Reservation, q queue) {
 }
 
 // readiness is the reason of a backend's Ready condition, which is
-// ReasonAvailable when that is True.
+// ReasonAvailable when that is True. So it is for a full one, whose replicas are at hand.
 func readiness(b *api.StorageBackend) string {
+	if full(b) {
+		return api.ReasonAvailable
+	}
 	if ready := meta.FindStatusCondition(b.Status.Conditions, api.ConditionReady); ready != nil {
 		return ready.Reason
 	}

@@ -94,6 +94,7 @@ func TestNewObjectsAreValidated(t *testing.T) {
 			"s3: {bucket: abc}": "spec.s3.secretRef",
 			"s3: {bucket: abc, secretRef: {name: s}, endpoint: 'http://me:pw@localhost'}": "spec.s3.endpoint",
 			disk + ", anyVolume: true":                 "spec.anyVolume",
+			disk + ", keepFreePercent: 100":            "spec.keepFreePercent",
 			disk + ", iops: -1":                        "spec.iops",
 			disk + ", realTimeShare: {min: 0, max: 0}": "",
 			disk + ", realTimeShare: {max: 101}":       "spec.realTimeShare.max",

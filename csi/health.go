@@ -31,6 +31,7 @@ func (s *controllerService) ControllerGetVolumeHealth(ctx context.Context, req *
 	}{
 		{api.ConditionDataIntact, csi.VolumeHealthErrorType_DATA_LOSS},
 		{api.ConditionReady, csi.VolumeHealthErrorType_INACCESSIBLE},
+		{api.ConditionSpaceAvailable, csi.VolumeHealthErrorType_DEGRADED},
 		{api.ConditionReplicated, csi.VolumeHealthErrorType_DEGRADED},
 		{api.ConditionContractMet, csi.VolumeHealthErrorType_DEGRADED},
 	} {

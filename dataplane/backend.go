@@ -85,6 +85,7 @@ func within(path, parent string) bool {
 }
 
 // CloseBackend forgets a backend that holds no replica, and frees its folder for another.
+// It also forgets one whose folder is not there.
 func (n *Node) CloseBackend(name string) error {
 	n.backendAdmin.Lock()
 	defer n.backendAdmin.Unlock()
@@ -92,7 +93,7 @@ func (n *Node) CloseBackend(name string) error {
 	if err != nil {
 		return nil
 	}
-	if err := b.folder.Release(); err != nil && !errors.Is(err, ErrPathMissing) && !errors.Is(err, ErrPathReadOnly) {
+	if err := b.folder.Release(); err != nil && !errors.Is(err, ErrPathMissing) && !errors.Is(err, ErrPathInUse) && !errors.Is(err, ErrPathReadOnly) {
 		return err
 	}
 	return n.putBackend(name, nil)

@@ -38,7 +38,7 @@ func (a *attachment) status() Status {
 		Repairing: e.Repairing, Scrubbing: e.Scrubbing, ScrubOffset: e.ScrubOffset,
 		RepairedBlocks: e.RepairedBlocks, LostBlocks: e.LostBlocks,
 		Reads: e.Reads, Writes: e.Writes, ReadBytes: e.ReadBytes, WrittenBytes: e.WrittenBytes,
-		Latency: LatencyStatus(e.Latency), OutOfContract: e.OutOfContract,
+		Latency: LatencyStatus(e.Latency), OutOfContract: e.OutOfContract, NoSpaceOn: e.NoSpaceOn,
 		Floor: FloorStatus{
 			Breached: e.Floor.Breached, Attainment: e.Floor.Attainment, Cause: Cause(e.Floor.Cause), Backend: e.Floor.Backend,
 			Owed: e.Floor.Owed, Short: e.Floor.Short,

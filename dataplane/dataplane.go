@@ -229,6 +229,8 @@ type Status struct {
 	Latency                                LatencyStatus
 	// OutOfContract is the time for which the floor or the latency target has been missed in this process.
 	OutOfContract time.Duration
+	// NoSpaceOn is the last member's backend, for half a minute after it has had no room for a write.
+	NoSpaceOn string
 }
 
 // FloorStatus says whether a volume gets its floor while it asks for it.

@@ -101,7 +101,7 @@ const (
 
 // QoSVolumeStatus is the tenant's view of the VolumePlacement.
 type QoSVolumeStatus struct {
-	// Conditions are Admitted, Ready, Replicated, ContractApplied, Resized, ContractMet, DataIntact and HistoryIntact.
+	// Conditions are Admitted, Ready, Replicated, ContractApplied, Resized, ContractMet, SpaceAvailable, DataIntact and HistoryIntact.
 	// +listType=map
 	// +listMapKey=type
 	// +optional

@@ -8,7 +8,7 @@ import (
 
 // StorageBackend is a place that holds replicas: a folder on one node's disk, or
 // a prefix in an S3 bucket.
-// A deleted backend stays until it holds no replica.
+// A deleted backend stays until it holds no replica, unless its disk is gone.
 //
 // +kubebuilder:object:root=true
 // +kubebuilder:resource:scope=Cluster,shortName=sb,categories=sluice
@@ -23,6 +23,7 @@ import (
 // +kubebuilder:printcolumn:name=Drain,type=string,JSONPath=`.status.conditions[?(@.type=="Drained")].reason`
 // +kubebuilder:printcolumn:name=Reserved,type=string,JSONPath=`.status.reserved.size`
 // +kubebuilder:printcolumn:name=Free,type=string,JSONPath=`.status.free.size`
+// +kubebuilder:printcolumn:name=Space,type=string,JSONPath=`.status.conditions[?(@.type=="SpaceAvailable")].reason`,priority=1
 // +kubebuilder:printcolumn:name=Free-Bandwidth,type=string,JSONPath=`.status.free.bandwidth`
 // +kubebuilder:printcolumn:name=Free-IOPS,type=integer,JSONPath=`.status.free.iops`
 // +kubebuilder:printcolumn:name=Firm%,type=integer,JSONPath=`.status.firmPercent`,priority=1
@@ -45,6 +46,7 @@ type StorageBackend struct {
 // +kubebuilder:validation:XValidation:rule="has(self.disk) != has(self.s3)",message="give either disk or s3",fieldPath=".disk"
 // +kubebuilder:validation:XValidation:rule="has(self.disk) == has(oldSelf.disk)",message="a backend cannot move; make a new one",fieldPath=".disk"
 // +kubebuilder:validation:XValidation:rule="has(self.s3) || !has(self.anyVolume) || !self.anyVolume",message="is for a bucket; a disk takes any volume as it is",fieldPath=".anyVolume"
+// +kubebuilder:validation:XValidation:rule="has(self.disk) || !has(self.keepFreePercent)",message="is for a disk; bound a bucket by its capacity",fieldPath=".keepFreePercent"
 type StorageBackendSpec struct {
 	// Disk is the folder that holds the replicas. It cannot be changed.
 	// +kubebuilder:validation:XValidation:rule="self == oldSelf",message="a backend cannot move; make a new one"
@@ -58,11 +60,17 @@ type StorageBackendSpec struct {
 	// takes only those whose backendSelector requires one of its labels.
 	// +optional
 	AnyVolume bool `json:"anyVolume,omitempty"`
-	// Capacity is the most that the sizes of its replicas may add up to. If it is
-	// left out, it is what the filesystem has, or 1Pi for a bucket.
+	// Capacity is the most that the sizes of its replicas may add up to, even if the
+	// filesystem has less. If it is left out, it follows the free space, or is 1Pi for a bucket.
 	// +kubebuilder:validation:XValidation:rule="isQuantity(string(self)) && quantity(string(self)).compareTo(quantity('1')) >= 0 && quantity(string(self)).compareTo(quantity('1Ei')) <= 0",message="must be from 1 byte to 1Ei, such as 500Gi"
 	// +optional
 	Capacity *resource.Quantity `json:"capacity,omitempty"`
+	// KeepFreePercent is the part of a disk's filesystem that is never given out. If it
+	// is left out, it is 17 on one that the node uses, for the kubelet, and otherwise 1.
+	// +kubebuilder:validation:Minimum=0
+	// +kubebuilder:validation:Maximum=99
+	// +optional
+	KeepFreePercent *int32 `json:"keepFreePercent,omitempty"`
 	// Bandwidth is the bytes a second that the disk sustains, such as 200Mi.
 	// Bandwidth floors are admitted against it.
 	// +kubebuilder:validation:XValidation:rule="isQuantity(string(self)) && quantity(string(self)).compareTo(quantity('1')) >= 0 && quantity(string(self)).compareTo(quantity('1Pi')) <= 0",message="must be from 1 to 1Pi bytes a second, such as 200Mi"
@@ -149,12 +157,22 @@ type StorageBackendStatus struct {
 	// is never taken for the disk.
 	// +optional
 	ID string `json:"id,omitempty"`
+	// FormerID is that of the disk that the backend had before this one.
+	// +optional
+	FormerID string `json:"formerID,omitempty"`
+	// Mount is the filesystem on which the folder was last found.
+	// +optional
+	Mount *Mount `json:"mount,omitempty"`
 	// Address is the host and port at which the node's agent serves replicas.
 	// +optional
 	Address string `json:"address,omitempty"`
-	// Capacity is what the agent found. spec.capacity overrides it.
+	// Capacity is what the replicas take of the filesystem and what is free there, less what
+	// is kept free and what other backends' replicas have yet to write. spec.capacity overrides it.
 	// +optional
 	Capacity *resource.Quantity `json:"capacity,omitempty"`
+	// Space is what takes room beside the reservations.
+	// +optional
+	Space *Space `json:"space,omitempty"`
 	// Bandwidth is what the agent measured. spec.bandwidth overrides it.
 	// +optional
 	Bandwidth *resource.Quantity `json:"bandwidth,omitempty"`
@@ -191,7 +209,7 @@ type StorageBackendStatus struct {
 	// Replicas is the number of reservations.
 	// +optional
 	Replicas int32 `json:"replicas"`
-	// Reserved is the sum of the reservations.
+	// Reserved is the sum of the reservations, and of space.unnamed.
 	// +optional
 	Reserved *Resources `json:"reserved,omitempty"`
 	// Free is the most that one more Firm replica could reserve.
@@ -210,7 +228,7 @@ type StorageBackendStatus struct {
 	// Shedding is what the controller remembers in order to move load.
 	// +optional
 	Shedding Shedding `json:"shedding,omitzero"`
-	// Conditions are Ready, Usable, ReservationsCovered, Drained, NodeDraining and DeletionBlocked.
+	// Conditions are Ready, Usable, SpaceAvailable, ReservationsCovered, Drained, NodeDraining and DeletionBlocked.
 	// +listType=map
 	// +listMapKey=type
 	// +optional

@@ -239,6 +239,8 @@ type VolumePlacementStatus struct {
 	// +listType=map
 	// +listMapKey=backend
 	Unreachable []Unreachable `json:"unreachable,omitempty"`
+	// NoSpaceOn names the backend on which the holder has lately had a write fail for lack of space.
+	NoSpaceOn string `json:"noSpaceOn,omitempty"`
 	// Outages is the controller's note of the replicas that are unavailable or
 	// faulty. One whose outage lasts is replaced.
 	// +listType=map
@@ -252,7 +254,7 @@ type VolumePlacementStatus struct {
 	// Storage counts the space that it has held, and its cost.
 	// +optional
 	Storage *StorageUsage `json:"storage,omitempty"`
-	// Conditions are Admitted, Ready, Replicated, ContractApplied, Resized, ContractMet, DataIntact and HistoryIntact.
+	// Conditions are Admitted, Ready, Replicated, ContractApplied, Resized, ContractMet, SpaceAvailable, DataIntact and HistoryIntact.
 	// +listType=map
 	// +listMapKey=type
 	Conditions []metav1.Condition `json:"conditions,omitempty"`
@@ -317,6 +319,8 @@ type Image struct {
 	ID string `json:"id,omitempty"`
 	// Fault says why the image cannot be used.
 	Fault string `json:"fault,omitempty"`
+	// Missing is set if the fault is that the disk is there and the image is not.
+	Missing bool `json:"missing,omitempty"`
 	// Fork says where the backend keeps an image that holds another history of the volume.
 	Fork string `json:"fork,omitempty"`
 }

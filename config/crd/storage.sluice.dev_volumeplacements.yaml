@@ -1229,7 +1229,7 @@ spec:
                 type: string
               conditions:
                 description: Conditions are Admitted, Ready, Replicated, ContractApplied,
-                  Resized, ContractMet, DataIntact and HistoryIntact.
+                  Resized, ContractMet, SpaceAvailable, DataIntact and HistoryIntact.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
@@ -1419,6 +1419,10 @@ spec:
                       description: ID is empty until the image is made, and while
                         it cannot be opened.
                       type: string
+                    missing:
+                      description: Missing is set if the fault is that the disk is
+                        there and the image is not.
+                      type: boolean
                   required:
                   - backend
                   type: object
@@ -1479,6 +1483,10 @@ spec:
                 maxItems: 32
                 type: array
                 x-kubernetes-list-type: atomic
+              noSpaceOn:
+                description: NoSpaceOn names the backend on which the holder has lately
+                  had a write fail for lack of space.
+                type: string
               outages:
                 description: |-
                   Outages is the controller's note of the replicas that are unavailable or

@@ -126,13 +126,13 @@ func Backend(b *api.StorageBackend, zone, volume string) placement.Backend {
 // A backend that no cluster has reported on is taken to be Ready.
 func Offer(b *api.StorageBackend, view placement.Backend, c placement.Contract, weights bidding.Weights) placement.Backend {
 	view.Bid = weights.Bid(bidding.Request{Floor: Rate(view.Rates, c.Demand()), Soft: c.Soft}, bidding.Offer{Backend: Bidder(b, view.Room)})
-	switch ready := meta.FindStatusCondition(b.Status.Conditions, api.ConditionReady); {
+	switch absence := b.Absence(); {
 	case b.Spec.Drain:
 		view.Unfit = placement.Draining
-	case b.DeletionTimestamp != nil:
-		view.Unfit = "is being deleted"
-	case ready != nil && ready.Status != metav1.ConditionTrue:
-		view.Unfit = fmt.Sprintf("is not Ready (%s)", ready.Reason)
+	case b.Closed() != "":
+		view.Unfit = b.Closed()
+	case absence != nil:
+		view.Unfit = fmt.Sprintf("is not Ready (%s)", absence.Reason)
 	case b.Spec.S3 != nil && c.Shared:
 		view.Unfit = "is in S3, where a ReadOnlyMany volume can have no replica"
 	case b.Spec.S3 != nil && c.Size > dataplane.MaxBucketVolumeSize:
@@ -154,8 +154,9 @@ func Rates(b *api.StorageBackend) scheduler.Rates {
 // Room is what a backend has, and what all but one volume have booked of it.
 func Room(b *api.StorageBackend, except string) placement.Room {
 	room := placement.Room{
-		Rates: Rates(b),
-		Share: float64(min(ptr.Deref(b.Spec.RealTimeShare.Max, 0), ptr.Deref(b.Status.DeliveredPercent, 100))) / 100,
+		NoSpace: meta.IsStatusConditionFalse(b.Status.Conditions, api.ConditionSpaceAvailable),
+		Rates:   Rates(b),
+		Share:   float64(min(ptr.Deref(b.Spec.RealTimeShare.Max, 0), ptr.Deref(b.Status.DeliveredPercent, 100))) / 100,
 	}
 	if capacity := cmp.Or(b.Spec.Capacity, b.Status.Capacity); capacity != nil {
 		room.Capacity = placement.Bytes(capacity.Value())
@@ -166,6 +167,9 @@ func Room(b *api.StorageBackend, except string) placement.Room {
 		if held := &b.Status.Reservations[i]; held.Volume != except {
 			room = room.With(Booking(held))
 		}
+	}
+	if space := b.Status.Space; space != nil {
+		room.Stored += placement.Bytes(space.Unnamed.Value())
 	}
 	for i := range b.Status.Caches {
 		room.Stored += placement.Bytes(b.Status.Caches[i].Size.Value())

@@ -186,7 +186,8 @@ func (a *agent) serve(ctx context.Context) error {
 	images := &image.Reconciler{Store: a.plane, Record: a.record, Cached: placements.Get, Nodes: nodes, Log: a.Log}
 	folders := &backend.Reconciler{
 		Store: a.plane, Client: a.cluster.client, Cached: backends.Get, Stuck: images.Stuck,
-		Node: a.Node, Address: a.Address, HostRoot: a.HostRoot, Log: a.Log,
+		Node: a.Node, Address: a.Address, HostRoot: a.HostRoot, KubeletDir: a.KubeletDir,
+		Warn: sender.WarnOfBackend, Recheck: a.images.Add, Log: a.Log,
 	}
 	pacer := &backend.Pacer{Gates: a.plane, Client: a.cluster.client, Cached: backends.Get, Now: time.Now}
 	cached := caches.New(caches.Config{

@@ -2,7 +2,6 @@ package agent_test
 
 import (
 	"os"
-	"os/exec"
 	"strings"
 	"sync"
 	"testing"
@@ -50,21 +49,13 @@ func TestAReadOnlyBackendSaysSo(t *testing.T) {
 func TestAHungBackendIsReportedAndHoldsUpNoOther(t *testing.T) {
 	t.Parallel()
 	n := newNodes(t, 1, 0)[0]
-	name, disk, image := n.name+"-frozen", n.config.HostRoot+"/frozen", t.TempDir()+"/image"
-	run := func(program string, args ...string) {
-		t.Helper()
-		if out, err := exec.Command(program, args...).CombinedOutput(); err != nil {
-			t.Fatalf("%s: %v: %s", program, err, out)
-		}
-	}
-	run("mkfs.ext4", "-q", image, "128M")
-	run("mount", "--mkdir", "-o", "loop", image, disk)
-	t.Cleanup(func() { must(t, unix.Unmount(disk, unix.MNT_DETACH)) })
+	name, disk := n.name+"-frozen", n.config.HostRoot+"/frozen"
+	n.mount(newDisk(t, "128M"), "/frozen")
 	n.addBackend(name, "/frozen", true)
 	awaitBackend(t, name, api.ReasonPathUsable)
 
-	run("fsfreeze", "--freeze", disk)
-	thaw := sync.OnceFunc(func() { run("fsfreeze", "--unfreeze", disk) })
+	run(t, "fsfreeze", "--freeze", disk)
+	thaw := sync.OnceFunc(func() { run(t, "fsfreeze", "--unfreeze", disk) })
 	defer thaw()
 	// There are more of these than the agent has workers.
 	stuck := make([]volume, 6)

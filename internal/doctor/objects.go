@@ -47,7 +47,7 @@ func checkPod(component remote.Component, pod *corev1.Pod, absent nodecheck.Outc
 		fmt.Sprintf("See kubectl -n %s describe pod %s, and its logs.", pod.Namespace, pod.Name))
 }
 
-// backendRemedies leaves out the reasons about a path, whose messages end with their remedy.
+// backendRemedies leaves out the reasons about a path or its space, whose messages end with their remedy.
 var backendRemedies = map[string]string{
 	api.ReasonPending:           "Mend the controller and the node's agent first.",
 	api.ReasonAgentAbsent:       "Mend the node's agent first.",
@@ -57,7 +57,7 @@ var backendRemedies = map[string]string{
 	api.ReasonBucketMissing:     "Make the bucket.",
 	api.ReasonBucketUnreachable: "Let the controller and every node reach s3.endpoint.",
 	api.ReasonBucketUnsuitable:  "Check the fields of s3, and that the server honours conditional writes.",
-	api.ReasonOverbooked:        "Raise its rates or its capacity, or lower some volumes' floors.",
+	api.ReasonOverbooked:        "Raise its rates or its capacity, free space on its disk, or lower some volumes' floors.",
 	api.ReasonBackendSlow:       "Check the disk, or lower the backend's bandwidth and iops.",
 }
 
@@ -70,6 +70,8 @@ func checkBackends(backends []*api.StorageBackend) (findings []nodecheck.Finding
 			finding.Outcome, problem = nodecheck.Failed, &metav1.Condition{Reason: api.ReasonPending, Message: "it has not been checked yet"}
 		case problem.Status != metav1.ConditionTrue:
 			finding.Outcome = nodecheck.Failed
+		case meta.IsStatusConditionFalse(b.Status.Conditions, api.ConditionSpaceAvailable):
+			finding.Outcome, problem = nodecheck.Warning, meta.FindStatusCondition(b.Status.Conditions, api.ConditionSpaceAvailable)
 		case meta.IsStatusConditionFalse(b.Status.Conditions, api.ConditionReservationsCovered):
 			finding.Outcome, problem = nodecheck.Warning, meta.FindStatusCondition(b.Status.Conditions, api.ConditionReservationsCovered)
 		}

@@ -199,6 +199,7 @@ var meanings = map[string]string{
 	api.ConditionDataIntact:      "has lost data",
 	api.ConditionAdmitted:        "is not admitted",
 	api.ConditionReady:           "is not ready",
+	api.ConditionSpaceAvailable:  "is out of space",
 	api.ConditionContractMet:     "is out of contract",
 	api.ConditionReplicated:      "is short of replicas",
 	api.ConditionContractApplied: "still has its old contract",

@@ -172,7 +172,7 @@ func listBackends(ctx context.Context, cluster client.Reader) (_ []api.StorageBa
 
 // gravest puts causes before what follows from them.
 var gravest = []string{
-	api.ConditionDataIntact, api.ConditionAdmitted, api.ConditionReady, api.ConditionHistoryIntact,
+	api.ConditionDataIntact, api.ConditionAdmitted, api.ConditionReady, api.ConditionSpaceAvailable, api.ConditionHistoryIntact,
 	api.ConditionContractMet, api.ConditionReplicated, api.ConditionContractApplied,
 }
 
@@ -220,7 +220,7 @@ func summarise(v *api.QoSVolume, availability map[string]float64) Volume {
 func summariseBackend(b *api.StorageBackend, room placement.Room) Backend {
 	result := Backend{
 		Name: b.Name, Node: b.Spec.Disk.Node, Replicas: b.Status.Replicas, FirmPercent: b.Status.FirmPercent,
-		State:         verdict(b.Status.Conditions, []string{api.ConditionReady, api.ConditionReservationsCovered, api.ConditionDrained}, api.ConditionReady).Reason,
+		State:         verdict(b.Status.Conditions, []string{api.ConditionReady, api.ConditionSpaceAvailable, api.ConditionReservationsCovered, api.ConditionDrained}, api.ConditionReady).Reason,
 		CapacityBytes: int64(room.Capacity), ReservedBytes: int64(room.Stored),
 	}
 	if load := b.Status.Load; load != nil {

@@ -15,6 +15,12 @@ groups:
         annotations:
           summary: A volume's I/O waits for a replica, or fails.
           description: *explain
+      - alert: SluiceVolumeOutOfSpace
+        expr: min by (namespace, persistentvolumeclaim) (sluice_volume_condition{condition="SpaceAvailable"}) == 0
+        labels: {severity: critical}
+        annotations:
+          summary: A volume's writes fail, as its replicas' disks are full.
+          description: *explain
       - alert: SluiceContractMissed
         expr: min by (namespace, persistentvolumeclaim) (sluice_volume_contract_met or sluice_volume_condition{condition="ContractMet"}) == 0
         for: 1m
@@ -78,6 +84,13 @@ groups:
         annotations:
           summary: A backend has little room for new volumes and for replacements.
           description: "{{ $value | humanizePercentage }} of {{ $labels.backend }} is reserved. Add a backend."
+      - alert: SluiceBackendOutOfSpace
+        expr: min by (backend) (sluice_backend_space_available) == 0
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: A backend's disk is full, or down to the space that is kept free. It takes no new replica.
+          description: Run sluice doctor, and look for {{ $labels.backend }}.
       - alert: SluiceControllerAbsent
         expr: absent(sluice_controller_leader == 1)
         for: 5m

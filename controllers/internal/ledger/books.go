@@ -51,7 +51,7 @@ func (b Backend) Owed(p *api.VolumePlacement) placement.Booking {
 }
 
 func (b Backend) admits(volume string, old, next placement.Booking) bool {
-	return (b.DeletionTimestamp.IsZero() && !b.Spec.Drain || old.Size > 0) && admission.Room(b.StorageBackend, volume).Admits(old, next)
+	return (b.Closed() == "" && !b.Spec.Drain || old.Size > 0) && admission.Room(b.StorageBackend, volume).Admits(old, next)
 }
 
 // Room is what the backend has, and what is booked of it.

@@ -38,6 +38,10 @@ func (l Ledger) ReserveCache(ctx context.Context, b Backend, want api.CacheReser
 		if b.FreeFor(want.Cache) < placement.Bytes(want.Size.Value()) {
 			return false, ErrStale
 		}
+		held := b.Cached(want.Cache)
+		if err := l.checkNeighbours(ctx, b, placement.Bytes(want.Size.Value()-held.Size.Value())); err != nil {
+			return false, err
+		}
 		b.setCached(want.Cache, want)
 		return true, nil
 	})

@@ -69,6 +69,9 @@ func (l Ledger) Reserve(ctx context.Context, book Book, p *api.VolumePlacement, 
 		if !book.admits(p.Name, old, hold) {
 			return false, ErrStale
 		}
+		if err := l.checkNeighbours(ctx, book, hold.Size-max(old.Size, sizeOf(book, p.Name))); err != nil {
+			return false, err
+		}
 		enter(book, p, p.Generation, hold)
 		return true, nil
 	})
@@ -167,6 +170,13 @@ func find(book Book, volume string) *api.Reservation {
 		}
 	}
 	return nil
+}
+
+func sizeOf(book Book, volume string) placement.Bytes {
+	if held := find(book, volume); held != nil {
+		return admission.Booking(held).Size
+	}
+	return 0
 }
 
 // enterOwed stamps with a generation that has ended, as no change waits on it.

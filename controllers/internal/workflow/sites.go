@@ -36,7 +36,7 @@ func (r *reconciler) survey(ctx context.Context) (sites, error) {
 }
 
 func takesVolumes(b *api.StorageBackend) bool {
-	return meta.IsStatusConditionTrue(b.Status.Conditions, api.ConditionReady) && !b.Spec.Drain && b.DeletionTimestamp == nil
+	return meta.IsStatusConditionTrue(b.Status.Conditions, api.ConditionReady) && !b.Spec.Drain && b.Closed() == ""
 }
 
 // silent reports whether a node is gone, or its kubelet is not heard from.
@@ -54,7 +54,7 @@ func (p *pass) givenUp(c *metav1.Condition) bool {
 // dead reports whether all on a node's backends is taken as lost.
 func (p *pass) dead(backends []*api.StorageBackend) bool {
 	return !slices.ContainsFunc(backends, func(b *api.StorageBackend) bool {
-		return !p.givenUp(meta.FindStatusCondition(b.Status.Conditions, api.ConditionReady))
+		return !p.givenUp(b.Absence())
 	})
 }
 
@@ -94,7 +94,7 @@ func (p *pass) nodes(promised map[string]int64) []pipeline.Node {
 		}
 		view.Closed = view.Closed || !slices.ContainsFunc(backends, takesVolumes)
 		view.Away = !slices.ContainsFunc(backends, func(b *api.StorageBackend) bool {
-			return meta.IsStatusConditionTrue(b.Status.Conditions, api.ConditionReady)
+			return meta.FindStatusCondition(b.Status.Conditions, api.ConditionReady) != nil && b.Absence() == nil
 		})
 		// The volumes may all be placed on one backend, so only the roomiest counts.
 		for _, b := range backends {

@@ -24,7 +24,8 @@ type pendingLog struct {
 	// delivered is the last change that has counted towards the floor.
 	delivered position
 	// voided is the last change that was failed for lack of space.
-	voided position
+	voided  position
+	noSpace noSpace
 	// bytes is the total of all writes so far.
 	bytes int64
 
@@ -182,6 +183,7 @@ func (e *Engine) writeRefused(l *link, pos position, cause *wire.Error) {
 	if l.refused != nil {
 		return
 	}
+	e.noteNoSpace(l.peer, cause)
 	en, last := e.pending.at(pos), e.isLast(l.peer)
 	final := cause.Code == wire.NoSpace
 	if cause.Code == wire.Panicked && last {

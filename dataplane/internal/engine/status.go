@@ -52,6 +52,8 @@ type Status struct {
 	Latency  LatencyStatus
 	// OutOfContract is the time for which the floor or the latency target has been missed.
 	OutOfContract time.Duration
+	// NoSpaceOn is the last member's backend, for a while after it has had no room for a write.
+	NoSpaceOn string
 	Totals
 }
 
@@ -90,6 +92,7 @@ func (e *Engine) Status() Status {
 		Floor: e.meter.status, Latency: e.plan.status, OutOfContract: e.outOfContract, Totals: e.totals,
 	}
 	s.Phase, s.Reason = e.phase()
+	s.NoSpaceOn = e.pending.noSpace.backendAt(e.host.Now())
 	if c := e.cut; c != nil {
 		s.Cut = c.CutStatus
 		s.Cut.Members = slices.Clone(c.Members)

@@ -113,7 +113,7 @@ func (b Backend) Identify() error {
 	case err != nil:
 		return err
 	case !found:
-		return fmt.Errorf("%w: it has no %s; mount the disk that was there, or add a new disk as a new backend", ErrMissing, markerName)
+		return fmt.Errorf("%w: it has no %s; mount the disk that was there", ErrMissing, markerName)
 	case m.ID != b.ID:
 		return fmt.Errorf("%w: its %s is that of %s on %s; mount the disk that was there", ErrInUse, markerName, m.Backend, m.Node)
 	}

@@ -12,7 +12,10 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/internal/store"
 )
 
-const maxJSON = 1 << 20
+const (
+	maxJSON     = 1 << 20
+	draftSuffix = ".new"
+)
 
 // Stamp opens each stored JSON document, and says what it is.
 type Stamp struct {
@@ -67,7 +70,7 @@ func WriteJSON(path string, document Stamped) error {
 	if err != nil {
 		return err
 	}
-	draft := path + ".new"
+	draft := path + draftSuffix
 	f, err := os.OpenFile(draft, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
 	if err != nil {
 		return err

@@ -20,6 +20,7 @@ import (
 // report writes what an engine knows to the placement, if the cached one lacks it.
 func (a *Attacher) report(ctx context.Context, v *volume, cached *api.VolumePlacement, status dataplane.Status) error {
 	describe := func(p *api.VolumePlacement) error {
+		p.Status.NoSpaceOn = status.NoSpaceOn
 		setDataIntact(p, status, v.scrub.clean)
 		setContractMet(p, status)
 		setUnreachable(p, status)

@@ -44,6 +44,10 @@ func (a *Attacher) Reconcile(ctx context.Context, name string) (time.Duration, e
 	v := a.volume(name)
 	a.announce(name, &v.holder, status)
 	poll := a.announceStall(name, &v.holder, status)
+	if status.NoSpaceOn != "" {
+		// Nothing reports its end.
+		poll = workPoll
+	}
 	if ended(status) {
 		a.scrubs.free(name)
 	}

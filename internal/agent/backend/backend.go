@@ -6,12 +6,10 @@ import (
 	"errors"
 	"fmt"
 	"log/slog"
-	"slices"
 	"strings"
 	"sync"
 	"time"
 
-	securejoin "github.com/cyphar/filepath-securejoin"
 	"k8s.io/apimachinery/pkg/api/equality"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/api/meta"
@@ -26,7 +24,7 @@ import (
 )
 
 const (
-	checkUsable   = 15 * time.Second
+	checkUsable   = 5 * time.Second
 	checkUnusable = 3 * time.Second
 	// measureAgain is the pause after a measurement that failed.
 	measureAgain = 10 * time.Minute
@@ -43,6 +41,7 @@ type Store interface {
 	OpenBackend(dataplane.Backend) (dataplane.BackendInfo, error)
 	CloseBackend(name string) error
 	Backends() []dataplane.Backend
+	BackendUsage(name string) (dataplane.BackendUsage, error)
 }
 
 // Reconciler keeps the data plane's backends as the API has them.
@@ -58,10 +57,20 @@ type Reconciler struct {
 	// Address is where this node serves replicas.
 	Address string
 	// HostRoot is where the host's / is seen.
-	HostRoot string
-	Log      *slog.Logger
+	HostRoot   string
+	KubeletDir string
+	// Warn leaves an event on a backend.
+	Warn func(b *api.StorageBackend, reason, message string)
+	// Recheck asks for a look at a volume's images.
+	Recheck func(volume string)
+	Log     *slog.Logger
 
 	disks patience.Lanes
+	// uids has the UID that each name last had.
+	uids sync.Map
+	// nodeDevices are those of the filesystems that the node itself needs room on.
+	nodeDevices     []string
+	findNodeDevices sync.Once
 
 	mu       sync.Mutex
 	measured map[string]measurement
@@ -87,6 +96,7 @@ func (r *Reconciler) Reconcile(ctx context.Context, name string) (time.Duration,
 		b, again = cached.DeepCopy(), checkUnusable
 		reason, message := r.explain(b, err)
 		setUsable(b, metav1.ConditionFalse, reason, message)
+		meta.RemoveStatusCondition(&b.Status.Conditions, api.ConditionSpaceAvailable)
 	}
 	b.Status.Address = r.Address
 	if equality.Semantic.DeepEqual(cached.Status, b.Status) {
@@ -97,6 +107,9 @@ func (r *Reconciler) Reconcile(ctx context.Context, name string) (time.Duration,
 	if !written {
 		return checkUnusable, err
 	}
+	if b.Status.FormerID != cached.Status.FormerID {
+		r.announceDisk(b)
+	}
 	return again, nil
 }
 
@@ -106,8 +119,11 @@ func (r *Reconciler) check(cached *api.StorageBackend) (*api.StorageBackend, err
 		return nil, patience.ErrNoAnswer
 	}
 	b := cached.DeepCopy()
-	path, err := r.open(b)
+	path, err := r.host().locate(b.Spec.Disk.Path)
 	if err != nil {
+		return nil, err
+	}
+	if err := r.open(b, path); err != nil {
 		return nil, err
 	}
 	message := "The folder can be read and written."
@@ -115,7 +131,7 @@ func (r *Reconciler) check(cached *api.StorageBackend) (*api.StorageBackend, err
 		message += " Its speed could not be measured, so state spec.bandwidth and spec.iops to admit floors: " + r.onHost(err)
 	}
 	setUsable(b, metav1.ConditionTrue, api.ReasonPathUsable, message)
-	return b, nil
+	return b, r.weigh(b, path)
 }
 
 func setUsable(b *api.StorageBackend, status metav1.ConditionStatus, reason, message string) {
@@ -133,36 +149,6 @@ func swapStatus(ctx context.Context, c client.Client, cached, changed *api.Stora
 		return false, nil
 	}
 	return err == nil, err
-}
-
-// open fills in the backend's ID and capacity, and returns its path as seen here.
-func (r *Reconciler) open(b *api.StorageBackend) (string, error) {
-	// An absolute symlink on the host must lead to the host's folder, not the container's.
-	path, err := securejoin.SecureJoin(r.HostRoot, b.Spec.Disk.Path)
-	if err != nil {
-		return "", err
-	}
-	info, err := r.Store.OpenBackend(dataplane.Backend{Name: b.Name, Path: path, ID: b.Status.ID})
-	if err != nil {
-		return "", err
-	}
-	var known int64
-	if b.Status.Capacity != nil {
-		known = b.Status.Capacity.Value()
-	}
-	b.Status.ID, b.Status.Capacity = info.ID, resource.NewQuantity(capacity(known, info), resource.BinarySI)
-	return path, nil
-}
-
-// capacity is the most free space that the filesystem has been seen to have. Its
-// total would count what others keep on it, and its free space falls as replicas
-// fill. Small gains are passed over, so that a busy disk causes no writes.
-func capacity(known int64, info dataplane.BackendInfo) int64 {
-	const unit = 1 << 20
-	if info.FreeBytes > known+known/100 {
-		known = info.FreeBytes
-	}
-	return min(known, info.TotalBytes) / unit * unit
 }
 
 // rate fills in the rates that neither the spec nor an earlier measurement gives.
@@ -200,6 +186,9 @@ func (r *Reconciler) explain(b *api.StorageBackend, err error) (reason, message 
 	case errors.Is(err, dataplane.ErrPathInUse):
 		reason, remedy = api.ReasonPathInUse, "Delete this backend, and make one with a folder of its own."
 	}
+	if known, ok := errors.AsType[absence](err); ok {
+		remedy = known.remedy
+	}
 	return reason, fmt.Sprintf("Cannot use %s on node %s: %s. %s", b.Spec.Disk.Path, r.Node, r.onHost(err), remedy)
 }
 
@@ -209,7 +198,7 @@ func (r *Reconciler) onHost(err error) string {
 }
 
 func (r *Reconciler) closeIfGone(ctx context.Context, name string) error {
-	if !slices.ContainsFunc(r.Store.Backends(), func(b dataplane.Backend) bool { return b.Name == name }) {
+	if r.served(name) == "" {
 		return nil
 	}
 	ctx, cancel := context.WithTimeout(ctx, apiTimeout)

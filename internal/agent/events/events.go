@@ -33,7 +33,11 @@ type Sender struct {
 	waiting chan event
 }
 
-type event struct{ volume, kind, reason, message string }
+type event struct {
+	volume, kind, reason, message string
+	// backend is set in place of volume.
+	backend *api.StorageBackend
+}
 
 // NewSender takes a sink for all namespaces. The Sender must be run.
 func NewSender(r record.Record, sink typedcorev1.EventInterface, log *slog.Logger) *Sender {
@@ -43,13 +47,19 @@ func NewSender(r record.Record, sink typedcorev1.EventInterface, log *slog.Logge
 // Note tells of something that went well. It never blocks.
 func (s *Sender) Note(volume, reason, message string) {
 	s.log.Info(message, "volume", volume, "reason", reason)
-	s.add(event{volume, corev1.EventTypeNormal, reason, message})
+	s.add(event{volume, corev1.EventTypeNormal, reason, message, nil})
 }
 
 // Warn tells of something that did not. It never blocks.
 func (s *Sender) Warn(volume, reason, message string) {
 	s.log.Warn(message, "volume", volume, "reason", reason)
-	s.add(event{volume, corev1.EventTypeWarning, reason, message})
+	s.add(event{volume, corev1.EventTypeWarning, reason, message, nil})
+}
+
+// WarnOfBackend tells the administrator. It never blocks.
+func (s *Sender) WarnOfBackend(b *api.StorageBackend, reason, message string) {
+	s.log.Warn(message, "backend", b.Name, "reason", reason)
+	s.add(event{"", corev1.EventTypeWarning, reason, message, b})
 }
 
 func (s *Sender) add(e event) {
@@ -72,6 +82,10 @@ func (s *Sender) Run(ctx context.Context) {
 		case <-ctx.Done():
 			return
 		case e := <-s.waiting:
+			if e.backend != nil {
+				recorder.Event(e.backend, e.kind, e.reason, e.message)
+				continue
+			}
 			for _, subject := range s.awaitSubjects(ctx, e.volume) {
 				recorder.Event(subject, e.kind, e.reason, e.message)
 			}

@@ -12,6 +12,7 @@ import (
 	"k8s.io/apimachinery/pkg/api/meta"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/internal/agent/patience"
 	"github.com/sluice-storage/sluice/internal/agent/presence"
 	"github.com/sluice-storage/sluice/internal/agent/record"
@@ -110,7 +111,7 @@ func (r *Reconciler) keep(ctx context.Context, p *api.VolumePlacement, backend s
 	if errors.Is(fault, patience.ErrNoAnswer) {
 		return 0, fault
 	} else if fault != nil {
-		return checkFaulty, r.report(ctx, p, api.Image{Backend: backend, Fault: fault.Error()})
+		return checkFaulty, r.report(ctx, p, api.Image{Backend: backend, Fault: fault.Error(), Missing: errors.Is(fault, dataplane.ErrReplicaMissing)})
 	}
 	fork, err := patience.Do(&r.opening, backend, diskWait, func() (string, error) { return r.Store.Fork(backend, p.Name) })
 	if err != nil {

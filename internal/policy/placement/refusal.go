@@ -29,6 +29,9 @@ type Refusal struct {
 	Message string
 }
 
+// noSpace follows the name of a backend whose Room has NoSpace.
+const noSpace = "has no space to spare on its disk"
+
 // listed bounds the backends that a message names.
 const listed = 5
 
@@ -146,6 +149,9 @@ func figures(lack Lack, demand Resources, backends []Backend) string {
 		return cmp.Or(cmp.Compare(lack.of(b.Free()), lack.of(a.Free())), cmp.Compare(a.Name, b.Name))
 	})
 	return list(backends, func(b Backend) string {
+		if b.NoSpace && (lack == LackSize || demand.Size > 0) {
+			return noSpace
+		}
 		var free []string
 		for _, each := range []Lack{LackSize, LackBandwidth, LackIOPS} {
 			if each == lack || each.of(b.Free()) < each.of(demand) {

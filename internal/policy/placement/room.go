@@ -31,6 +31,8 @@ func (b Booking) Covering(o Booking) Booking {
 // same time.
 type Room struct {
 	Capacity Bytes
+	// NoSpace is set while its disk has no space to give, whatever is booked.
+	NoSpace bool
 	// Rates has zero for a rate that is not known. No floor on it is admitted.
 	Rates scheduler.Rates
 	// Share is the part of its time that Firm floors may fill.
@@ -74,7 +76,9 @@ func (r Room) With(b Booking) Room {
 // Free is the most that one more Firm replica can book.
 func (r Room) Free() Resources {
 	free := r.floorsIn(r.Share - r.Firm)
-	free.Size = max(r.Capacity-r.Stored, 0)
+	if !r.NoSpace {
+		free.Size = max(r.Capacity-r.Stored, 0)
+	}
 	return free
 }
 

@@ -13,6 +13,9 @@ func WhyNot(c Contract, set []Backend, b Backend) string {
 	if b.Unfit != "" {
 		return b.Unfit
 	}
+	if b.NoSpace {
+		return noSpace
+	}
 	if lacks := lacking(c.needs(), b.Free()); lacks != "" {
 		return lacks
 	}

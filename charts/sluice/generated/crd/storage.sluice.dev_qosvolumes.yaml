@@ -387,7 +387,7 @@ spec:
             properties:
               conditions:
                 description: Conditions are Admitted, Ready, Replicated, ContractApplied,
-                  Resized, ContractMet, DataIntact and HistoryIntact.
+                  Resized, ContractMet, SpaceAvailable, DataIntact and HistoryIntact.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.

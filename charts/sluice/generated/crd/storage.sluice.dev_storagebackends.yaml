@@ -48,6 +48,10 @@ spec:
     - jsonPath: .status.free.size
       name: Free
       type: string
+    - jsonPath: .status.conditions[?(@.type=="SpaceAvailable")].reason
+      name: Space
+      priority: 1
+      type: string
     - jsonPath: .status.free.bandwidth
       name: Free-Bandwidth
       type: string
@@ -79,7 +83,7 @@ spec:
         description: |-
           StorageBackend is a place that holds replicas: a folder on one node's disk, or
           a prefix in an S3 bucket.
-          A deleted backend stays until it holds no replica.
+          A deleted backend stays until it holds no replica, unless its disk is gone.
         properties:
           apiVersion:
             description: |-
@@ -134,8 +138,8 @@ spec:
                 - type: integer
                 - type: string
                 description: |-
-                  Capacity is the most that the sizes of its replicas may add up to. If it is
-                  left out, it is what the filesystem has, or 1Pi for a bucket.
+                  Capacity is the most that the sizes of its replicas may add up to, even if the
+                  filesystem has less. If it is left out, it follows the free space, or is 1Pi for a bucket.
                 pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                 x-kubernetes-int-or-string: true
                 x-kubernetes-validations:
@@ -201,6 +205,14 @@ spec:
                 format: int64
                 maximum: 1000000000000
                 minimum: 1
+                type: integer
+              keepFreePercent:
+                description: |-
+                  KeepFreePercent is the part of a disk's filesystem that is never given out. If it
+                  is left out, it is 17 on one that the node uses, for the kubelet, and otherwise 1.
+                format: int32
+                maximum: 99
+                minimum: 0
                 type: integer
               latency:
                 description: |-
@@ -342,6 +354,9 @@ spec:
             - fieldPath: .anyVolume
               message: is for a bucket; a disk takes any volume as it is
               rule: has(self.s3) || !has(self.anyVolume) || !self.anyVolume
+            - fieldPath: .keepFreePercent
+              message: is for a disk; bound a bucket by its capacity
+              rule: has(self.disk) || !has(self.keepFreePercent)
           status:
             description: Status says whether it works and what is reserved on it.
             properties:
@@ -397,13 +412,14 @@ spec:
                 anyOf:
                 - type: integer
                 - type: string
-                description: Capacity is what the agent found. spec.capacity overrides
-                  it.
+                description: |-
+                  Capacity is what the replicas take of the filesystem and what is free there, less what
+                  is kept free and what other backends' replicas have yet to write. spec.capacity overrides it.
                 pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                 x-kubernetes-int-or-string: true
               conditions:
-                description: Conditions are Ready, Usable, ReservationsCovered, Drained,
-                  NodeDraining and DeletionBlocked.
+                description: Conditions are Ready, Usable, SpaceAvailable, ReservationsCovered,
+                  Drained, NodeDraining and DeletionBlocked.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
@@ -522,6 +538,10 @@ spec:
                   floors take.
                 format: int32
                 type: integer
+              formerID:
+                description: FormerID is that of the disk that the backend had before
+                  this one.
+                type: string
               free:
                 description: Free is the most that one more Firm replica could reserve.
                 properties:
@@ -624,6 +644,43 @@ spec:
                 - realTimeNeed
                 - realTimeShare
                 type: object
+              mount:
+                description: Mount is the filesystem on which the folder was last
+                  found.
+                properties:
+                  born:
+                    description: Born is when Root was made, in nanoseconds since
+                      1970, if the filesystem keeps that.
+                    format: int64
+                    type: integer
+                  device:
+                    description: Device is its major and minor number, which a reboot
+                      may change.
+                    type: string
+                  fsid:
+                    description: FSID is the ID that statfs gives it.
+                    type: string
+                  point:
+                    description: Point is where it is mounted on the node.
+                    type: string
+                  root:
+                    description: Root is the folder of the filesystem that is seen
+                      there.
+                    type: string
+                  type:
+                    description: Type is the kind of filesystem, such as ext4.
+                    type: string
+                  uuid:
+                    description: UUID is its name in /dev/disk/by-uuid, if it has
+                      one.
+                    type: string
+                required:
+                - device
+                - fsid
+                - point
+                - root
+                - type
+                type: object
               overAllocatedPercent:
                 description: |-
                   OverAllocatedPercent is the part of all floors, Soft ones included, that
@@ -692,7 +749,7 @@ spec:
                 type: array
                 x-kubernetes-list-type: atomic
               reserved:
-                description: Reserved is the sum of the reservations.
+                description: Reserved is the sum of the reservations, and of space.unnamed.
                 properties:
                   bandwidth:
                     anyOf:
@@ -734,6 +791,35 @@ spec:
                     description: LastCopy is when it last ceased to be.
                     format: date-time
                     type: string
+                type: object
+              space:
+                description: Space is what takes room beside the reservations.
+                properties:
+                  reservedByOthers:
+                    anyOf:
+                    - type: integer
+                    - type: string
+                    description: ReservedByOthers is what those had reserved when
+                      status.capacity was worked out.
+                    pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                    x-kubernetes-int-or-string: true
+                  sharedWith:
+                    description: |-
+                      SharedWith names the node's other backends on the same filesystem. It is
+                      empty while spec.capacity is stated.
+                    items:
+                      type: string
+                    type: array
+                    x-kubernetes-list-type: atomic
+                  unnamed:
+                    anyOf:
+                    - type: integer
+                    - type: string
+                    description: |-
+                      Unnamed is the size of the replicas in its folder that have no reservation,
+                      and the space that has been set aside there. It counts as reserved.
+                    pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                    x-kubernetes-int-or-string: true
                 type: object
               uptime:
                 description: Uptime is the record from which it is worked out.

@@ -1,0 +1,180 @@
+package controllers
+
+import (
+	"errors"
+	"fmt"
+	"testing"
+	"time"
+
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/meta"
+	"k8s.io/apimachinery/pkg/api/resource"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+
+	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/controllers/internal/ledger"
+	"github.com/sluice-storage/sluice/internal/policy/placement"
+)
+
+const single = "replicas: {min: 1}"
+
+func (w *world) setSpace(name, reason string) {
+	w.Helper()
+	editStatus(w, backend(name), func(b *api.StorageBackend) {
+		meta.SetStatusCondition(&b.Status.Conditions, condition(api.ConditionSpaceAvailable, reason == api.ReasonSpaceFree, reason, "/disk was weighed"))
+	})
+}
+
+func TestAFullBackendTakesNothingAndServesOn(t *testing.T) {
+	w := newWorld(t)
+	w.start()
+	w.backends(roomy, "a")
+	p := w.place("v", "1Gi", single)
+	w.awaitCondition(p, api.ConditionSpaceAvailable, api.ReasonSpaceFree)
+
+	w.setSpace("a", api.ReasonFull)
+	w.awaitCondition(backend("a"), api.ConditionReady, api.ReasonFull)
+	w.awaitCondition(p, api.ConditionSpaceAvailable, api.ReasonOutOfSpace, "none on a", "Free space")
+	if !meta.IsStatusConditionTrue(p.Status.Conditions, api.ConditionReady) || len(p.Status.Outages) > 0 || !get(w, backend("a")).Status.Uptime.Up {
+		t.Errorf("its replica counts as away: %+v", p.Status)
+	}
+	late := w.place("late", "1Mi", single)
+	w.awaitCondition(late, api.ConditionAdmitted, api.ReasonInsufficientCapacity, "a has no space to spare")
+
+	w.setSpace("a", api.ReasonLowOnSpace)
+	w.awaitReady("a")
+	w.awaitCondition(p, api.ConditionSpaceAvailable, api.ReasonSpaceFree)
+	w.awaitLook(late)
+	w.awaitLedger("a", "v")
+	w.setSpace("a", api.ReasonSpaceFree)
+	w.awaitReplicas("late", "a")
+
+	// A disk may be full only for a moment, which the engine alone sees.
+	editStatus(w, p, func(p *api.VolumePlacement) {
+		p.Status.Holder, p.Status.NoSpaceOn = &api.Holder{Node: "a", Purpose: api.PurposeWorkload, Since: metav1.Now()}, "a"
+	})
+	w.awaitCondition(p, api.ConditionSpaceAvailable, api.ReasonOutOfSpace, "a write has failed")
+	editStatus(w, p, func(p *api.VolumePlacement) { p.Status.Holder = nil })
+	w.awaitCondition(p, api.ConditionSpaceAvailable, api.ReasonSpaceFree)
+}
+
+func TestUnnamedImagesCountAgainstAStatedCapacity(t *testing.T) {
+	w := newWorld(t)
+	w.start()
+	w.backends("capacity: 3Gi", "a")
+	w.awaitReady("a")
+	unnamed := func(size string) {
+		editStatus(w, backend("a"), func(b *api.StorageBackend) { b.Status.Space = &api.Space{Unnamed: resource.MustParse(size)} })
+	}
+	unnamed("4Gi")
+	w.awaitCondition(backend("a"), api.ConditionReservationsCovered, api.ReasonOverbooked, "no volume names take 4Gi")
+	unnamed("2Gi")
+	w.awaitCondition(w.place("v", "2Gi", single), api.ConditionAdmitted, api.ReasonInsufficientCapacity, "a has 1Gi free")
+	unnamed("0")
+	w.awaitReplicas("v", "a")
+}
+
+func TestBackendsOnOneFilesystemDoNotGiveOutTheSameRoom(t *testing.T) {
+	w := newWorld(t)
+	books := ledger.Ledger{Live: server, Status: server.Status()}
+	for name, other := range map[string]string{"a": "b", "b": "a"} {
+		w.create("StorageBackend", name, fmt.Sprintf("{disk: {node: one, path: /%s}}", name))
+		editStatus(w, backend(name), func(b *api.StorageBackend) {
+			b.Status.Capacity, b.Status.Space = new(resource.MustParse("3Gi")), &api.Space{SharedWith: []string{other}}
+		})
+	}
+	for _, c := range []struct {
+		volume, backend string
+		size            placement.Bytes
+		want            error
+	}{{"first", "a", 2 << 30, nil}, {"second", "b", 2 << 30, ledger.ErrStale}, {"third", "b", 1 << 30, nil}} {
+		booking := placement.Booking{Resources: placement.Resources{Size: c.size}}
+		if err := books.Reserve(t.Context(), ledger.Backend{StorageBackend: backend(c.backend)}, w.place(c.volume, c.size.String(), single), booking); !errors.Is(err, c.want) {
+			t.Errorf("%s: got %v, want %v", c.volume, err, c.want)
+		}
+	}
+}
+
+func TestAnIdleVolumeWhoseOnlyCopyIsGoneSaysSo(t *testing.T) {
+	w, p := replicated(t, never, "")
+	images := p.DeepCopy().Status.Images
+	lose := func(name string) {
+		editStatus(w, p, func(p *api.VolumePlacement) {
+			*imageOf(p, name) = api.Image{Backend: name, Fault: "missing", Missing: true}
+		})
+	}
+	// The other may have it for as long as its disk is only away.
+	revive := w.kill("b")
+	w.awaitCondition(backend("b"), api.ConditionReady, api.ReasonPathMissing)
+	lose("a")
+	lose("b")
+	w.awaitCondition(p, api.ConditionReady, api.ReasonUnavailable, "a has a faulty image")
+	revive()
+	w.awaitCondition(p, api.ConditionReady, api.ReasonDataLost, "wiped or replaced")
+	w.awaitCondition(p, api.ConditionDataIntact, api.ReasonDataLost)
+
+	editStatus(w, p, func(p *api.VolumePlacement) { p.Status.Images = images })
+	w.awaitCondition(p, api.ConditionReady, api.ReasonAvailable)
+}
+
+func TestABackendWhoseDiskIsGoneCanBeDeleted(t *testing.T) {
+	w, p := replicated(t, never, "")
+	w.kill("b")
+	w.awaitCondition(backend("b"), api.ConditionReady, api.ReasonPathMissing)
+	w.delete(backend("b"))
+	w.awaitGone(backend("b"))
+	w.awaitCondition(p, api.ConditionReplicated, api.ReasonDegraded, "b no longer exists")
+	w.delete(p)
+	w.awaitGone(p)
+}
+
+func TestADeletedBackendOutlastsADiskThatIsMountedLate(t *testing.T) {
+	deleted := time.Now()
+	for _, c := range []struct {
+		reason        string
+		since, waited time.Duration
+		want          bool
+	}{
+		{api.ReasonPathMissing, -time.Hour, 0, true},
+		{api.ReasonNodeMissing, 5 * time.Second, 0, true},
+		{api.ReasonPathMissing, time.Hour, time.Minute, false},
+		{api.ReasonPathInUse, time.Hour, awaitDisk, true},
+		{api.ReasonAgentAbsent, -time.Hour, time.Hour, false},
+		{api.ReasonFull, -time.Hour, time.Hour, false},
+	} {
+		b, ready := backend("b"), condition(api.ConditionReady, false, c.reason, "")
+		ready.LastTransitionTime = metav1.NewTime(deleted.Add(c.since))
+		b.DeletionTimestamp, b.Status.Conditions = new(metav1.NewTime(deleted)), []metav1.Condition{ready}
+		if gone, _ := diskGone(b, deleted.Add(max(c.since, 0)+c.waited)); gone != c.want {
+			t.Errorf("%+v: got %v", c, gone)
+		}
+	}
+}
+
+func TestAControlPlaneNodeHasADefaultBackendOnlyIfItRunsWorkloads(t *testing.T) {
+	w := newWorld(t)
+	w.options.DefaultBackends = true
+	w.start()
+	node := &corev1.Node{ObjectMeta: metav1.ObjectMeta{Name: "a"}}
+	server.AddNode(t, "a", map[string]string{"node-role.kubernetes.io/control-plane": ""})
+	p := w.place("v", "1Gi", single)
+	w.awaitCondition(p, api.ConditionReady, api.ReasonAvailable)
+	editStatus(w, backend("a"), func(b *api.StorageBackend) { b.Status.Space = &api.Space{} })
+
+	w.patch(node, "{spec: {taints: [{key: node-role.kubernetes.io/control-plane, effect: NoSchedule}]}}")
+	await(t, "the backend to be closed", func() error {
+		return same([]string{get(w, backend("a")).Closed()}, []string{"is on a control-plane node"})
+	})
+	late := w.place("late", "1Gi", single)
+	w.awaitCondition(late, api.ConditionAdmitted, api.ReasonTooFewBackends, "a is on a control-plane node")
+	w.awaitCondition(p, api.ConditionReady, api.ReasonAvailable)
+	w.delete(p)
+	w.awaitGone(backend("a"))
+
+	// The nodes are seen to in order, so a has had its turn by then.
+	server.AddNode(t, "b", nil)
+	w.awaitReplicas("late", "b")
+	w.awaitGone(backend("a"))
+	w.patch(node, "{spec: {taints: null}}")
+	w.awaitReady("a")
+}

@@ -1,0 +1,29 @@
+package controllers
+
+import (
+	"slices"
+	"time"
+
+	api "github.com/sluice-storage/sluice/api/v1alpha1"
+)
+
+const (
+	// noticeAbsence is how long after a disk's removal its backend may still look well.
+	noticeAbsence = time.Minute
+	// awaitDisk lets a backend that was deleted while it served outlast a reboot, after which its disk may be mounted late.
+	awaitDisk = 10 * time.Minute
+)
+
+// diskGone reports whether a deleted backend has nothing to wait for, since no agent can reach its
+// replicas. Otherwise it says when that may change, or zero. Whatever is on the disk stays there.
+func diskGone(b *api.StorageBackend, now time.Time) (gone bool, left time.Duration) {
+	absence := b.Absence()
+	if !deleting(b) || absence == nil || !slices.Contains([]string{api.ReasonPathMissing, api.ReasonPathInUse, api.ReasonNodeMissing}, absence.Reason) {
+		return false, 0
+	}
+	since := absence.LastTransitionTime.Time
+	if left = since.Add(awaitDisk).Sub(now); left <= 0 || since.Before(b.DeletionTimestamp.Add(noticeAbsence)) {
+		return true, 0
+	}
+	return false, left
+}

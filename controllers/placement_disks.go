@@ -1,0 +1,70 @@
+package controllers
+
+import (
+	"fmt"
+	"slices"
+	"strings"
+
+	"k8s.io/apimachinery/pkg/api/meta"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+
+	api "github.com/sluice-storage/sluice/api/v1alpha1"
+)
+
+// imagesLost is the message by which the controller knows its own verdict from an engine's.
+const imagesLost = "every replica that had the data is gone from its backend, as when a disk is wiped or replaced. " +
+	"Mount the earlier disk again if it still exists. Otherwise delete the volume, and restore it from a backup."
+
+// noteDisks sets the conditions that follow from what has happened to p's disks.
+func noteDisks(p *api.VolumePlacement, replicas []replica) {
+	if len(p.Status.InSync) == 0 || deleting(p) {
+		return
+	}
+	if p.Spec.Snapshot == nil {
+		setConditions(&p.Status.Conditions, p.Generation, spaceAvailable(p, replicas))
+	}
+	// A holder's engine says so itself.
+	switch said := dataLost(p); {
+	case p.Status.Holder != nil:
+	case allMembersLost(p, replicas):
+		setConditions(&p.Status.Conditions, p.Generation, condition(api.ConditionDataIntact, false, api.ReasonDataLost, imagesLost))
+	case said != nil && said.Message == imagesLost && slices.ContainsFunc(p.Status.InSync, func(m api.Member) bool { return hasImage(p, m) }):
+		meta.RemoveStatusCondition(&p.Status.Conditions, api.ConditionDataIntact)
+	}
+}
+
+func hasImage(p *api.VolumePlacement, m api.Member) bool {
+	image := imageOf(p, m.Backend)
+	return image != nil && image.ID == m.ID
+}
+
+// allMembersLost takes only a working backend's word, and only of a record that is not in doubt.
+func allMembersLost(p *api.VolumePlacement, replicas []replica) bool {
+	return !p.Status.InDoubt && !slices.ContainsFunc(p.Status.InSync, func(m api.Member) bool {
+		image := imageOf(p, m.Backend)
+		atHand := slices.ContainsFunc(replicas, func(each replica) bool {
+			return each.Backend == m.Backend && each.backend != nil && readiness(each.backend) == api.ReasonAvailable
+		})
+		return !atHand || image == nil || !image.Missing && (image.ID == "" || image.ID == m.ID)
+	})
+}
+
+// spaceAvailable leaves a full replica beside others to Replicated: it leaves the set, and no write fails.
+func spaceAvailable(p *api.VolumePlacement, replicas []replica) metav1.Condition {
+	serving := those(replicas, replica.inSync)
+	var cause string
+	switch {
+	case p.Status.Holder != nil && p.Status.NoSpaceOn != "":
+		cause = "a write has failed, as there was no space for it on " + p.Status.NoSpaceOn
+	case len(serving) > 0 && !slices.ContainsFunc(serving, func(each replica) bool { return !full(each.backend) }):
+		var names []string
+		for _, each := range serving {
+			names = append(names, each.Backend)
+		}
+		cause = "writes that need new space fail, as there is none on " + strings.Join(names, " or ")
+	default:
+		return condition(api.ConditionSpaceAvailable, true, api.ReasonSpaceFree, "there is space for its writes")
+	}
+	return condition(api.ConditionSpaceAvailable, false, api.ReasonOutOfSpace, fmt.Sprintf("%s. Reads go on, and nothing acknowledged is lost. "+
+		"Free space on that disk, or set the backend's spec.drain to move the replica. Then restart the pod if its filesystem has stopped.", cause))
+}
