@@ -30,7 +30,7 @@ func TestAFullBackendTakesNothingAndServesOn(t *testing.T) {
 	w.start()
 	w.backends(roomy, "a")
 	p := w.place("v", "1Gi", single)
-	w.awaitCondition(p, api.ConditionSpaceAvailable, api.ReasonSpaceFree)
+	w.awaitCondition(p, api.ConditionReady, api.ReasonAvailable)
 
 	w.setSpace("a", api.ReasonFull)
 	w.awaitCondition(backend("a"), api.ConditionReady, api.ReasonFull)
@@ -168,12 +168,19 @@ func TestAControlPlaneNodeHasADefaultBackendOnlyIfItRunsWorkloads(t *testing.T) 
 	late := w.place("late", "1Gi", single)
 	w.awaitCondition(late, api.ConditionAdmitted, api.ReasonTooFewBackends, "a is on a control-plane node")
 	w.awaitCondition(p, api.ConditionReady, api.ReasonAvailable)
+
+	// Its replicas outlast the loss of the object.
+	w.delete(late)
+	w.awaitGone(late)
+	must(t, server.Purge(backend("a")))
+	w.awaitLedger("a", "v")
+	editStatus(w, backend("a"), func(b *api.StorageBackend) { b.Status.Space = &api.Space{} })
 	w.delete(p)
 	w.awaitGone(backend("a"))
 
 	// The nodes are seen to in order, so a has had its turn by then.
 	server.AddNode(t, "b", nil)
-	w.awaitReplicas("late", "b")
+	w.awaitReady("b")
 	w.awaitGone(backend("a"))
 	w.patch(node, "{spec: {taints: null}}")
 	w.awaitReady("a")

@@ -138,7 +138,7 @@ func (c cluster) announce(object client.Object, before, after []metav1.Condition
 			api.ReasonApplied, api.ReasonPathUsable, api.ReasonBucketUsable:
 			continue
 		}
-		if now.Type == api.ConditionDataIntact || now.Type == api.ConditionContractMet || was == nil && (now.Reason == api.ReasonCovered || now.Reason == api.ReasonSpaceFree) {
+		if now.Type == api.ConditionDataIntact || now.Type == api.ConditionContractMet || was == nil && now.Reason == api.ReasonCovered {
 			continue
 		}
 		kind := corev1.EventTypeNormal

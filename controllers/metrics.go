@@ -23,7 +23,7 @@ var (
 	backendReady        = backendMetric("ready", "1 if the backend is Ready, and otherwise 0.")
 	backendSpace        = backendMetric("space_available", "0 while the backend's filesystem is full or down to what is kept free, and otherwise 1.")
 	backendCapacity     = backendMetric("capacity_bytes", "The most that the sizes of the backend's replicas may add up to.")
-	backendStored       = backendMetric("reserved_bytes", "The sum of the sizes of the backend's replicas and caches, and of the images that no volume names.")
+	backendStored       = backendMetric("reserved_bytes", "The sum of the sizes of the backend's replicas and caches.")
 	backendShare        = backendMetric("reservable_time_ratio", "The part of the backend's time that Firm floors may fill.")
 	backendFirm         = backendMetric("firm_time_ratio", "The part of the backend's time that Firm floors take.")
 	backendSoft         = backendMetric("soft_time_ratio", "The part of the backend's time that Soft floors take.")

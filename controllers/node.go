@@ -83,7 +83,7 @@ func (r *nodeReconciler) Reconcile(ctx context.Context, req reconcile.Request) (
 		err = r.forget(ctx, lease, b)
 	case b != nil:
 		err = r.followRole(ctx, node, b)
-	case r.defaultBackends && lease != nil && !keptForControlPlane(node):
+	case r.defaultBackends && lease != nil && (!keptForControlPlane(node) || r.stillNamed(ctx, req.Name)):
 		err = r.Create(ctx, &api.StorageBackend{
 			ObjectMeta: metav1.ObjectMeta{Name: req.Name, Labels: map[string]string{api.DefaultBackendLabel: "true"}},
 			Spec:       api.StorageBackendSpec{Disk: api.Disk{Node: req.Name, Path: defaultBackendPath}},

@@ -30,7 +30,7 @@ func keptForControlPlane(node *corev1.Node) bool {
 // followRole closes a default backend while its node is kept for the control plane, and removes it once it holds nothing.
 func (r *nodeReconciler) followRole(ctx context.Context, node *corev1.Node, b *api.StorageBackend) error {
 	closed := isDefault(b) && b.Spec.Disk.Node == node.Name && keptForControlPlane(node)
-	if closed && !deleting(b) && len(b.Status.Reservations) == 0 && b.Status.Space != nil && b.Status.Space.Unnamed.IsZero() {
+	if closed && !deleting(b) && len(b.Status.Reservations) == 0 && b.Status.Space != nil && b.Status.Space.Unnamed.IsZero() && !r.stillNamed(ctx, b.Name) {
 		return deleteUnchanged(ctx, r, b)
 	}
 	return r.patchMetadata(ctx, b, func(_ client.Object, label string) bool {
@@ -40,6 +40,11 @@ func (r *nodeReconciler) followRole(ctx context.Context, node *corev1.Node, b *a
 		}
 		return had != closed
 	}, api.ControlPlaneLabel)
+}
+
+// stillNamed reports whether a volume has a replica on a backend, whose object may have been lost with its CRD.
+func (r *nodeReconciler) stillNamed(ctx context.Context, backend string) bool {
+	return len(r.placementsIn(ctx, placementsByBackend, backend)) > 0
 }
 
 func isDefault(b *api.StorageBackend) bool { return b.Labels[api.DefaultBackendLabel] == "true" }

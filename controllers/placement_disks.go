@@ -20,8 +20,10 @@ func noteDisks(p *api.VolumePlacement, replicas []replica) {
 	if len(p.Status.InSync) == 0 || deleting(p) {
 		return
 	}
-	if p.Spec.Snapshot == nil {
-		setConditions(&p.Status.Conditions, p.Generation, spaceAvailable(p, replicas))
+	// Nothing foretells that a write will find space, so only a volume that has lacked it has the condition.
+	if space := spaceAvailable(p, replicas); p.Spec.Snapshot == nil &&
+		(space.Status == metav1.ConditionFalse || meta.FindStatusCondition(p.Status.Conditions, space.Type) != nil) {
+		setConditions(&p.Status.Conditions, p.Generation, space)
 	}
 	// A holder's engine says so itself.
 	switch said := dataLost(p); {
@@ -63,7 +65,7 @@ func spaceAvailable(p *api.VolumePlacement, replicas []replica) metav1.Condition
 		}
 		cause = "writes that need new space fail, as there is none on " + strings.Join(names, " or ")
 	default:
-		return condition(api.ConditionSpaceAvailable, true, api.ReasonSpaceFree, "there is space for its writes")
+		return condition(api.ConditionSpaceAvailable, true, api.ReasonSpaceFree, "there is space for its writes again")
 	}
 	return condition(api.ConditionSpaceAvailable, false, api.ReasonOutOfSpace, fmt.Sprintf("%s. Reads go on, and nothing acknowledged is lost. "+
 		"Free space on that disk, or set the backend's spec.drain to move the replica. Then restart the pod if its filesystem has stopped.", cause))

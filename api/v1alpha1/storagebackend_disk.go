@@ -15,7 +15,7 @@ const (
 )
 
 // ConditionSpaceAvailable is False on a backend whose filesystem has too little free
-// for new replicas, and on a volume whose writes fail for lack of space.
+// for new replicas, and on a volume whose writes fail for lack of space. A volume has it from then on.
 const ConditionSpaceAvailable = "SpaceAvailable"
 
 // Reasons for SpaceAvailable. A backend's Ready repeats ReasonFull.
