@@ -106,11 +106,17 @@ func (j *journal) read() (records []record, err error) {
 	return records, err
 }
 
+// inOrder sorts the records of a replica of so many blocks by block, and otherwise leaves them as they were written.
+func inOrder(records []record, blocks int64) []record {
+	records = slices.DeleteFunc(records, func(r record) bool { return r.block < 0 || r.block >= blocks })
+	slices.SortStableFunc(records, func(a, b record) int { return cmp.Compare(a.block, b.block) })
+	return records
+}
+
 // restoreSums writes each page once, and in order. A block's last record counts.
 func (d *Disk) restoreSums(records []record) error {
 	blocks := d.meta.size / blockSize
-	records = slices.DeleteFunc(records, func(r record) bool { return r.block < 0 || r.block >= blocks })
-	slices.SortStableFunc(records, func(a, b record) int { return cmp.Compare(a.block, b.block) })
+	records = inOrder(records, blocks)
 	room := make([]byte, pageSize)
 	for len(records) > 0 {
 		first := records[0].block / sumsInPage * sumsInPage

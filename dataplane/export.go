@@ -1,0 +1,221 @@
+package dataplane
+
+import (
+	"bytes"
+	"context"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"slices"
+	"time"
+
+	"github.com/sluice-storage/sluice/dataplane/internal/geometry"
+	"github.com/sluice-storage/sluice/dataplane/internal/objects"
+	"github.com/sluice-storage/sluice/dataplane/internal/s3store"
+	"github.com/sluice-storage/sluice/dataplane/internal/store"
+)
+
+const (
+	exportChunk = 4 << 20
+	// clockTick is the coarsest that a filesystem stamps its files with.
+	clockTick = time.Second
+	// mostBadRanges bounds an Export's list.
+	mostBadRanges = 1000
+)
+
+// ErrNoReplica means that a folder is not a replica's.
+var ErrNoReplica = errors.New("it is not a replica's folder")
+
+// Exported tells what Export has written.
+type Exported struct {
+	Image
+	// Bad are the first ranges that fail their checksums, and BadBytes counts them all.
+	Bad      []BadRange
+	BadBytes int64
+	// Notes say which of the replica's files are damaged.
+	Notes []string
+}
+
+// BadRange is a run of blocks with one fault.
+type BadRange struct {
+	Offset int64      `json:"offset"`
+	Length int64      `json:"length"`
+	Fault  BlockFault `json:"fault"`
+}
+
+// BlockFault is what is wrong with a block.
+type BlockFault string
+
+var blockFaults = map[geometry.Health]BlockFault{
+	geometry.Damaged: "damaged", geometry.Torn: "torn", geometry.Unreadable: "unreadable", geometry.Spoilt: "lost",
+}
+
+// Export writes the replica in a folder as a plain, sparse image, and changes nothing in the
+// folder. That may also be a copy of a replica's objects in a bucket. Bad blocks are written
+// as they are found. The image has its name only once it is whole, and never takes another file's.
+func Export(ctx context.Context, from, to string) (e Exported, err error) {
+	if err := checkTarget(from, to); err != nil {
+		return e, err
+	}
+	version := func() (string, error) { return store.Version(from) }
+	if _, err := os.Stat(filepath.Join(from, "head")); err == nil {
+		version = func() (string, error) {
+			head, err := os.ReadFile(filepath.Join(from, "head"))
+			return digestOf(head), err
+		}
+	}
+	if e.Version, err = version(); err != nil {
+		return e, err
+	}
+	unchanged := func() error {
+		if now, err := version(); err != nil || now == e.Version {
+			return err
+		}
+		return ErrImageChanged
+	}
+	r, err := e.open(from)
+	if err != nil {
+		return e, err
+	}
+	defer func() { err = errors.Join(err, r.Close()) }()
+	if e.examine(r); slices.Contains(r.Marks(), geometry.Dirty) {
+		// A write that the version has missed has ended by then, and any later one shows.
+		time.Sleep(clockTick)
+	}
+	err = writeWhole(to, func(out *os.File) error { return e.copy(ctx, r, out, unchanged) })
+	return e, err
+}
+
+func checkTarget(from, to string) error {
+	source, err := os.Stat(from)
+	if err != nil {
+		return err
+	}
+	if !source.IsDir() {
+		return ErrNoReplica
+	}
+	if _, err := os.Lstat(to); err == nil {
+		return &fs.PathError{Op: "create", Path: to, Err: fs.ErrExist}
+	}
+	parent, err := os.Stat(filepath.Dir(to))
+	if err == nil && os.SameFile(source, parent) {
+		return errors.New("the image cannot go in the replica's own folder; name a file elsewhere")
+	}
+	return err
+}
+
+func (e *Exported) open(from string) (readOnly, error) {
+	stored, err := os.ReadFile(filepath.Join(from, descriptionName))
+	if err == nil {
+		e.Description, err = decodeDescription(stored)
+	}
+	if err != nil && !errors.Is(err, fs.ErrNotExist) {
+		e.Notes = append(e.Notes, err.Error())
+	}
+	has := func(name string) bool {
+		_, err := os.Stat(filepath.Join(from, name))
+		return !errors.Is(err, fs.ErrNotExist)
+	}
+	switch {
+	case has("head"):
+		return s3store.OpenReadOnly(s3store.Config{Objects: copiedObjects{folder: from}, Host: readingHost{}})
+	case !has("data.img"):
+		return nil, ErrNoReplica
+	}
+	r, err := store.OpenReadOnly(from)
+	if errors.Is(err, store.ErrUnusable) || errors.Is(err, fs.ErrNotExist) {
+		return nil, fmt.Errorf("%w. Use another replica. If there is none, data.img is the volume unchecked: copy it with cp --sparse=always", err)
+	} else if err != nil {
+		return nil, err
+	}
+	e.Notes = append(e.Notes, r.Notes...)
+	return r, nil
+}
+
+func (e *Exported) copy(ctx context.Context, r readOnly, out *os.File, unchanged func() error) error {
+	size := r.Info().Size
+	if err := out.Truncate(size); err != nil {
+		return err
+	}
+	room, health := make([]byte, exportChunk), make([]geometry.Health, exportChunk/geometry.BlockSize)
+	var checked time.Time
+	for offset := int64(0); offset < size; offset += exportChunk {
+		if err := ctx.Err(); err != nil {
+			return err
+		}
+		if time.Since(checked) > clockTick {
+			if err := unchanged(); err != nil {
+				return err
+			}
+			checked = time.Now()
+		}
+		data := room[:min(exportChunk, size-offset)]
+		if r.Empty(offset, int64(len(data))) {
+			continue
+		}
+		health := health[:len(data)/geometry.BlockSize]
+		if err := r.Inspect(offset, data, health); err != nil {
+			return fmt.Errorf("cannot read at offset %d: %w", offset, err)
+		}
+		e.note(offset, health)
+		if err := writeSparse(out, offset, data); err != nil {
+			return err
+		}
+	}
+	return unchanged()
+}
+
+func (e *Exported) note(offset int64, health []geometry.Health) {
+	for i, h := range health {
+		if h == geometry.Good {
+			continue
+		}
+		e.BadBytes += geometry.BlockSize
+		at, last := offset+int64(i)*geometry.BlockSize, len(e.Bad)-1
+		if last >= 0 && e.Bad[last].Fault == blockFaults[h] && e.Bad[last].Offset+e.Bad[last].Length == at {
+			e.Bad[last].Length += geometry.BlockSize
+		} else if len(e.Bad) < mostBadRanges {
+			e.Bad = append(e.Bad, BadRange{Offset: at, Length: geometry.BlockSize, Fault: blockFaults[h]})
+		}
+	}
+}
+
+// writeSparse leaves out the blocks of zeros.
+func writeSparse(out *os.File, offset int64, data []byte) error {
+	var zeros [geometry.BlockSize]byte
+	for from := 0; from < len(data); {
+		to := from
+		for to < len(data) && !bytes.HasPrefix(data[to:], zeros[:]) {
+			to += geometry.BlockSize
+		}
+		if _, err := out.WriteAt(data[from:to], offset+int64(from)); err != nil {
+			return err
+		}
+		from = to + geometry.BlockSize
+	}
+	return nil
+}
+
+// copiedObjects are a replica's objects, copied from its bucket to a folder. They are only read.
+type copiedObjects struct {
+	objects.Store
+	folder string
+}
+
+func (c copiedObjects) Get(_ context.Context, key string, part objects.Range) (objects.Object, error) {
+	f, err := os.Open(filepath.Join(c.folder, key))
+	if errors.Is(err, fs.ErrNotExist) {
+		return objects.Object{}, objects.ErrNotFound
+	} else if err != nil {
+		return objects.Object{}, err
+	}
+	var source io.Reader = f
+	if part.Length > 0 {
+		source = io.NewSectionReader(f, part.Offset, part.Length)
+	}
+	data, err := io.ReadAll(source)
+	return objects.Object{Data: data}, errors.Join(err, f.Close())
+}
