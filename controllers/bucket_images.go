@@ -5,9 +5,9 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"sync"
 	"time"
 
-	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/meta"
 	"k8s.io/client-go/util/retry"
 	"sigs.k8s.io/controller-runtime/pkg/builder"
@@ -20,7 +20,6 @@ import (
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/controllers/internal/ownership"
 	"github.com/sluice-storage/sluice/dataplane"
-	"github.com/sluice-storage/sluice/internal/bucketkeys"
 	"github.com/sluice-storage/sluice/internal/forward"
 )
 
@@ -38,6 +37,8 @@ const (
 type bucketImageReconciler struct {
 	cluster
 	namespace string
+	// described has, for each volume, a digest of what its buckets were last given.
+	described sync.Map
 }
 
 func (r *bucketImageReconciler) addTo(mgr manager.Manager) error {
@@ -50,10 +51,13 @@ func (r *bucketImageReconciler) addTo(mgr manager.Manager) error {
 
 func (r *bucketImageReconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
 	p, err := find[api.VolumePlacement](ctx, r, req.NamespacedName)
-	if err != nil || p == nil {
+	if err != nil {
 		return outcome(0, err)
 	}
-	var again time.Duration
+	again := r.describe(ctx, req.Name, p)
+	if p == nil {
+		return outcome(0, nil)
+	}
 	for _, replica := range p.Spec.Replicas {
 		if !needsAttention(p, replica) {
 			continue
@@ -98,11 +102,10 @@ func (r *bucketImageReconciler) attend(ctx context.Context, volume, backend stri
 	if i < 0 || !needsAttention(p, p.Spec.Replicas[i]) || !locates(b, p.Spec.Replicas[i]) {
 		return 0, nil
 	}
-	secret, err := find[corev1.Secret](ctx, r.live, client.ObjectKey{Namespace: r.namespace, Name: bucketkeys.SecretName})
+	bucket, err := r.bucketOf(ctx, r.namespace, b)
 	if err != nil {
 		return 0, err
 	}
-	bucket := bucketkeys.Bucket(placeOf(b), bucketkeys.Credentials(secret, backend))
 	if !deleting(p) {
 		switch outcome, err := r.consult(ctx, p, bucket); {
 		case err != nil, outcome == forward.Behind:

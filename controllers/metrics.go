@@ -53,7 +53,7 @@ type stateCollector struct {
 func (stateCollector) Describe(out chan<- *prometheus.Desc) {
 	for _, desc := range []*prometheus.Desc{
 		backendReady, backendSpace, backendCapacity, backendStored, backendShare, backendFirm, backendSoft, backendOver, backendAvailability,
-		storageBytes, storageCost, volumeCondition, snapshotCondition, controllerBuckets, controllerLatency, controllerLeader,
+		storageBytes, storageCost, volumeCondition, snapshotCondition, controllerBuckets, controllerLatency, controllerLeader, backendOrphans,
 	} {
 		out <- desc
 	}
@@ -68,6 +68,7 @@ func (c stateCollector) Collect(out chan<- prometheus.Metric) {
 	out <- gauge(controllerLeader, oneIf(leads))
 	if leads {
 		c.collectBackends(ctx, out)
+		c.collectOrphans(ctx, out)
 	}
 	for _, bucket := range buckets {
 		if err := c.collectVolumes(ctx, bucket, out); err != nil {

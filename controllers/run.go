@@ -98,7 +98,7 @@ func awaitAPI(ctx context.Context, config *rest.Config) error {
 		c, err := newClient(config)
 		for _, list := range []client.ObjectList{
 			&api.StorageBackendList{}, &api.VolumePlacementList{}, &api.QoSVolumeList{}, &api.QoSQuotaList{},
-			&api.WorkflowList{}, &api.CachePlacementList{}, &api.HomeServerList{},
+			&api.WorkflowList{}, &api.CachePlacementList{}, &api.HomeServerList{}, &api.OrphanedImageList{},
 		} {
 			if err == nil {
 				err = c.List(ctx, list, client.Limit(1))
@@ -161,6 +161,7 @@ func newManager(ctx context.Context, config *rest.Config, options Options, pace 
 		mgr.Add(c.member),
 		addReconcilers(mgr, c, options, pace),
 		addWorkflows(ctx, mgr, c, options),
+		addOrphans(ctx, mgr, c, options.Namespace),
 		mgr.AddHealthzCheck("ping", healthz.Ping),
 		mgr.AddReadyzCheck("cache", cacheFilled(mgr.GetCache())),
 	)
@@ -182,7 +183,7 @@ func addReconcilers(mgr manager.Manager, c cluster, options Options, pace pacing
 		(&guardReconciler{cluster: c, namespace: options.Namespace, settle: pace.settle}).addTo(mgr),
 		(&backendReconciler{cluster: c, namespace: options.Namespace, agentTimeout: pace.agentTimeout}).addTo(mgr),
 		(&bucketReconciler{cluster: c, namespace: options.Namespace, pingEvery: pace.pingEvery}).addTo(mgr),
-		(&bucketImageReconciler{c, options.Namespace}).addTo(mgr),
+		(&bucketImageReconciler{cluster: c, namespace: options.Namespace}).addTo(mgr),
 		(&cacheReconciler{c, books, options.ReplaceAfter}).addTo(mgr),
 		(&homeReconciler{cluster: c, buckets: &bucketReconciler{cluster: c, namespace: options.Namespace, pingEvery: pace.pingEvery}}).addTo(mgr),
 		(&nodeReconciler{cluster: c, namespace: options.Namespace, defaultBackends: options.DefaultBackends}).addTo(mgr),

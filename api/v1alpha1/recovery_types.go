@@ -48,6 +48,7 @@ type SavedPersistentVolume struct {
 	AttributesClass *string                              `json:"attributesClass,omitempty"`
 	MountOptions    []string                             `json:"mountOptions,omitempty"`
 	ReclaimPolicy   corev1.PersistentVolumeReclaimPolicy `json:"reclaimPolicy"`
+	FSType          string                               `json:"fsType,omitempty"`
 	ReadOnly        bool                                 `json:"readOnly,omitempty"`
 }
 

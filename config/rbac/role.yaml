@@ -80,8 +80,11 @@ rules:
   - snapshot.storage.k8s.io
   resources:
   - volumesnapshotcontents
+  - volumesnapshots
   verbs:
+  - get
   - list
+  - watch
 - apiGroups:
   - storage.sluice.dev
   resources:
@@ -119,6 +122,7 @@ rules:
 - apiGroups:
   - storage.sluice.dev
   resources:
+  - orphanedimages
   - volumeplacements
   verbs:
   - create

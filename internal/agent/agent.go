@@ -26,6 +26,7 @@ import (
 	"github.com/sluice-storage/sluice/internal/agent/caches"
 	"github.com/sluice-storage/sluice/internal/agent/events"
 	"github.com/sluice-storage/sluice/internal/agent/image"
+	"github.com/sluice-storage/sluice/internal/agent/orphans"
 	"github.com/sluice-storage/sluice/internal/agent/presence"
 	"github.com/sluice-storage/sluice/internal/agent/record"
 	"github.com/sluice-storage/sluice/internal/agent/rollout"
@@ -194,6 +195,10 @@ func (a *agent) serve(ctx context.Context) error {
 		Node: a.Node, KubeletDir: a.KubeletDir, Plane: a.plane, Client: a.cluster.client, Source: a.cluster.source, Log: a.Log,
 		Keys: func() *corev1.Secret { return keys.Get(a.Namespace + "/" + bucketkeys.SecretName) },
 	})
+	orphaned := orphans.New(orphans.Config{
+		Node: a.Node, Namespace: a.Namespace, HostRoot: a.HostRoot, DefaultPath: filepath.Join(a.StateDir, "backend"), Plane: a.plane,
+		Client: a.cluster.client, Source: a.cluster.source, Placements: placements, Backends: backends, Log: a.Log,
+	})
 	listener, err := net.Listen("tcp", a.MetricsAddress)
 	if err != nil {
 		return fmt.Errorf("listening for metrics and probes: %w", err)
@@ -214,8 +219,13 @@ func (a *agent) serve(ctx context.Context) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { a.engines.Run(background, 8, attacher.Reconcile); return nil })
 	group.Go(func() error { a.requests.Run(background, 4, attacher.ReconcileRequest); return nil })
-	group.Go(func() error { return placements.Run(background, a.placementChanged) })
-	group.Go(func() error { return backends.Run(background, a.backendChanged) })
+	group.Go(func() error {
+		return placements.Run(background, func(name string) { a.placementChanged(name); orphaned.PlacementChanged(name) })
+	})
+	group.Go(func() error {
+		return backends.Run(background, func(name string) { a.backendChanged(name); orphaned.BackendChanged(name) })
+	})
+	group.Go(func() error { return orphaned.Run(background) })
 	group.Go(func() error { return keys.Run(background, func(string) { a.lookAtEngines(); cached.LookAtAll() }) })
 	group.Go(func() error { return cached.Run(ctx) })
 	group.Go(func() error {

@@ -91,6 +91,13 @@ groups:
         annotations:
           summary: A backend's disk is full, or down to the space that is kept free. It takes no new replica.
           description: Run sluice doctor, and look for {{ $labels.backend }}.
+      - alert: SluiceOrphanedImages
+        expr: max by (backend) (sluice_backend_orphaned_images) > 0
+        for: 15m
+        labels: {severity: info}
+        annotations:
+          summary: A backend holds images that no volume accounts for.
+          description: "{{ $labels.backend }} has {{ $value }}. Run sluice recover to bring them back or to erase them."
       - alert: SluiceControllerAbsent
         expr: absent(sluice_controller_leader == 1)
         for: 5m

@@ -1,0 +1,61 @@
+package controllers
+
+import (
+	"context"
+	"crypto/sha256"
+	"fmt"
+	"time"
+
+	"sigs.k8s.io/controller-runtime/pkg/log"
+
+	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/internal/orphan"
+)
+
+// describe keeps the descriptions beside a volume's replicas in buckets current, and says when to
+// come back. p is nil once it has gone. Being a step of the reconcile that removes them, it never overtakes that.
+func (r *bucketImageReconciler) describe(ctx context.Context, volume string, p *api.VolumePlacement) (again time.Duration) {
+	if p == nil {
+		r.described.Delete(volume)
+		return 0
+	}
+	description := orphan.Describe(p)
+	digest := sha256.Sum256(fmt.Append(nil, p.UID, p.Status.Images, string(description)))
+	if last, _ := r.described.Load(volume); description == nil || last == digest {
+		return 0
+	}
+	for _, replica := range p.Spec.Replicas {
+		if image := imageOf(p, replica.Backend); replica.S3 == nil || image == nil || image.ID == "" {
+			continue
+		}
+		if done, err := r.describeIn(ctx, replica, p, description); !done {
+			if again = retryBucket; err != nil {
+				log.FromContext(ctx).Error(err, "Cannot describe a replica in a bucket", "backend", replica.Backend)
+			}
+		}
+	}
+	if again == 0 {
+		r.described.Store(volume, digest)
+	}
+	return again
+}
+
+func (r *bucketImageReconciler) describeIn(ctx context.Context, replica api.ReplicaLocation, p *api.VolumePlacement, description []byte) (done bool, err error) {
+	b, err := find[api.StorageBackend](ctx, r, named(replica.Backend))
+	if err != nil || b == nil || !locates(b, replica) || readiness(b) != api.ReasonAvailable {
+		return false, err
+	}
+	// The cache may still list an image that the last reconcile has removed.
+	live, err := find[api.VolumePlacement](ctx, r.live, named(p.Name))
+	if err != nil || live == nil || imageOf(live, replica.Backend) == nil {
+		return err == nil, err
+	}
+	bucket, err := r.bucketOf(ctx, r.namespace, b)
+	if err == nil {
+		patient, cancel := context.WithTimeout(ctx, bucketPatience)
+		defer cancel()
+		err = dataplane.DescribeInBucket(patient, bucket, p.Name, description)
+	}
+	return err == nil, err
+}

@@ -1,0 +1,164 @@
+package controllers
+
+import (
+	"context"
+	"errors"
+	"maps"
+
+	corev1 "k8s.io/api/core/v1"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"sigs.k8s.io/controller-runtime/pkg/builder"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/event"
+	"sigs.k8s.io/controller-runtime/pkg/handler"
+	"sigs.k8s.io/controller-runtime/pkg/manager"
+	"sigs.k8s.io/controller-runtime/pkg/predicate"
+	"sigs.k8s.io/controller-runtime/pkg/reconcile"
+
+	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/controllers/internal/ownership"
+	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/internal/bucketkeys"
+	"github.com/sluice-storage/sluice/internal/keylock"
+	"github.com/sluice-storage/sluice/internal/orphan"
+)
+
+// bucketOrphanReconciler does for buckets what agents do for the orphaned images on their disks.
+// A look is paid for, so it lists a bucket only when that becomes Ready or the lead changes, and
+// otherwise looks at a volume only when there is news of it.
+//
+// A request's name is the backend's. Its namespace is the volume's name, or is empty for them all.
+type bucketOrphanReconciler struct {
+	cluster
+	namespace string
+	// busy keeps a volume from being seen to beside its whole bucket.
+	busy keylock.Locks
+}
+
+func bucketRequest(backend, volume string) reconcile.Request {
+	return reconcile.Request{NamespacedName: client.ObjectKey{Namespace: volume, Name: backend}}
+}
+
+func (r *bucketOrphanReconciler) addTo(mgr manager.Manager) error {
+	isBucket := predicate.NewPredicateFuncs(func(b client.Object) bool { return b.(*api.StorageBackend).Spec.S3 != nil })
+	look := func(o client.Object, q queue) {
+		if status := o.(*api.OrphanedImage).Status; status.Bucket != nil {
+			q.Add(bucketRequest(status.Backend, status.Volume))
+		}
+	}
+	b := builder.ControllerManagedBy(mgr).
+		Named("bucketorphan").
+		For(&api.StorageBackend{}, builder.WithPredicates(isBucket, changes(readiness))).
+		Watches(&api.OrphanedImage{}, handler.Funcs{
+			UpdateFunc: func(_ context.Context, e event.UpdateEvent, q queue) {
+				if e.ObjectNew.(*api.OrphanedImage).Spec.Request != nil || !maps.Equal(e.ObjectOld.GetAnnotations(), e.ObjectNew.GetAnnotations()) {
+					look(e.ObjectNew, q)
+				}
+			},
+			DeleteFunc: func(_ context.Context, e event.DeleteEvent, q queue) { look(e.Object, q) },
+		}).
+		Watches(&api.VolumePlacement{}, handler.Funcs{
+			CreateFunc: func(_ context.Context, e event.CreateEvent, q queue) { lookForOrphans(nil, e.Object, q) },
+			UpdateFunc: func(_ context.Context, e event.UpdateEvent, q queue) { lookForOrphans(e.ObjectOld, e.ObjectNew, q) },
+			DeleteFunc: func(_ context.Context, e event.DeleteEvent, q queue) { lookForOrphans(e.Object, nil, q) },
+		})
+	return r.member.WhileLeading(b, ownership.Led{Reconciler: r, Workers: 4, All: func(ctx context.Context) ([]reconcile.Request, error) {
+		return r.requestsFor(ctx, &api.StorageBackendList{}, client.MatchingFields{backendsByNode: noNode})
+	}})
+}
+
+// lookForOrphans asks for a look at the images in buckets that a change of a placement may have orphaned.
+func lookForOrphans(before, after client.Object, q queue) {
+	was, _ := before.(*api.VolumePlacement)
+	p, _ := after.(*api.VolumePlacement)
+	if p != nil && recordMissing(p) && (was == nil || was.UID != p.UID || !recordMissing(was)) {
+		for _, replica := range p.Spec.Replicas {
+			if replica.S3 != nil {
+				q.Add(bucketRequest(replica.Backend, p.Name))
+			}
+		}
+	}
+	if was == nil {
+		return
+	}
+	for _, replica := range was.Spec.Replicas {
+		if replica.S3 != nil && imageOf(was, replica.Backend) != nil && (p == nil || !hasReplica(p, replica.Backend)) {
+			q.Add(bucketRequest(replica.Backend, was.Name))
+		}
+	}
+}
+
+func (r *bucketOrphanReconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
+	b, err := find[api.StorageBackend](ctx, r, named(req.Name))
+	if err != nil || b == nil || b.Spec.S3 == nil || readiness(b) != api.ReasonAvailable {
+		return outcome(0, err)
+	}
+	if err := r.busy.Lock(ctx, b.Name); err != nil {
+		return outcome(0, err)
+	}
+	defer r.busy.Unlock(b.Name)
+	bucket, err := r.bucketOf(ctx, r.namespace, b)
+	if err != nil {
+		return outcome(0, err)
+	}
+	site := orphan.Site{Backend: b.Name, Bucket: new(placeOf(b)), Store: bucketStore{bucket}, Live: r.live, Writer: r}
+	if req.Namespace != "" {
+		return outcome(0, site.Tend(ctx, dataplane.ImagePlace{Volume: req.Namespace}))
+	}
+	if err := r.scan(ctx, site, bucket); err != nil || b.Annotations[api.ScannedAnnotation] == string(b.UID) {
+		return outcome(0, err)
+	}
+	before := b.DeepCopy()
+	metav1.SetMetaDataAnnotation(&b.ObjectMeta, api.ScannedAnnotation, string(b.UID))
+	return outcome(0, r.Patch(ctx, b, client.MergeFrom(before)))
+}
+
+func (r *bucketOrphanReconciler) scan(ctx context.Context, site orphan.Site, bucket dataplane.Bucket) error {
+	patient, cancel := context.WithTimeout(ctx, bucketPatience)
+	defer cancel()
+	places, err := dataplane.BucketImages(patient, bucket)
+	if err != nil {
+		return err
+	}
+	due := map[dataplane.ImagePlace]bool{}
+	for _, place := range places {
+		p, err := find[api.VolumePlacement](ctx, r, named(place.Volume))
+		if err != nil {
+			return err
+		}
+		if !site.Accounts(p, place) {
+			due[place] = true
+		}
+	}
+	var reported api.OrphanedImageList
+	err = r.List(ctx, &reported, client.MatchingFields{orphansByBackend: site.Backend})
+	for _, o := range reported.Items {
+		if o.Status.Bucket != nil {
+			due[orphan.PlaceOf(&o)] = true
+		}
+	}
+	for place := range due {
+		err = errors.Join(err, site.Tend(ctx, place))
+	}
+	return err
+}
+
+// bucketOf joins an S3 backend to the credentials that have worked for it.
+func (c cluster) bucketOf(ctx context.Context, namespace string, b *api.StorageBackend) (dataplane.Bucket, error) {
+	secret, err := find[corev1.Secret](ctx, c.live, client.ObjectKey{Namespace: namespace, Name: bucketkeys.SecretName})
+	return bucketkeys.Bucket(placeOf(b), bucketkeys.Credentials(secret, b.Name)), err
+}
+
+// bucketStore is a bucket as an orphan.Store.
+type bucketStore struct{ bucket dataplane.Bucket }
+
+func (s bucketStore) Examine(ctx context.Context, place dataplane.ImagePlace) (dataplane.Image, error) {
+	ctx, cancel := context.WithTimeout(ctx, bucketPatience)
+	defer cancel()
+	return dataplane.ExamineInBucket(ctx, s.bucket, place.Volume)
+}
+
+// Dispose takes its time. Once it has begun the image has another version, so it could not go on later.
+func (s bucketStore) Dispose(ctx context.Context, place dataplane.ImagePlace, request api.ImageRequest, allowed func() error) error {
+	return dataplane.EraseInBucket(ctx, s.bucket, place.Volume, request.Version, allowed)
+}

@@ -1,0 +1,155 @@
+// Package orphan sees to the images that no placement accounts for: it reports each as an
+// OrphanedImage, lets it bring its volume's record forward, and does what a person asks of it.
+// Agents use it for their disks, and the controller for buckets.
+package orphan
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	"k8s.io/apimachinery/pkg/api/equality"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/client-go/util/retry"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/internal/forward"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
+)
+
+// ErrUnfinished means that a request is still being carried out.
+var ErrUnfinished = errors.New("the image is still being removed")
+
+// Store reaches one backend's images.
+type Store interface {
+	// Examine returns dataplane.ErrNoImage for a place that is empty.
+	Examine(ctx context.Context, place dataplane.ImagePlace) (dataplane.Image, error)
+	// Dispose carries out a request, if allowed agrees at the last moment.
+	Dispose(ctx context.Context, place dataplane.ImagePlace, request api.ImageRequest, allowed func() error) error
+}
+
+// Site is a backend, which the cluster may not have.
+type Site struct {
+	Backend string
+	// Node and Path are a disk's, and Bucket is an S3 backend's.
+	Node, Path string
+	Bucket     *api.Bucket
+	Store      Store
+	// Live must not be a cache.
+	Live   client.Reader
+	Writer interface {
+		client.Writer
+		client.StatusClient
+	}
+}
+
+// lists reports whether p, which may be nil, has a replica in a place.
+func (s Site) lists(p *api.VolumePlacement, place dataplane.ImagePlace) bool {
+	return p != nil && place.SetAside == "" &&
+		slices.ContainsFunc(p.Spec.Replicas, func(r api.ReplicaLocation) bool { return r.Backend == s.Backend && r.Node == s.Node })
+}
+
+// Accounts reports whether p, which may be nil, accounts for the image in a place.
+func (s Site) Accounts(p *api.VolumePlacement, place dataplane.ImagePlace) bool {
+	return s.lists(p, place) && !RecordMissing(p)
+}
+
+// RecordMissing reports whether nothing in p says which of its images have its data.
+func RecordMissing(p *api.VolumePlacement) bool {
+	return p.Spec.PlacedFor != "" && p.Spec.PlacedFor != p.UID && len(p.Status.InSync) == 0
+}
+
+// Tend makes the OrphanedImage of a place agree with what is there, and answers its request.
+// After an error it is to be called again.
+func (s Site) Tend(ctx context.Context, place dataplane.ImagePlace) error {
+	o := &api.OrphanedImage{ObjectMeta: metav1.ObjectMeta{Name: s.Name(place)}}
+	if err := s.Live.Get(ctx, client.ObjectKeyFromObject(o), o); client.IgnoreNotFound(err) != nil {
+		return err
+	}
+	image, err := s.Store.Examine(ctx, place)
+	if errors.Is(err, dataplane.ErrNoImage) {
+		return s.withdraw(ctx, o)
+	} else if err != nil {
+		return err
+	}
+	p, err := s.inform(ctx, place, image.Memory)
+	if err != nil {
+		return err
+	}
+	if s.Accounts(p, place) {
+		return s.withdraw(ctx, o)
+	}
+	before := o.DeepCopy()
+	o.Status = s.statusOf(place, image)
+	o.Status.Refusal = before.Status.Refusal
+	if request := o.Spec.Request; request != nil {
+		err := s.Store.Dispose(ctx, place, *request, func() error { return s.allow(ctx, place, image.Memory, *request) })
+		if err == nil {
+			return s.withdraw(ctx, o)
+		} else if errors.Is(err, ErrUnfinished) {
+			return err
+		}
+		o.Spec.Request, o.Status.Refusal = nil, fmt.Sprintf("%.1000v", err)
+	}
+	switch {
+	case o.UID == "":
+		return s.Writer.Create(ctx, o)
+	case equality.Semantic.DeepEqual(before, o):
+		return nil
+	}
+	return s.Writer.Update(ctx, o)
+}
+
+func (s Site) withdraw(ctx context.Context, o *api.OrphanedImage) error {
+	if o.UID == "" {
+		return nil
+	}
+	return client.IgnoreNotFound(s.Writer.Delete(ctx, o, client.Preconditions{UID: &o.UID}))
+}
+
+// inform returns the volume's placement, or nil, once that knows all that an image which
+// it does not list does. After a restore of etcd such an image may have the newest data.
+func (s Site) inform(ctx context.Context, place dataplane.ImagePlace, memory lineage.Replica) (p *api.VolumePlacement, err error) {
+	err = retry.RetryOnConflict(retry.DefaultRetry, func() error {
+		before := &api.VolumePlacement{}
+		if err := s.Live.Get(ctx, client.ObjectKey{Name: place.Volume}, before); apierrors.IsNotFound(err) && !apierrors.IsUnexpectedServerError(err) {
+			p = nil
+			return nil
+		} else if err != nil {
+			return err
+		}
+		p = before.DeepCopy()
+		if place.SetAside != "" || memory.ID == "" || p.DeletionTimestamp != nil || s.lists(p, place) || forward.To(p, memory) != forward.Behind {
+			return nil
+		}
+		return s.Writer.Status().Patch(ctx, p, client.MergeFromWithOptions(before, client.MergeFromWithOptimisticLock{}))
+	})
+	return p, err
+}
+
+// allow goes by the placement as it is now.
+func (s Site) allow(ctx context.Context, place dataplane.ImagePlace, memory lineage.Replica, request api.ImageRequest) error {
+	if time.Now().After(request.Until.Time) {
+		return errors.New("the request has lapsed; make it again, and if that recurs check the clocks")
+	}
+	if request.Action != api.ImageErase && (s.Bucket != nil || place.SetAside != "") {
+		return errors.New("only a replica on a disk can be set aside")
+	}
+	p, err := s.inform(ctx, place, memory)
+	switch {
+	case err != nil || p == nil:
+		return err
+	case s.Accounts(p, place), s.lists(p, place) && request.Action == api.ImageErase:
+		return fmt.Errorf("the VolumePlacement %s lists it", p.Name)
+	case place.SetAside == "" && forward.StateOf(p).Has(memory.ID):
+		return fmt.Errorf("it is in the in-sync set of %s", p.Name)
+	case p.Status.InDoubt && p.DeletionTimestamp == nil && request.Action == api.ImageErase:
+		return fmt.Errorf("%s has yet to hear from every member, so this may be the newest copy that is left", p.Name)
+	}
+	return nil
+}
