@@ -82,7 +82,7 @@ func newRootCommand() *cobra.Command {
 	root.SetFlagErrorFunc(func(_ *cobra.Command, err error) error { return badInput{err} })
 	root.AddGroup(&cobra.Group{ID: forPeople, Title: "Commands:"}, &cobra.Group{ID: forPods, Title: "Run by the chart:"})
 	for group, commands := range map[string][]*cobra.Command{
-		forPeople: {newStatusCommand(), newTopCommand(), newExplainCommand(), newDoctorCommand(), newPlanCommand()},
+		forPeople: {newStatusCommand(), newTopCommand(), newExplainCommand(), newDoctorCommand(), newPlanCommand(), newRecoverCommand(), newExportCommand()},
 		forPods:   {newControllerCommand(), newAgentCommand(), newKeeperCommand(), newSuperviseCommand(), newUninstallCommand(), newCheckNodeCommand(), newExtractCommand()},
 	} {
 		for _, command := range commands {

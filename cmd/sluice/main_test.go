@@ -36,7 +36,7 @@ func TestWhatIsWrongIsSaidInOneLine(t *testing.T) {
 			t.Errorf("sluice %s: status %d, want %d and one line with %q:\n%s", line, got, status, want, output)
 		}
 	}
-	for _, command := range []string{"status", "top", "explain db", "doctor"} {
+	for _, command := range []string{"status", "top", "explain db", "doctor", "recover", "recover --all", "recover --erase pvc-1"} {
 		check(command, 1, "no cluster is configured")
 		check(command+" --token none --server "+closed, 1, "cannot reach the cluster at "+closed)
 		check(command+" --context absent", 1, `context "absent" does not exist`)
@@ -47,6 +47,17 @@ func TestWhatIsWrongIsSaidInOneLine(t *testing.T) {
 	check("status db -A", 2, "not both")
 	check("status -l a=b=c", 2, "--selector")
 	check("top --interval 0s", 2, "100ms or more")
+	check("recover --all pvc-1", 2, "not both")
+	check("recover --all --erase", 2, "volumes that you name")
+	check("recover --all --accept-loss", 2, "volumes that you name")
+	check("recover pvc-1 --erase --accept-loss", 2, "brings nothing back")
+	check("recover pvc-1 --from a", 2, "needs --accept-loss")
+	check("recover pvc-1 pvc-2 --name shop/db", 2, "one volume")
+	check("recover pvc-1 --name db", 2, "NAMESPACE/NAME")
+	check("export /absent", 2, "name a replica's folder")
+	check("export /absent "+t.TempDir()+"/db.img", 1, "no such file")
+	check("export "+t.TempDir()+" "+t.TempDir()+"/db.img", 1, "not a replica's folder")
+	check("export "+t.TempDir()+" "+t.TempDir(), 1, "exists")
 }
 
 func TestAsAPluginOfKubectl(t *testing.T) {

@@ -10,6 +10,8 @@ import (
 	"net/url"
 	"time"
 
+	appsv1 "k8s.io/api/apps/v1"
+	coordinationv1 "k8s.io/api/coordination/v1"
 	corev1 "k8s.io/api/core/v1"
 	storagev1 "k8s.io/api/storage/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
@@ -25,9 +27,10 @@ import (
 // requestTimeout applies unless the configuration has its own.
 const requestTimeout = 15 * time.Second
 
-// A Cluster reads a cluster. It changes nothing there.
+// A Cluster reads a cluster. Only its Writer changes anything there.
 type Cluster struct {
 	client.Reader
+	Writer client.Client
 	config *rest.Config
 	core   typed.CoreV1Interface
 }
@@ -37,7 +40,8 @@ func Connect(config *rest.Config) (*Cluster, error) {
 	config = rest.CopyConfig(config)
 	config.Timeout, config.QPS = cmp.Or(config.Timeout, requestTimeout), -1
 	scheme := runtime.NewScheme()
-	if err := errors.Join(api.AddToScheme(scheme), corev1.AddToScheme(scheme), storagev1.AddToScheme(scheme)); err != nil {
+	if err := errors.Join(api.AddToScheme(scheme), corev1.AddToScheme(scheme), storagev1.AddToScheme(scheme),
+		appsv1.AddToScheme(scheme), coordinationv1.AddToScheme(scheme)); err != nil {
 		return nil, err
 	}
 	reader, err := client.New(config, client.Options{Scheme: scheme})
@@ -45,7 +49,7 @@ func Connect(config *rest.Config) (*Cluster, error) {
 		return nil, err
 	}
 	core, err := typed.NewForConfig(config)
-	return &Cluster{reader, config, core}, err
+	return &Cluster{reader, reader, config, core}, err
 }
 
 // Diagnose rewords an error from the cluster as its cause and the way out.

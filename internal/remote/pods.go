@@ -37,7 +37,7 @@ const usualNamespace = "sluice-system"
 
 // Pods lists a component's pods.
 func (c *Cluster) Pods(ctx context.Context, component Component) ([]corev1.Pod, error) {
-	namespace, err := c.namespace(ctx)
+	namespace, err := c.Namespace(ctx)
 	if err != nil {
 		return nil, err
 	}
@@ -57,9 +57,9 @@ func (c *Cluster) PodsByNode(ctx context.Context, component Component) (map[stri
 	return found, err
 }
 
-// namespace is Sluice's, as the chart notes it on the CSIDriver. Labels would not do,
+// Namespace is Sluice's, as the chart notes it on the CSIDriver. Labels would not do,
 // since any tenant can give them to a pod.
-func (c *Cluster) namespace(ctx context.Context) (string, error) {
+func (c *Cluster) Namespace(ctx context.Context) (string, error) {
 	var driver storagev1.CSIDriver
 	err := c.Get(ctx, client.ObjectKey{Name: api.DriverName}, &driver)
 	if apierrors.IsForbidden(err) || apierrors.IsNotFound(err) {

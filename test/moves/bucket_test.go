@@ -3,10 +3,6 @@
 package moves
 
 import (
-	"net/http"
-	"net/http/httptest"
-	"net/http/httputil"
-	"net/url"
 	"testing"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
@@ -14,25 +10,11 @@ import (
 	h "github.com/sluice-storage/sluice/test/internal/harness"
 )
 
-// expose lets the cluster reach a server that listens on loopback.
-func expose(t *testing.T, endpoint string) string {
-	target, err := url.Parse(endpoint)
-	h.Must(t, err)
-	front := &httptest.Server{Listener: h.Listen(t), Config: &http.Server{Handler: &httputil.ReverseProxy{
-		// The Host header and the query are signed, so they go on as they came.
-		Rewrite:   func(r *httputil.ProxyRequest) { r.Out.URL.Scheme, r.Out.URL.Host = target.Scheme, target.Host },
-		Transport: &http.Transport{DisableCompression: true},
-	}}}
-	front.Start()
-	t.Cleanup(front.Close)
-	return front.URL
-}
-
 // No pod has the volume, and no disk has its data, so a caretaker makes the copy.
 func TestBucketDrainsWhileDetached(t *testing.T) {
 	t.Parallel()
 	s3 := s3test.Start(t)
-	bucket := h.NewS3Backend(t, api.Bucket{Endpoint: expose(t, s3.Endpoint), Name: s3test.Bucket}, s3test.AccessKeyID, s3test.SecretAccessKey, "{"+rates+"}")
+	bucket := h.NewS3Backend(t, api.Bucket{Endpoint: h.Expose(t, s3.Endpoint), Name: s3test.Bucket}, s3test.AccessKeyID, s3test.SecretAccessKey, "{"+rates+"}")
 	bucket.Await(t, h.True(api.ConditionReady))
 	disk := newBackend(t, h.Node1, h.Node1.Folder(t), true)
 	volume := h.NewNamespace(t).Volume("data", "{size: 8Mi, volumeMode: Block, replicas: {min: 1, max: 1}}", []h.Backend{bucket, disk})
