@@ -78,7 +78,7 @@ func needsAttention(p *api.VolumePlacement, replica api.ReplicaLocation) bool {
 	switch {
 	case replica.S3 == nil, deleting(p) && !p.Spec.Erase:
 		return false
-	case recordMissing(p) && !deleting(p):
+	case (recordMissing(p) || p.Status.InDoubt) && !deleting(p):
 		return true
 	case unwanted(p, replica):
 		// While no member is at hand, a replica that was given up may be all there is.

@@ -36,7 +36,7 @@ func (r *placementReconciler) allowErasure(ctx context.Context, p *api.VolumePla
 // their reservations be given back.
 func dropRemoved(p *api.VolumePlacement) {
 	p.Spec.Replicas = slices.DeleteFunc(p.Spec.Replicas, func(replica api.ReplicaLocation) bool {
-		return unwanted(p, replica) && imageOf(p, replica.Backend) == nil
+		return unwanted(p, replica) && imageOf(p, replica.Backend) == nil && !slices.Contains(joiners(p), replica.Backend)
 	})
 }
 

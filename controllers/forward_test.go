@@ -11,6 +11,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/s3test"
 )
 
 func TestASpecFollowsARecordThatHasComeForward(t *testing.T) {
@@ -41,6 +42,77 @@ func TestASpecFollowsARecordThatHasComeForward(t *testing.T) {
 	w.awaitCondition(p, api.ConditionHistoryIntact, api.ReasonForked, "set-aside/v/then-fork on backend b")
 	editStatus(w, p, func(p *api.VolumePlacement) { imageOf(p, "b").Fork = "" })
 	w.awaitCondition(p, api.ConditionHistoryIntact, api.ReasonIntact)
+}
+
+func TestAReplicaThatWasCatchingUpIsListedWhileTheRecordIsInDoubt(t *testing.T) {
+	w := newWorld(t)
+	w.start()
+	w.backends(roomy, "a")
+	p := w.place("v", "1Gi", "replicas: {min: 1}")
+	w.awaitCondition(p, api.ConditionReplicated, api.ReasonInSync)
+	editStatus(w, p, func(p *api.VolumePlacement) { p.Status.InDoubt, p.Status.Joining = true, []string{"b"} })
+	w.awaitCondition(p, api.ConditionReady, api.ReasonInDoubt, "b was catching up")
+	w.backends(roomy, "b")
+	w.awaitLook(p)
+	w.awaitCondition(p, api.ConditionReady, api.ReasonAvailable)
+	if at := locationOf(p, "b"); at == nil || !at.Retiring {
+		t.Fatalf("the spec has %+v", p.Spec.Replicas)
+	}
+	editStatus(w, p, func(p *api.VolumePlacement) { p.Status.InDoubt = false })
+	await(t, "the replica to be forgotten", func() error {
+		if p := get(w, volume("v")); hasReplica(p, "b") || len(p.Status.Joining) > 0 {
+			return fmt.Errorf("%+v and %v", p.Spec.Replicas, p.Status.Joining)
+		}
+		return nil
+	})
+}
+
+func TestASetThatCameFromUnusedReplicasHasItsContents(t *testing.T) {
+	for want, source := range map[api.Contents]*api.Source{api.ContentsBlank: nil, api.ContentsFilling: {Volume: "other"}} {
+		p := &api.VolumePlacement{Spec: api.VolumePlacementSpec{Source: source}, Status: api.VolumePlacementStatus{
+			Epoch: 1, InSync: []api.Member{{Backend: "a", ID: "a"}}, Lineage: []api.SetChange{{Epoch: 1, Revision: 1}},
+		}}
+		if formSet(p); p.Status.Contents != want {
+			t.Errorf("the contents are %q, not %q", p.Status.Contents, want)
+		}
+	}
+}
+
+func TestOnlyAVolumeMadeAfterARestoreIsSparedItsDoubt(t *testing.T) {
+	w := newWorld(t)
+	w.start()
+	w.backends(roomy, "a")
+	shared := agentLease("")
+	shared.Name, shared.Labels = api.RestoresLeaseName, componentLabels("agent")
+	shared.Spec = coordinationv1.LeaseSpec{LeaseTransitions: new(int32(3))}
+	must(t, server.Create(t.Context(), shared))
+	defer w.delete(shared)
+	for name, test := range map[string]struct {
+		restoredIn time.Duration
+		want       int32
+	}{"later": {-time.Hour, 3}, "earlier": {time.Hour, 0}} {
+		shared.Spec.AcquireTime = new(metav1.NewMicroTime(time.Now().Add(test.restoredIn)))
+		must(t, server.Update(t.Context(), shared))
+		w.backends(roomy, name)
+		p := w.place(name, "1Gi", "replicas: {min: 1}")
+		if w.awaitCondition(p, api.ConditionReplicated, api.ReasonInSync); p.Status.Restores != test.want {
+			t.Errorf("the %s volume has been spared %d restores", name, p.Status.Restores)
+		}
+	}
+}
+
+func TestARecordInDoubtLooksAtItsBucket(t *testing.T) {
+	s3, w := s3test.Start(t), newWorld(t)
+	w.start()
+	w.giveKeys(s3test.SecretAccessKey)
+	w.bucketBackend("s3", s3.Endpoint, s3test.Bucket, "")
+	p := w.place("v", "1Gi", "replicas: {min: 1}")
+	w.awaitCondition(p, api.ConditionReplicated, api.ReasonInSync)
+	// The backup knows of an image that has since been made again.
+	editStatus(w, p, func(p *api.VolumePlacement) { p.Status.InDoubt, imageOf(p, "s3").ID = true, "earlier" })
+	await(t, "the image to be listed as it is", func() error {
+		return same([]string{imageOf(get(w, volume("v")), "s3").ID}, []string{p.Status.InSync[0].ID})
+	})
 }
 
 func TestTheControllerEndsAtARestore(t *testing.T) {

@@ -6,8 +6,11 @@ import (
 	"slices"
 	"strings"
 
+	coordinationv1 "k8s.io/api/coordination/v1"
 	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/utils/ptr"
+	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 )
@@ -21,16 +24,17 @@ func (r *placementReconciler) followRecord(ctx context.Context, p *api.VolumePla
 	if stored := p.Status.StoredSize; stored != nil && stored.Cmp(p.Spec.Size) > 0 {
 		p.Spec.Size, changed = *stored, true
 	}
-	for _, member := range p.Status.InSync {
-		if hasReplica(p, member.Backend) || len(p.Spec.Replicas) >= mostLocations {
+	for _, backend := range toAsk(p) {
+		if hasReplica(p, backend) || len(p.Spec.Replicas) >= mostLocations {
 			continue
 		}
-		b, err := find[api.StorageBackend](ctx, r, named(member.Backend))
+		b, err := find[api.StorageBackend](ctx, r, named(backend))
 		if err != nil {
 			return false, err
 		}
 		if b != nil {
-			replica := api.ReplicaLocation{Backend: b.Name, Node: b.Spec.Disk.Node}
+			member := slices.ContainsFunc(p.Status.InSync, func(m api.Member) bool { return m.Backend == backend })
+			replica := api.ReplicaLocation{Backend: b.Name, Node: b.Spec.Disk.Node, Retiring: !member}
 			describe(&replica, b, p.Spec.Contract)
 			p.Spec.Replicas, changed = append(p.Spec.Replicas, replica), true
 		}
@@ -38,9 +42,36 @@ func (r *placementReconciler) followRecord(ctx context.Context, p *api.VolumePla
 	return changed, nil
 }
 
-// lacksMember reports whether p's in-sync set names a backend that its spec does not.
+// toAsk names the backends of p's members, and of the replicas that may have become members.
+func toAsk(p *api.VolumePlacement) (backends []string) {
+	for _, member := range p.Status.InSync {
+		backends = append(backends, member.Backend)
+	}
+	return append(backends, joiners(p)...)
+}
+
+func joiners(p *api.VolumePlacement) []string {
+	if !p.Status.InDoubt || deleting(p) {
+		return nil
+	}
+	return p.Status.Joining
+}
+
+// lacksMember reports whether p's spec is without a backend that may have a member.
 func lacksMember(p *api.VolumePlacement) bool {
-	return slices.ContainsFunc(p.Status.InSync, func(m api.Member) bool { return !hasReplica(p, m.Backend) })
+	return slices.ContainsFunc(toAsk(p), func(backend string) bool { return !hasReplica(p, backend) })
+}
+
+// noteRestores spares a volume the doubt of a restore that came before it was made.
+func (r *placementReconciler) noteRestores(ctx context.Context, p *api.VolumePlacement) error {
+	if p.Status.Joining = joiners(p); p.Status.Epoch != 0 || restored(p) {
+		return nil
+	}
+	shared, err := find[coordinationv1.Lease](ctx, r, client.ObjectKey{Namespace: r.namespace, Name: api.RestoresLeaseName})
+	if shared != nil && shared.Spec.AcquireTime != nil && p.CreationTimestamp.After(shared.Spec.AcquireTime.Time) {
+		p.Status.Restores = ptr.Deref(shared.Spec.LeaseTransitions, 0)
+	}
+	return err
 }
 
 // awaitedMembers says which members a record in doubt waits for, and why, or is empty.
@@ -58,6 +89,11 @@ func awaitedMembers(p *api.VolumePlacement, replicas []replica) string {
 			awaited = append(awaited, member.Backend+" "+replicas[i].why)
 		case image != nil && image.ID != "" && image.ID != member.ID:
 			awaited = append(awaited, member.Backend+" has another image than the one that was in sync")
+		}
+	}
+	for _, backend := range joiners(p) {
+		if i := slices.IndexFunc(replicas, func(each replica) bool { return each.Backend == backend }); i < 0 || replicas[i].backend == nil || readiness(replicas[i].backend) != api.ReasonAvailable {
+			awaited = append(awaited, backend+" was catching up and is not Ready")
 		}
 	}
 	if len(awaited) == 0 {

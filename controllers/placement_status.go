@@ -18,6 +18,9 @@ import (
 func (r *placementReconciler) report(ctx context.Context, p *api.VolumePlacement, v verdict) (time.Duration, error) {
 	before := p.Status.DeepCopy()
 	formSet(p)
+	if err := r.noteRestores(ctx, p); err != nil {
+		return 0, err
+	}
 	noteCopies(p, v)
 	replicas, err := r.observe(ctx, p)
 	if err != nil {
@@ -73,27 +76,32 @@ func formSet(p *api.VolumePlacement) {
 		}
 		return
 	}
-	if p.Status.Epoch != 0 || len(p.Status.InSync) > 0 || deleting(p) {
-		return
+	// After a restore of etcd the set may have come from replicas, which would have said if they were in use.
+	unused := len(p.Status.Lineage) > 0 && p.Status.Contents == ""
+	if p.Status.Epoch == 0 && len(p.Status.InSync) == 0 && !deleting(p) {
+		p.Status.InSync = firstSet(p)
+		unused = len(p.Status.InSync) > 0
 	}
-	var members []api.Member
+	if unused {
+		p.Status.Contents = api.ContentsBlank
+		if p.Spec.Source != nil {
+			p.Status.Contents = api.ContentsFilling
+		}
+	}
+}
+
+func firstSet(p *api.VolumePlacement) (members []api.Member) {
 	for _, replica := range p.Spec.Replicas {
 		if replica.Retiring || replica.Superseded {
 			continue
 		}
 		image := imageOf(p, replica.Backend)
 		if image == nil || image.ID == "" || image.Fault != "" {
-			return
+			return nil
 		}
 		members = append(members, api.Member{Backend: replica.Backend, ID: image.ID})
 	}
-	if len(members) == 0 {
-		return
-	}
-	p.Status.InSync, p.Status.Contents = members, api.ContentsBlank
-	if p.Spec.Source != nil {
-		p.Status.Contents = api.ContentsFilling
-	}
+	return members
 }
 
 func (r *placementReconciler) noteOutages(p *api.VolumePlacement, replicas []replica) {

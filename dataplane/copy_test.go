@@ -30,8 +30,11 @@ func (r *rig) fill(n *rigNode, source Source, size int64) (fill FillStatus) {
 	r.t.Helper()
 	id, err := n.EnsureReplica(n.backend.Name, copyVolume, size, false)
 	check(r.t, err)
+	earlier, err := n.Memory(n.backend.Name, copyVolume)
+	check(r.t, err)
 	_, err = n.Attach(r.t.Context(), Volume{
-		Name: copyVolume, Size: size, Epoch: 1, Attach: "first", Maintenance: true, Filling: true, Members: []Member{{Backend: n.backend.Name, ID: id}},
+		Name: copyVolume, Size: size, Epoch: earlier.Epoch + 1, Attach: source.Cut, Lineage: earlier.Lineage,
+		Maintenance: true, Filling: true, Members: []Member{{Backend: n.backend.Name, ID: id}},
 		Settings: Settings{Replicas: []Replica{{Backend: n.backend.Name, Node: n.config.Name}}},
 	})
 	check(r.t, err)
@@ -69,6 +72,20 @@ func TestACopyIsTheVolumeAsItWasCut(t *testing.T) {
 	}
 	r.io(second.fileOf(copyVolume, "data.img"), "read -P 1 0 3M", "read -P 0 3M 36M", "read -P 2 39M 1M", "read -P 0 40M 1M")
 	r.io(device, "read -P 4 0 1M", "read -P 3 1049088 512", "read -P 0 2M 1M")
+}
+
+func TestACopyKeepsNothingOfAnEarlierCut(t *testing.T) {
+	r := newRig(t, 1)
+	r.provision()
+	n := r.nodes[0]
+	device := r.attach(n)
+	r.io(device, "write -P 1 0 3M", "write -P 2 39M 1M")
+	r.fill(n, r.cut(n, "one"), testSize)
+	r.io(device, "discard 1M 1M", "write -P 0 39M 1M", "flush")
+	if fill := r.fill(n, r.cut(n, "two"), testSize); !fill.Done {
+		t.Fatalf("the copy ended with %+v", fill)
+	}
+	r.io(n.fileOf(copyVolume, "data.img"), "read -P 1 0 1M", "read -P 0 1M 1M", "read -P 1 2M 1M", "read -P 0 3M 37M")
 }
 
 func TestACopyFromACutThatIsGoneIsLost(t *testing.T) {

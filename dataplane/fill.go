@@ -51,8 +51,8 @@ type filling struct {
 }
 
 // Fill starts copying a cut into a volume that is attached for maintenance, from an
-// offset that an earlier FillStatus gave. The volume must never have had any other
-// write. Later calls for the attach only say anew where the cut's members are.
+// offset that an earlier FillStatus gave. The volume must have had no write but
+// from a cut. Later calls for the attach only say anew where the cut's members are.
 func (n *Node) Fill(volume string, source Source, from int64) error {
 	a := n.attachment(volume)
 	switch {

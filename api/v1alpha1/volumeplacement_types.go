@@ -217,7 +217,11 @@ type VolumePlacementStatus struct {
 	// an engine has heard from every member. Meanwhile none is given up, since one
 	// that is away may have the newest data.
 	InDoubt bool `json:"inDoubt,omitempty"`
-	// Restores is how many restores of etcd the agents had counted when InDoubt was last set for one.
+	// Joining names the backends whose replicas a member remembers as catching up, while the
+	// record is in doubt. One may have joined just before the member failed, so it is asked too.
+	// +listType=set
+	Joining []string `json:"joining,omitempty"`
+	// Restores is how many restores of etcd this record has been checked after, or was made after.
 	Restores int32 `json:"restores,omitempty"`
 	// StoredSize is the size of a replica that was found larger than spec.size, which then follows it.
 	StoredSize *resource.Quantity `json:"storedSize,omitempty"`

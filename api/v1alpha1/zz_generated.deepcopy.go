@@ -2243,6 +2243,11 @@ func (in *VolumePlacementStatus) DeepCopyInto(out *VolumePlacementStatus) {
 		*out = make([]SetChange, len(*in))
 		copy(*out, *in)
 	}
+	if in.Joining != nil {
+		in, out := &in.Joining, &out.Joining
+		*out = make([]string, len(*in))
+		copy(*out, *in)
+	}
 	if in.StoredSize != nil {
 		in, out := &in.StoredSize, &out.StoredSize
 		x := (*in).DeepCopy()

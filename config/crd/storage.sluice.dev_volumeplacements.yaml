@@ -1459,6 +1459,14 @@ spec:
                 x-kubernetes-list-map-keys:
                 - backend
                 x-kubernetes-list-type: map
+              joining:
+                description: |-
+                  Joining names the backends whose replicas a member remembers as catching up, while the
+                  record is in doubt. One may have joined just before the member failed, so it is asked too.
+                items:
+                  type: string
+                type: array
+                x-kubernetes-list-type: set
               lineage:
                 description: Lineage has the latest attaches that changed InSync,
                   oldest first.
@@ -1563,8 +1571,8 @@ spec:
                 - node
                 x-kubernetes-list-type: map
               restores:
-                description: Restores is how many restores of etcd the agents had
-                  counted when InDoubt was last set for one.
+                description: Restores is how many restores of etcd this record has
+                  been checked after, or was made after.
                 format: int32
                 type: integer
               revision:

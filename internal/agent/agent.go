@@ -173,7 +173,7 @@ func (a *agent) serve(ctx context.Context) error {
 		Staged:         func(volume string) bool { return service.Staged(volume) },
 		CeilingChanged: func(volume string) { service.Changed(volume) },
 		Sync:           func(ctx context.Context, volume string) error { return service.Sync(ctx, volume) },
-		ScrubInterval:  a.ScrubInterval, Now: time.Now, Log: a.Log,
+		ScrubInterval:  a.ScrubInterval, Started: time.Now(), Now: time.Now, Log: a.Log,
 	})
 	service, err := csi.NewNode(csi.NodeConfig{
 		Name: a.Node, KubeletDir: a.KubeletDir, StateDir: filepath.Join(a.StateDir, "staged"),

@@ -146,6 +146,28 @@ func TestAMountedVolumeOutlastsItsRecord(t *testing.T) {
 	must(t, a.leave(v))
 }
 
+func TestMaintenanceWaitsForAHolderThatTheRecordHasForgotten(t *testing.T) {
+	t.Parallel()
+	nodes := newNodes(t, 2, 0)
+	holder, keeper := nodes[0], nodes[1]
+	v := newVolume(t, keeper)
+	backup := v.get()
+	must(t, holder.use(v), holder.write(v, "a"))
+	epoch := v.get().Status.Epoch
+	holder.stopAgent()
+	keeper.stopAgent()
+	v.restore(backup)
+	keeper.startAgent()
+	v.await("the replica has spoken", func(s api.VolumePlacementStatus) bool { return s.InDoubt })
+	time.Sleep(2 * time.Second)
+	holder.startAgent()
+	v.await("the doubt has ended", func(s api.VolumePlacementStatus) bool { return !s.InDoubt })
+	if now := v.get().Status.Epoch; now != epoch {
+		t.Fatalf("epoch %d has been taken from the holder by %d", epoch, now)
+	}
+	must(t, holder.write(v, "b"), holder.leave(v))
+}
+
 func TestEachRestoreIsCountedOnce(t *testing.T) {
 	t.Parallel()
 	own, dir := ownNamespace(t), t.TempDir()

@@ -59,6 +59,9 @@ func To(p *api.VolumePlacement, r lineage.Replica) Outcome {
 		r.WriteEpoch = 0
 	}
 	was := StateOf(p)
+	if outran(p, r) {
+		return mend(p, r)
+	}
 	now, forked := lineage.Forward(was, r)
 	if forked {
 		return Forked
@@ -69,6 +72,11 @@ func To(p *api.VolumePlacement, r lineage.Replica) Outcome {
 	}
 	if now.Size != was.Size {
 		status.StoredSize, outcome = resource.NewQuantity(now.Size, resource.BinarySI), Behind
+	}
+	for _, joiner := range r.Joining {
+		if status.InDoubt && now.Has(r.ID) && !slices.Contains(status.Joining, joiner.Backend) {
+			status.Joining, outcome = append(status.Joining, joiner.Backend), Behind
+		}
 	}
 	if now.Epoch == was.Epoch && now.WriteEpoch == was.WriteEpoch && slices.Equal(now.Lineage, was.Lineage) && slices.Equal(now.Members, was.Members) {
 		return outcome
@@ -86,5 +94,31 @@ func To(p *api.VolumePlacement, r lineage.Replica) Outcome {
 	if c := meta.FindStatusCondition(status.Conditions, api.ConditionDataIntact); c != nil && c.Reason == api.ReasonDataLost {
 		meta.RemoveStatusCondition(&status.Conditions, api.ConditionDataIntact)
 	}
+	return Behind
+}
+
+// outran reports whether p has no lineage, and yet has gone on since a replica that has one last heard.
+// During an upgrade, a controller of release 0.1 drops the lineage, and that release's agents change the set.
+func outran(p *api.VolumePlacement, r lineage.Replica) bool {
+	s := &p.Status
+	if s.InDoubt || len(s.InSync) == 0 || len(s.Lineage) > 0 || len(r.Lineage) == 0 {
+		return false
+	}
+	return uint64(s.Epoch) > r.Epoch || uint64(s.Epoch) == r.Epoch && uint64(s.Revision) > r.Lineage.Revision(r.Epoch, r.Attach)
+}
+
+// mend gives such a placement a lineage. It keeps only the members that the replica names too,
+// which have every flushed write whichever of the two sets is the later.
+func mend(p *api.VolumePlacement, r lineage.Replica) Outcome {
+	members := slices.DeleteFunc(StateOf(p).Members, func(m lineage.Member) bool { return !r.Has(m.ID) })
+	if len(members) == 0 {
+		return Forked
+	}
+	changes, revision := r.Lineage, p.Status.Revision
+	if len(members) < len(r.Members) {
+		changes = changes.Then(lineage.Change{Epoch: uint64(p.Status.Epoch), Attach: p.Status.Attach, Revision: uint64(revision)})
+	}
+	SetMembers(p, members, changes)
+	p.Status.Revision = revision
 	return Behind
 }

@@ -96,7 +96,7 @@ func (e *Engine) endCut(c *cutState) {
 	c.Done, c.Reason, e.changed = true, strings.Join(c.reasons, "; "), true
 }
 
-// Blank reports whether a reader knows that the zone at an offset holds only zeros.
+// Blank reports whether the zone at an offset is known to have held only zeros as the engine began.
 func (e *Engine) Blank(offset int64) bool {
 	e.mu.Lock()
 	defer e.mu.Unlock()

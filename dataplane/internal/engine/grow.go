@@ -20,6 +20,7 @@ func (e *Engine) Grow(size int64) {
 	zones, chunks := geometry.Count(size, e.geometry.Zone), geometry.Count(size, e.geometry.Chunk)
 	e.zones.lastWrite = append(e.zones.lastWrite, make([]zoneWrite, int(zones)-len(e.zones.lastWrite))...)
 	e.zones.unsealed.grow(zones)
+	e.zones.blank.grow(zones)
 	e.repair.suspect.grow(chunks)
 	e.repair.sick.grow(chunks)
 	e.changed = true

@@ -81,17 +81,21 @@ func (e *Engine) owesChange() bool {
 
 // heardAll reports whether all who may know more than the engine have shown that they do not.
 func (e *Engine) heardAll() bool {
-	return e.awaitedJoiner() == nil && !slices.ContainsFunc(e.peers, func(p *peer) bool { return p.bound && p.greeted() == nil })
+	return e.awaitedJoiner() == "" && !slices.ContainsFunc(e.peers, func(p *peer) bool { return p.bound && p.greeted() == nil })
 }
 
 // awaitedJoiner may have joined, and then been left alone, just before the record's history was lost.
-func (e *Engine) awaitedJoiner() *peer {
-	for _, p := range e.peers {
-		if e.memory.inDoubt && !e.view.Served && !p.joining && !p.lost && !p.bound && slices.Contains(e.memory.inherited, p.Backend) {
-			return p
+// A record from before it was placed does not list it, and must be made to.
+func (e *Engine) awaitedJoiner() (backend string) {
+	if !e.memory.inDoubt || e.view.Served {
+		return ""
+	}
+	for _, backend := range e.memory.inherited {
+		if !slices.ContainsFunc(e.peers, func(p *peer) bool { return p.Backend == backend && (p.joining || p.lost || p.bound) }) {
+			return backend
 		}
 	}
-	return nil
+	return ""
 }
 
 // doubt has every replica greeted anew as a doubt begins, since an old greeting says nothing of the present.

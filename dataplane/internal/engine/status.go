@@ -118,8 +118,8 @@ func (e *Engine) phase() (Phase, string) {
 		return e.view.Ended, e.view.Reason
 	case e.failure != nil:
 		return Failed, e.failure.Error()
-	case e.awaitedJoiner() != nil:
-		return Waiting, "the record has gone back in time, and " + e.awaitedJoiner().Backend + " may have the newest data"
+	case e.awaitedJoiner() != "":
+		return Waiting, "the record has gone back in time, and " + e.awaitedJoiner() + " may have the newest data"
 	case e.set.failure != nil && !e.allStreaming():
 		return Waiting, "cannot record the in-sync set (" + e.set.failure.Error() + "), so flushes wait for " + e.absences()
 	case !slices.ContainsFunc(e.peers, (*peer).serves):

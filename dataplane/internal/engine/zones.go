@@ -16,7 +16,7 @@ type zoneState struct {
 	lastWrite []zoneWrite
 	// unsealed holds every zone whose marks may not agree.
 	unsealed bitset
-	// blank is a reader's, and holds those that a member has said are Blank.
+	// blank holds those that a member has told a reader are Blank, or that all had as Blank when a writer opened.
 	blank bitset
 	// finishing is set once the volume is about to be detached.
 	finishing, finished bool
@@ -82,8 +82,10 @@ func (e *Engine) open() {
 		return
 	}
 	for zone := range int64(len(e.zones.lastWrite)) {
-		if e.sharedMark(zone) == geometry.Dirty {
+		if mark := e.sharedMark(zone); mark == geometry.Dirty {
 			e.suspect(e.extent(zone, e.geometry.Zone))
+		} else if mark == geometry.Blank {
+			e.zones.blank.add(zone)
 		}
 	}
 	if n := e.repair.suspect.count; n > 0 {

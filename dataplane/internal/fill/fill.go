@@ -1,7 +1,8 @@
 // Package fill copies a cut into a new volume.
 //
-// The volume starts as zeros and is only ever filled from that one cut, so zeros
-// are left out, and any part may be copied again after a crash.
+// Each zone starts as zeros, so zeros are left out, and any zone may be copied again
+// after a crash. One that has been written is zeroed first: after a restore of the
+// record it may hold part of another cut.
 //
 // It starts no goroutine and reads no clock, so a simulation can run it.
 package fill
@@ -22,17 +23,16 @@ const (
 	pieces = 16
 )
 
-// Source is a reader of the cut.
-type Source interface {
+// Volume is the cut's reader, or the copy's engine.
+type Volume interface {
 	block.Device
-	// Blank reports whether the zone at an offset is known to hold only zeros.
+	// Blank reports whether the zone at an offset is known to have held only zeros as the engine began.
 	Blank(offset int64) bool
 }
 
 // Copy is one volume's filling.
 type Copy struct {
-	From     Source
-	To       block.Device
+	From, To Volume
 	Size     int64
 	Geometry geometry.Geometry
 	// NewLock makes a lock that is held across I/O, and that anyone may unlock.
@@ -52,6 +52,11 @@ func (c Copy) Run(from int64) error {
 	zone := c.Geometry.Zone
 	for offset := from / zone * zone; offset < c.Size; offset += zone {
 		end := min(offset+zone, c.Size)
+		if !c.To.Blank(offset) {
+			if err := c.finish(c.submit(c.To, block.Request{Op: block.Zero, Offset: offset, Length: end - offset})); err != nil {
+				return err
+			}
+		}
 		if !c.From.Blank(offset) {
 			if err := c.copyRange(offset, end); err != nil {
 				return err
@@ -77,6 +82,10 @@ func (c Copy) copyRange(offset, end int64) error {
 	if len(writes) == 0 {
 		return nil
 	}
+	return c.finish(writes...)
+}
+
+func (c Copy) finish(writes ...*call) error {
 	// A flush says nothing of a write before it that has failed.
 	for _, w := range append(writes, c.submit(c.To, block.Request{Op: block.Flush})) {
 		if err := w.wait(); err != nil {

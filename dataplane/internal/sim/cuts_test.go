@@ -203,7 +203,7 @@ func (w *world) copyCut(c *cut, on *node) (_ []byte, err error) {
 	reader := &device{world: w, node: on, size: c.Size, known: recordCopy{members: c.Members}, view: []byte("{}"), ofCut: c.Name, opened: true}
 	reader.startEngine()
 	defer reader.engine.Stop()
-	to := make(memory, c.Size)
+	to := memory(bytes.Repeat([]byte{0xee}, int(c.Size)))
 	err = errors.New("the copy did not end")
 	done := false
 	on.agent.spawn(0, func() {
@@ -216,15 +216,17 @@ func (w *world) copyCut(c *cut, on *node) (_ []byte, err error) {
 	return to, err
 }
 
-// memory is a block.Device that takes a copy.
+// memory takes a copy, over what another has left.
 type memory []byte
 
 func (m memory) Submit(r *block.Request) {
+	clear(m[r.Offset:][:r.Length])
 	copy(m[r.Offset:], r.Data)
 	r.Owner.Done(r, nil, nil)
 }
 
-func (memory) Drain() {}
+func (memory) Drain()           {}
+func (memory) Blank(int64) bool { return false }
 
 // grow extends the volume. The agent may die between saving the size and telling the engine.
 func (s *schedule) grow() {

@@ -55,6 +55,35 @@ func TestARecordInDoubtWaitsForAMemberThatIsAway(t *testing.T) {
 	s.must(block.Read, 0, s.size)
 }
 
+func TestARecordInDoubtWaitsForAJoinerThatItDoesNotList(t *testing.T) {
+	s, _ := leftBehind(t, layout{disks: 2})
+	joiner, member, backup := s.nodes[0], s.nodes[1], s.record.state()
+	s.attach(s.nodes[2])
+	s.awaitService()
+	joiner.powerOn()
+	s.await("the join", func() bool { return len(s.record.members) == 2 })
+	member.powerOff()
+	s.must(block.Write, 0, s.size)
+	s.must(block.Flush, 0, 0)
+	s.device().detach()
+	if memory, err := member.storedMemory(); err != nil || len(memory.Members) != 1 {
+		t.Fatalf("the member was to fail before it heard of the join: %+v, %v", memory, err)
+	}
+
+	joiner.powerOff()
+	member.powerOn()
+	s.restores.unplaced = joiner
+	s.restore(backup, true)
+	s.attach(member)
+	if s.pass(time.Hour); s.device().opened {
+		t.Fatal("the stale replica serves")
+	}
+	s.restores.unplaced = nil
+	joiner.powerOn()
+	s.awaitService()
+	s.must(block.Read, 0, s.size)
+}
+
 func TestAForkIsNeitherOverwrittenNorObeyed(t *testing.T) {
 	s, backup := leftBehind(t, layout{disks: 2})
 	// The history that is lost has the higher epoch.

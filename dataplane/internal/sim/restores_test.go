@@ -20,6 +20,8 @@ type restores struct {
 	attachAgain func(*node)
 	// kept are the images that have been set aside as forks.
 	kept []*image
+	// unplaced has a replica that was placed after the backup.
+	unplaced *node
 
 	count, lost, forwards int
 }

@@ -115,6 +115,9 @@ func (w *world) settings(on *node) engine.Settings {
 	s := w.ceilings
 	s.InDoubt, s.Used = w.record.inDoubt, w.record.used
 	for _, n := range w.holders() {
+		if n == w.restores.unplaced {
+			continue
+		}
 		s.Replicas = append(s.Replicas, engine.Replica{
 			Backend: n.name, Bucket: n.bucket != nil, Local: n == on && n.bucket == nil, Retiring: n.retiring > 0, ReadCost: n.readCost,
 		})

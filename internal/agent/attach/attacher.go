@@ -81,8 +81,10 @@ type Config struct {
 	CeilingChanged func(volume string)
 	// ScrubInterval is the time from one scrub's end to the next one's start. Zero means never.
 	ScrubInterval time.Duration
-	Now           func() time.Time
-	Log           *slog.Logger
+	// Started is when the agent did.
+	Started time.Time
+	Now     func() time.Time
+	Log     *slog.Logger
 }
 
 // Attacher implements csi.Attacher, and has Reconcile and ReconcileRequest for the rest.

@@ -18,6 +18,9 @@ const (
 	abandoned = 5 * time.Minute
 	// fruitless is how long a maintenance engine may find nothing that it can do.
 	fruitless = 20 * time.Second
+	// reunion is how long after this agent's start a holder that a restored record has forgotten
+	// may take to speak up. A restore restarts every agent, within one renewal and one back-off.
+	reunion = 20 * time.Second
 	// After a fruitless attach the pause doubles between these.
 	firstPause = 10 * time.Second
 	lastPause  = 5 * time.Minute
@@ -69,6 +72,9 @@ func (a *Attacher) maintainIfNeeded(ctx context.Context, v *volume, p *api.Volum
 	// The end of its session brings another call. A record in doubt may have forgotten its holder.
 	if (holder != nil && !ours || p.Status.InDoubt) && a.Engines.Connected(v.name) {
 		return 0, false, nil
+	}
+	if rest := a.Started.Add(reunion).Sub(a.Now()); rest > 0 && p.Status.InDoubt {
+		return rest, false, nil
 	}
 	if holder != nil && !ours {
 		if a.Nodes.Present(ctx, holder.Node) {

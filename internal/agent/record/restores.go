@@ -27,7 +27,11 @@ func (r Record) NoteRestore(ctx context.Context, p *api.VolumePlacement) error {
 // Forward brings a placement up to what a replica has said, and returns it as it then is.
 func (r Record) Forward(ctx context.Context, volume string, replica lineage.Replica) (p *api.VolumePlacement, outcome forward.Outcome, err error) {
 	p, err = r.Update(ctx, volume, func(p *api.VolumePlacement) error {
+		if err := r.NoteRestore(ctx, p); err != nil {
+			return err
+		}
 		outcome = forward.To(p, replica)
+		// It may have had no members before.
 		return r.NoteRestore(ctx, p)
 	})
 	return p, outcome, err
