@@ -51,10 +51,11 @@ func (r *abandonedReconciler) Reconcile(ctx context.Context, req reconcile.Reque
 }
 
 // mayBeUsed reports whether p may hold what a user has written there. A copy is
-// InUse as soon as it is whole, which is before anybody has it.
+// InUse as soon as it is whole, which is before anybody has it. Replicas that were
+// not placed for this very object may hold anything.
 func mayBeUsed(p *api.VolumePlacement) bool {
 	awaited := p.Spec.Source != nil && p.Spec.Source.Awaited
-	return restored(p) || p.Status.Contents == api.ContentsInUse && !awaited
+	return len(p.Spec.Replicas) > 0 && p.Spec.PlacedFor != p.UID || p.Status.Contents == api.ContentsInUse && !awaited
 }
 
 func (c cluster) hasCachedVolume(ctx context.Context, p *api.VolumePlacement) (bool, error) {

@@ -74,6 +74,9 @@ func (r *backendReconciler) Reconcile(ctx context.Context, req reconcile.Request
 		delete(r.heard, req.Name)
 		return outcome(0, err)
 	}
+	if shelved, err := r.shelveWithCRD(ctx, r.namespace, b); shelved || err != nil {
+		return outcome(0, err)
+	}
 	// The ledger is in the same object, so no reservation can slip in between.
 	gone, untilGone := diskGone(b, time.Now())
 	if gone || deleting(b) && len(b.Status.Reservations) == 0 {

@@ -75,7 +75,7 @@ func (r *claimReconciler) Reconcile(ctx context.Context, req reconcile.Request) 
 	case v == nil:
 		return outcome(0, r.makeVolume(ctx, claim))
 	case deleting(v):
-		return outcome(0, r.finalize(ctx, v, claim))
+		return outcome(recheckCRD, r.finalize(ctx, v, claim))
 	case ownerOf(v, api.OriginClaim) != nil && (claim == nil || !metav1.IsControlledBy(v, claim)):
 		// It was an earlier claim's. A later one gets its own.
 		return outcome(0, deleteUnchanged(ctx, r, v))

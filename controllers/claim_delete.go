@@ -24,7 +24,6 @@ import (
 const witnessAnnotation = "storage.sluice.dev/witnessed"
 
 // +kubebuilder:rbac:groups=apps,resources=controllerrevisions,verbs=get;create;delete
-// +kubebuilder:rbac:groups=apiextensions.k8s.io,resources=customresourcedefinitions,resourceNames=qosvolumes.storage.sluice.dev,verbs=get
 
 func witnessOf(v *api.QoSVolume) *appsv1.ControllerRevision {
 	return &appsv1.ControllerRevision{

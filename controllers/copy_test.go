@@ -324,24 +324,12 @@ func TestOnlyACopyThatNobodyGotIsAbandoned(t *testing.T) {
 	}
 }
 
-// addSnapshotContents serves VolumeSnapshotContents, with any fields, until the test ends.
-func (w *world) addSnapshotContents() {
-	w.Helper()
-	crds, err := apitest.Decode(`{apiVersion: apiextensions.k8s.io/v1, kind: CustomResourceDefinition,
-  metadata: {name: volumesnapshotcontents.snapshot.storage.k8s.io, annotations: {api-approved.kubernetes.io: "unapproved, for a test"}},
-  spec: {group: snapshot.storage.k8s.io, scope: Cluster, names: {kind: VolumeSnapshotContent, plural: volumesnapshotcontents},
-    versions: [{name: v1, served: true, storage: true, schema: {openAPIV3Schema: {type: object, x-kubernetes-preserve-unknown-fields: true}}}]}}`)
-	must(w, err)
-	must(w, server.Create(w.Context(), crds[0]))
-	w.Cleanup(func() { must(w, server.Delete(context.Background(), crds[0])) })
-}
-
 func TestDeletedSnapshotKeepsItsDataWhileAContentNamesIt(t *testing.T) {
 	w, source := replicated(t, never, "")
 	p, other := w.snapshotOf("v", "snap"), w.snapshotOf("v", "other")
 	w.cut(source, p)
 	w.finish(p)
-	w.addSnapshotContents()
+	server.AddSnapshotCRDs(t)
 	contents, err := apitest.Decode(strings.ReplaceAll(`
 {KIND, metadata: {name: taken}, spec: {driver: csi.sluice.dev}, status: {snapshotHandle: snap}}
 ---

@@ -7,6 +7,7 @@ import (
 	corev1 "k8s.io/api/core/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/crds"
 )
 
 // unwanted reports whether a replica's data may go.
@@ -17,9 +18,9 @@ func unwanted(p *api.VolumePlacement, replica api.ReplicaLocation) bool {
 	return replica.Retiring && !isMember(p, replica.Backend)
 }
 
-// allowErasure lets a deleted placement's images go once no PersistentVolume
-// names it. After DeleteVolume the provisioner deletes that at once. A snapshot
-// is left to the snapshotReconciler.
+// allowErasure lets the images go of a placement that someone has deleted, once no
+// PersistentVolume names it. DeleteVolume does not wait for that. A snapshot is left
+// to the removalReconciler.
 func (r *placementReconciler) allowErasure(ctx context.Context, p *api.VolumePlacement) error {
 	if p.Spec.Snapshot != nil {
 		return nil
@@ -27,8 +28,11 @@ func (r *placementReconciler) allowErasure(ctx context.Context, p *api.VolumePla
 	if has, err := r.hasCachedVolume(ctx, p); p.Spec.Erase || has || err != nil {
 		return err
 	}
-	pv, err := find[corev1.PersistentVolume](ctx, r.live, named(p.Name))
-	p.Spec.Erase = err == nil && (pv == nil || handleOf(pv) != p.Name)
+	if pv, err := find[corev1.PersistentVolume](ctx, r.live, named(p.Name)); err != nil || pv != nil && handleOf(pv) == p.Name {
+		return err
+	}
+	taken, err := crds.VolumePlacements.Took(ctx, r.live, p)
+	p.Spec.Erase = err == nil && !taken
 	return err
 }
 

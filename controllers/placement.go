@@ -69,7 +69,7 @@ func (r *placementReconciler) relatives(ctx context.Context, object client.Objec
 
 func (r *placementReconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
 	p, err := find[api.VolumePlacement](ctx, r, req.NamespacedName)
-	if err != nil {
+	if err != nil || p != nil && returning(p) {
 		return outcome(0, err)
 	}
 	if p == nil {

@@ -66,6 +66,13 @@ type pacing struct{ agentTimeout, pingEvery, beat, settle time.Duration }
 // Run reconciles this replica's part until ctx ends. It outlasts the loss of the
 // lead and of the API server, but not a restore of etcd.
 func Run(ctx context.Context, config *rest.Config, options Options) error {
+	reinstater, err := newReinstater(config, options.Namespace)
+	if err != nil {
+		return err
+	}
+	ctx, stop := context.WithCancel(ctx)
+	defer stop()
+	go reinstater.run(ctx, reinstateEvery)
 	if err := awaitAPI(ctx, config); err != nil {
 		return nil // only the end of ctx stops the wait
 	}
@@ -179,7 +186,7 @@ func addReconcilers(mgr manager.Manager, c cluster, options Options, pace pacing
 		(&quotaReconciler{c, books}).addTo(mgr),
 		(&claimReconciler{c}).addTo(mgr),
 		(&abandonedReconciler{c}).addTo(mgr),
-		(&snapshotReconciler{c}).addTo(mgr),
+		(&removalReconciler{c, options.Namespace, 15 * pace.beat}).addTo(mgr),
 		(&guardReconciler{cluster: c, namespace: options.Namespace, settle: pace.settle}).addTo(mgr),
 		(&backendReconciler{cluster: c, namespace: options.Namespace, agentTimeout: pace.agentTimeout}).addTo(mgr),
 		(&bucketReconciler{cluster: c, namespace: options.Namespace, pingEvery: pace.pingEvery}).addTo(mgr),

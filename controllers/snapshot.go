@@ -3,74 +3,53 @@ package controllers
 import (
 	"context"
 	"fmt"
-	"time"
 
 	"k8s.io/apimachinery/pkg/apis/meta/v1/unstructured"
 	"k8s.io/apimachinery/pkg/runtime/schema"
-	"sigs.k8s.io/controller-runtime/pkg/builder"
 	"sigs.k8s.io/controller-runtime/pkg/client"
-	"sigs.k8s.io/controller-runtime/pkg/manager"
-	"sigs.k8s.io/controller-runtime/pkg/predicate"
-	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/controllers/internal/ownership"
 )
 
-// snapshotReconciler lets a deleted snapshot's images go once no
-// VolumeSnapshotContent names it. That kind may come and go with its CRD, so it is
-// polled and not watched. After DeleteSnapshot the content goes within moments.
-type snapshotReconciler struct {
-	cluster
-}
-
 // +kubebuilder:rbac:groups=snapshot.storage.k8s.io,resources=volumesnapshotcontents,verbs=list
+// +kubebuilder:rbac:groups=snapshot.storage.k8s.io,resources=volumesnapshots,verbs=get
 
-func (r *snapshotReconciler) addTo(mgr manager.Manager) error {
-	b := builder.ControllerManagedBy(mgr).
-		Named("snapshot").
-		For(&api.VolumePlacement{}, builder.WithPredicates(predicate.NewPredicateFuncs(func(p client.Object) bool {
-			return awaitsErasure(p.(*api.VolumePlacement))
-		})))
-	return r.member.Share(b, ownership.Shared{Reconciler: r, Workers: 1, In: r.inBuckets(&api.VolumePlacementList{}), Untimed: true})
-}
-
-func awaitsErasure(p *api.VolumePlacement) bool {
-	return p.Spec.Snapshot != nil && deleting(p) && !p.Spec.Erase
-}
-
-func (r *snapshotReconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
-	p, err := find[api.VolumePlacement](ctx, r, req.NamespacedName)
-	if err != nil || p == nil || !awaitsErasure(p) {
-		return outcome(0, err)
-	}
-	if has, err := r.hasContent(ctx, p.Name); has || err != nil {
-		return outcome(min(max(time.Since(p.DeletionTimestamp.Time)/2, 500*time.Millisecond), time.Minute), err)
-	}
-	p.Spec.Erase = true
-	return outcome(0, r.Update(ctx, p))
-}
-
-// hasContent reports whether a VolumeSnapshotContent, made by the snapshot
-// controller or by hand, has a handle.
-func (r *snapshotReconciler) hasContent(ctx context.Context, handle string) (bool, error) {
+// snapshotUse reports whether a VolumeSnapshotContent, made by the snapshot controller
+// or by hand, has a handle, and whether a VolumeSnapshot that is not being deleted is
+// bound to such a one. Those kinds may come and go with their CRDs, so they are not watched.
+func (c cluster) snapshotUse(ctx context.Context, handle string) (named, used bool, err error) {
+	version := schema.GroupVersion{Group: snapshotGroup, Version: "v1"}
 	for next := ""; ; {
 		var page unstructured.UnstructuredList
-		page.SetGroupVersionKind(schema.GroupVersionKind{Group: snapshotGroup, Version: "v1", Kind: "VolumeSnapshotContentList"})
-		if err := r.live.List(ctx, &page, client.Limit(500), client.Continue(next)); ignoreGone(err) != nil {
-			return false, fmt.Errorf("listing VolumeSnapshotContents: %w", err)
+		page.SetGroupVersionKind(version.WithKind("VolumeSnapshotContentList"))
+		if err := c.live.List(ctx, &page, client.Limit(500), client.Continue(next)); ignoreGone(err) != nil {
+			return false, false, fmt.Errorf("listing VolumeSnapshotContents: %w", err)
 		}
 		for _, content := range page.Items {
-			has := func(value string, path ...string) bool {
-				found, _, _ := unstructured.NestedString(content.Object, path...)
-				return found == value
+			field := func(path ...string) string {
+				value, _, _ := unstructured.NestedString(content.Object, path...)
+				return value
 			}
-			if has(api.DriverName, "spec", "driver") && (has(handle, "status", "snapshotHandle") || has(handle, "spec", "source", "snapshotHandle")) {
-				return true, nil
+			if field("spec", "driver") != api.DriverName || field("status", "snapshotHandle") != handle && field("spec", "source", "snapshotHandle") != handle {
+				continue
+			}
+			named = true
+			uid := field("spec", "volumeSnapshotRef", "uid")
+			if uid == "" {
+				continue
+			}
+			var snapshot unstructured.Unstructured
+			snapshot.SetGroupVersionKind(version.WithKind("VolumeSnapshot"))
+			key := client.ObjectKey{Namespace: field("spec", "volumeSnapshotRef", "namespace"), Name: field("spec", "volumeSnapshotRef", "name")}
+			if err := c.live.Get(ctx, key, &snapshot); ignoreGone(err) != nil {
+				return true, false, fmt.Errorf("reading the VolumeSnapshot %v: %w", key, err)
+			}
+			if string(snapshot.GetUID()) == uid && !deleting(&snapshot) {
+				return true, true, nil
 			}
 		}
 		if next = page.GetContinue(); next == "" {
-			return false, nil
+			return named, false, nil
 		}
 	}
 }

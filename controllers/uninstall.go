@@ -25,6 +25,7 @@ import (
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/controllers/internal/ownership"
 	"github.com/sluice-storage/sluice/internal/bucketkeys"
+	"github.com/sluice-storage/sluice/internal/shelf"
 )
 
 const (
@@ -47,7 +48,7 @@ func Uninstall(ctx context.Context, config *rest.Config, namespace string) error
 	}
 	u := uninstaller{cluster{Client: c, live: c}, namespace}
 	for _, step := range []func(context.Context) error{
-		u.checkNoVolumes, u.stopController, u.deleteBackends, u.stopAgents, u.deleteLeasesAndSecrets, u.deleteCRDs,
+		u.checkNoVolumes, u.stopController, u.deleteBackends, u.stopAgents, u.deleteOwnObjects, u.deleteCRDs,
 	} {
 		if err := step(ctx); err != nil {
 			return err
@@ -136,6 +137,15 @@ func (u uninstaller) volumes(ctx context.Context) (names []string, going int, er
 	for _, w := range workflows.Items {
 		add(fmt.Sprintf("workflow %s/%s", w.Namespace, w.Name), deleting(&w))
 	}
+	shelved, err := u.shelf(u.namespace).List(ctx)
+	if err != nil {
+		return nil, 0, err
+	}
+	for _, entry := range shelved {
+		if entry.Kind() == shelf.Placements {
+			add("volumeplacement "+entry.Name()+", which waits for its CRD", false)
+		}
+	}
 	slices.Sort(names)
 	return names, going, nil
 }
@@ -204,8 +214,9 @@ func (u uninstaller) awaitPodsGone(ctx context.Context, component string) error 
 	return err
 }
 
-func (u uninstaller) deleteLeasesAndSecrets(ctx context.Context) error {
+func (u uninstaller) deleteOwnObjects(ctx context.Context) error {
 	return errors.Join(
+		u.DeleteAllOf(ctx, &corev1.ConfigMap{}, client.InNamespace(u.namespace), client.HasLabels{shelf.Label}),
 		u.DeleteAllOf(ctx, &coordinationv1.Lease{}, client.InNamespace(u.namespace), client.MatchingLabels(componentLabels("agent"))),
 		u.DeleteAllOf(ctx, &coordinationv1.Lease{}, client.InNamespace(u.namespace), client.MatchingLabels(ownership.Labels())),
 		ignoreGone(u.Delete(ctx, &coordinationv1.Lease{ObjectMeta: u.own(provisionerLease)})),
@@ -218,7 +229,7 @@ func (u uninstaller) deleteLeasesAndSecrets(ctx context.Context) error {
 }
 
 // deleteCRDs is done here and not by Helm, which would also do it when told to
-// skip the check, and so delete every volume.
+// skip the check, and leave them waiting for a controller that has gone.
 func (u uninstaller) deleteCRDs(ctx context.Context) error {
 	for _, plural := range []string{"workflows", "cacheplacements", "homeservers", "orphanedimages", "qosquotas", "qosvolumes", "volumeplacements", "storagebackends"} {
 		crd := &unstructured.Unstructured{}

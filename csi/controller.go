@@ -8,29 +8,22 @@ import (
 	"fmt"
 	"log/slog"
 	"strings"
-	"time"
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
 	"golang.org/x/sync/semaphore"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
-	coordinationv1 "k8s.io/api/coordination/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/runtime"
 	"k8s.io/apimachinery/pkg/util/validation"
 	clientgoscheme "k8s.io/client-go/kubernetes/scheme"
 	"k8s.io/client-go/rest"
-	"k8s.io/client-go/util/retry"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/csiserver"
 )
-
-// holderSilence is how long a holder's agent must have been silent for its
-// volume to be deleted. The agents check for themselves before they remove an image.
-const holderSilence = 30 * time.Second
 
 // ServeController answers the CSI identity and controller calls on a Unix
 // socket until ctx ends. namespace is Sluice's own.
@@ -77,56 +70,6 @@ func (*controllerService) ControllerGetCapabilities(context.Context, *csi.Contro
 		})
 	}
 	return response, nil
-}
-
-// DeleteVolume returns once the deletion is recorded. The images go as their
-// agents get to them, so a dead node does not hold it up.
-func (s *controllerService) DeleteVolume(ctx context.Context, req *csi.DeleteVolumeRequest) (*csi.DeleteVolumeResponse, error) {
-	if req.GetVolumeId() == "" {
-		return nil, status.Error(codes.InvalidArgument, "no volume ID was given")
-	}
-	err := retry.RetryOnConflict(retry.DefaultRetry, func() error {
-		p, err := s.placement(ctx, req.GetVolumeId())
-		if err != nil || !isVolume(p) {
-			return err
-		}
-		if err := s.checkUnused(ctx, p); err != nil {
-			return err
-		}
-		// An attach since the check changes the version.
-		return s.deleteUnchanged(ctx, p)
-	})
-	if err != nil {
-		return nil, controllerError(err)
-	}
-	return &csi.DeleteVolumeResponse{}, nil
-}
-
-func (s *controllerService) deleteUnchanged(ctx context.Context, p *api.VolumePlacement) error {
-	return client.IgnoreNotFound(s.cluster.Delete(ctx, p, client.Preconditions{ResourceVersion: &p.ResourceVersion}))
-}
-
-func (s *controllerService) checkUnused(ctx context.Context, p *api.VolumePlacement) error {
-	for _, request := range p.Status.Requests {
-		if err := s.checkSilent(ctx, p, request.Node); err != nil {
-			return err
-		}
-	}
-	if holder := p.Status.Holder; holder != nil && holder.Purpose == api.PurposeWorkload {
-		return s.checkSilent(ctx, p, holder.Node)
-	}
-	return nil
-}
-
-func (s *controllerService) checkSilent(ctx context.Context, p *api.VolumePlacement, node string) error {
-	var lease coordinationv1.Lease
-	if err := s.cluster.Get(ctx, client.ObjectKey{Namespace: s.namespace, Name: api.AgentLeaseName(node)}, &lease); err != nil {
-		return client.IgnoreNotFound(err)
-	}
-	if renewed := lease.Spec.RenewTime; renewed == nil || time.Since(renewed.Time) > holderSilence {
-		return nil
-	}
-	return status.Errorf(codes.FailedPrecondition, "volume %s is still attached on %s; it can be deleted once its pods there have ended", p.Name, node)
 }
 
 func (s *controllerService) ValidateVolumeCapabilities(ctx context.Context, req *csi.ValidateVolumeCapabilitiesRequest) (*csi.ValidateVolumeCapabilitiesResponse, error) {

@@ -178,7 +178,7 @@ func checkSameRequest(p, wanted *api.VolumePlacement, sizes *csi.CapacityRange) 
 // that is lost is removed, for the next call to begin again.
 func (s *controllerService) volumeMade(ctx context.Context, p *api.VolumePlacement) (bool, error) {
 	if lost(p) {
-		if err := s.deleteUnchanged(ctx, p); err != nil {
+		if err := s.erase(ctx, p); err != nil {
 			return false, err
 		}
 		return false, status.Errorf(codes.Aborted, "the copy from %s cannot be finished, and will be begun again: %s", sourceOf(p), p.Status.Fill.Obstacle)

@@ -90,7 +90,7 @@ func (s *controllerService) dropIfFailed(ctx context.Context, p *api.VolumePlace
 	if failure == nil {
 		return nil
 	}
-	if err := s.deleteUnchanged(ctx, p); err != nil {
+	if err := s.erase(ctx, p); err != nil {
 		return err
 	}
 	return failure
@@ -106,21 +106,6 @@ func describeSnapshot(p *api.VolumePlacement) *csi.Snapshot {
 		SnapshotId: p.Name, SourceVolumeId: p.Spec.Source.Volume, SizeBytes: p.Spec.Size.Value(),
 		CreationTime: timestamppb.New(p.Spec.Source.Cut.Time.Time), ReadyToUse: whole(p),
 	}
-}
-
-// DeleteSnapshot returns once the deletion is recorded. A restore that has its cut goes on to the end.
-func (s *controllerService) DeleteSnapshot(ctx context.Context, req *csi.DeleteSnapshotRequest) (*csi.DeleteSnapshotResponse, error) {
-	if req.GetSnapshotId() == "" {
-		return nil, status.Error(codes.InvalidArgument, "no snapshot ID was given")
-	}
-	p, err := s.placement(ctx, req.GetSnapshotId())
-	if err == nil && isSnapshot(p) {
-		err = client.IgnoreNotFound(s.cluster.Delete(ctx, p, client.Preconditions{UID: &p.UID}))
-	}
-	if err != nil {
-		return nil, controllerError(err)
-	}
-	return &csi.DeleteSnapshotResponse{}, nil
 }
 
 // ListSnapshots lists those that have their cut, by ID. A token names the first of its

@@ -68,6 +68,9 @@ func TestControllerService(t *testing.T) {
 	t.Run("snapshots", r.snapshots)
 	t.Run("failed copies", r.failedCopies)
 	t.Run("listing", r.listing)
+	t.Run("restored claims", r.restoredClaims)
+	t.Run("restored PersistentVolumes", r.restoredPersistentVolumes)
+	t.Run("deleted CRDs", r.deletedCRDs)
 }
 
 func mountedAs(fsType string, mode csi.VolumeCapability_AccessMode_Mode) []*csi.VolumeCapability {

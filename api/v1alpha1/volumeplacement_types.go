@@ -101,9 +101,9 @@ type VolumePlacementSpec struct {
 	// PlacedFor is the UID that this object had when it was admitted. One with
 	// another UID has been restored from a copy, and its images are not new.
 	PlacedFor types.UID `json:"placedFor,omitempty"`
-	// Erase lets the images of a deleted placement be removed. The controller sets
-	// it once no PersistentVolume names the volume, so that a slip of the hand,
-	// or deleting the CRD, erases nothing that is still wanted.
+	// Erase lets the images of a deleted placement be removed. It is set once its
+	// claim or snapshot has been deleted under the policy Delete, or someone has deleted
+	// this very object and nothing names it. Deleting a CRD never sets it.
 	Erase bool `json:"erase,omitempty"`
 	// Copies is the number of replicas to keep in sync, where the contract calls
 	// for more than its replicas.min.

@@ -335,9 +335,9 @@ spec:
                 x-kubernetes-list-type: map
               erase:
                 description: |-
-                  Erase lets the images of a deleted placement be removed. The controller sets
-                  it once no PersistentVolume names the volume, so that a slip of the hand,
-                  or deleting the CRD, erases nothing that is still wanted.
+                  Erase lets the images of a deleted placement be removed. It is set once its
+                  claim or snapshot has been deleted under the policy Delete, or someone has deleted
+                  this very object and nothing names it. Deleting a CRD never sets it.
                 type: boolean
               fsType:
                 description: FSType is the filesystem to make and to mount. A Block

@@ -51,12 +51,26 @@ rules:
   - patch
 - apiGroups:
   - apiextensions.k8s.io
-  resourceNames:
-  - qosvolumes.storage.sluice.dev
   resources:
   - customresourcedefinitions
   verbs:
   - get
+- apiGroups:
+  - apiextensions.k8s.io
+  resourceNames:
+  - cacheplacements.storage.sluice.dev
+  - homeservers.storage.sluice.dev
+  - orphanedimages.storage.sluice.dev
+  - qosquotas.storage.sluice.dev
+  - qosvolumes.storage.sluice.dev
+  - storagebackends.storage.sluice.dev
+  - volumeplacements.storage.sluice.dev
+  - workflows.storage.sluice.dev
+  resources:
+  - customresourcedefinitions
+  verbs:
+  - create
+  - patch
 - apiGroups:
   - apps
   resources:
@@ -85,6 +99,20 @@ rules:
   - get
   - list
   - watch
+- apiGroups:
+  - snapshot.storage.k8s.io
+  resources:
+  - volumesnapshots
+  verbs:
+  - get
+- apiGroups:
+  - storage.k8s.io
+  resourceNames:
+  - csi.sluice.dev
+  resources:
+  - csidrivers
+  verbs:
+  - get
 - apiGroups:
   - storage.sluice.dev
   resources:
@@ -129,6 +157,7 @@ rules:
   - delete
   - get
   - list
+  - patch
   - update
   - watch
 - apiGroups:
@@ -147,6 +176,16 @@ metadata:
   name: sluice-controller
   namespace: sluice-system
 rules:
+- apiGroups:
+  - ""
+  resources:
+  - configmaps
+  verbs:
+  - create
+  - delete
+  - get
+  - list
+  - update
 - apiGroups:
   - ""
   resources:

@@ -65,7 +65,7 @@ func (s *Server) WipeAfter(t testing.TB) {
 			&api.CachePlacementList{}, &api.HomeServerList{}, &api.WorkflowList{}, &api.OrphanedImageList{},
 			&corev1.PodTemplateList{}, &corev1.PodList{}, &policyv1.PodDisruptionBudgetList{},
 			&api.QoSQuotaList{}, &api.QoSVolumeList{}, &api.VolumePlacementList{}, &api.StorageBackendList{}, &corev1.PersistentVolumeClaimList{},
-			&corev1.PersistentVolumeList{}, &corev1.NodeList{}, &corev1.SecretList{}, &corev1.ResourceQuotaList{}, &coordinationv1.LeaseList{},
+			&corev1.PersistentVolumeList{}, &corev1.NodeList{}, &corev1.SecretList{}, &corev1.ConfigMapList{}, &corev1.ResourceQuotaList{}, &coordinationv1.LeaseList{},
 		} {
 			Must(t, s.List(ctx, list))
 			Must(t, meta.EachListItem(list, func(item runtime.Object) error {

@@ -1,7 +1,7 @@
 {{- /*
-The CRDs are templates so that helm upgrade updates them. Deleting one deletes
-every volume, so Helm keeps them, and the uninstall hook deletes them once it has
-found that there are none.
+The CRDs are templates so that helm upgrade updates them. Helm keeps them, since
+their objects say where the data is, and the uninstall hook deletes them once it
+has found that there are no volumes.
 */}}
 {{- range $path, $_ := .Files.Glob "generated/crd/*.yaml" }}
 {{- $crd := $.Files.Get $path | fromYaml }}

@@ -56,7 +56,7 @@ func (p *pass) sweep(ctx context.Context, listed inventory, kept map[string]bool
 	}
 	for name, v := range listed.volumes {
 		if !kept[name] {
-			clean, err = false, errors.Join(err, p.remove(ctx, v), p.unprotect(ctx, v, kept))
+			clean, err = false, errors.Join(err, p.removeVolume(ctx, v), p.unprotect(ctx, v, kept))
 		}
 	}
 	for name, c := range listed.caches {

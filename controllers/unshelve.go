@@ -1,0 +1,131 @@
+package controllers
+
+import (
+	"context"
+	"encoding/json"
+	"fmt"
+	"maps"
+	"strings"
+
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/equality"
+	"k8s.io/apimachinery/pkg/api/meta"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/types"
+
+	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/shelf"
+)
+
+// returnAnnotation holds a placementReturn, on a placement that has been made again
+// and has yet to get its status. Nothing else acts on it until then.
+const returnAnnotation = "storage.sluice.dev/returning"
+
+// placementReturn is what creating a placement cannot bring back.
+type placementReturn struct {
+	UID    types.UID                 `json:"uid"`
+	Status api.VolumePlacementStatus `json:"status"`
+}
+
+func returning(p *api.VolumePlacement) bool { return p.Annotations[returnAnnotation] != "" }
+
+// unshelve makes an object again, once the one that was shelved has gone. It
+// leaves alone another that has been made in the meantime.
+func (c cluster) unshelve(ctx context.Context, namespace string, entry shelf.Entry) (err error) {
+	var back bool
+	switch entry.Kind() {
+	case shelf.Placements:
+		back, err = c.unshelvePlacement(ctx, entry)
+	case shelf.Backends:
+		back, err = c.unshelveBackend(ctx, entry)
+	}
+	if !back || err != nil {
+		return err
+	}
+	return c.shelf(namespace).Remove(ctx, entry)
+}
+
+func metadataAnew(saved metav1.ObjectMeta) metav1.ObjectMeta {
+	return metav1.ObjectMeta{Name: saved.Name, Labels: saved.Labels, Annotations: saved.Annotations, Finalizers: []string{finalizer}}
+}
+
+func (c cluster) unshelvePlacement(ctx context.Context, entry shelf.Entry) (back bool, err error) {
+	var saved api.VolumePlacement
+	if err := entry.Decode(&saved); err != nil {
+		return false, err
+	}
+	if p, err := find[api.VolumePlacement](ctx, c.live, named(saved.Name)); p != nil || err != nil {
+		return p != nil && p.UID != saved.UID, err
+	}
+	text, err := json.Marshal(placementReturn{saved.UID, saved.Status})
+	if err != nil {
+		return false, err
+	}
+	p := &api.VolumePlacement{ObjectMeta: metadataAnew(saved.ObjectMeta), Spec: saved.Spec}
+	metav1.SetMetaDataAnnotation(&p.ObjectMeta, returnAnnotation, string(text))
+	// The agents are not to see it without its status.
+	maps.DeleteFunc(p.Labels, func(key, _ string) bool { return strings.HasPrefix(key, api.NodeLabelPrefix) })
+	return true, c.Create(ctx, p)
+}
+
+// finishReturn makes p what it was when it was shelved.
+func (c cluster) finishReturn(ctx context.Context, p *api.VolumePlacement) error {
+	var was placementReturn
+	if err := json.Unmarshal([]byte(p.Annotations[returnAnnotation]), &was); err != nil {
+		return fmt.Errorf("reading the annotation %s: %w", returnAnnotation, err)
+	}
+	// An engine may have been quicker, and knows better.
+	if p.Status.Epoch == 0 && len(p.Status.InSync) == 0 {
+		if p.Spec.Source != nil && was.Status.Contents == api.ContentsBlank {
+			// A copy can become Blank only by being filled.
+			p.Status.Contents = api.ContentsFilling
+			if err := c.Status().Update(ctx, p); err != nil {
+				return err
+			}
+		}
+		p.Status = *was.Status.DeepCopy()
+		if err := c.Status().Update(ctx, p); err != nil {
+			return err
+		}
+	}
+	if p.Spec.Erase && !deleting(p) {
+		return deleteUnchanged(ctx, c, p)
+	}
+	if p.Spec.PlacedFor == was.UID && p.Status.Contents == was.Status.Contents {
+		p.Spec.PlacedFor = p.UID
+	}
+	delete(p.Annotations, returnAnnotation)
+	if err := c.Update(ctx, p); err != nil || deleting(p) {
+		return err
+	}
+	c.event(p, corev1.EventTypeWarning, "DeletionUndone", "UndoDeletion",
+		"the VolumePlacement was deleted with its CRD, or while it was in use, and has been made again. To erase the data, delete its claim or its VolumeSnapshot first.")
+	return nil
+}
+
+func (c cluster) unshelveBackend(ctx context.Context, entry shelf.Entry) (back bool, err error) {
+	var saved api.StorageBackend
+	if err := entry.Decode(&saved); err != nil {
+		return false, err
+	}
+	b, err := find[api.StorageBackend](ctx, c.live, named(saved.Name))
+	switch {
+	case err != nil || b != nil && b.UID == saved.UID:
+		return false, err
+	case b == nil:
+		b = &api.StorageBackend{ObjectMeta: metadataAnew(saved.ObjectMeta), Spec: saved.Spec}
+		err = c.Create(ctx, b)
+	case b.Spec.Disk != saved.Spec.Disk || !equality.Semantic.DeepEqual(b.Spec.S3, saved.Spec.S3):
+		return true, nil
+	case b.Generation == 1 && isDefault(b):
+		// The controller has made the default one first, without what an administrator had changed.
+		err = c.patchChanges(ctx, b, func() { b.Labels, b.Annotations, b.Spec = saved.Labels, saved.Annotations, saved.Spec })
+	}
+	if err != nil || b.Status.ID != "" {
+		return true, err
+	}
+	// With its ID, a disk that is not mounted is not taken for an empty one.
+	b.Status = saved.Status
+	meta.RemoveStatusCondition(&b.Status.Conditions, api.ConditionDeletionBlocked)
+	return true, c.Status().Update(ctx, b)
+}
