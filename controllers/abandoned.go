@@ -55,7 +55,7 @@ func (r *abandonedReconciler) Reconcile(ctx context.Context, req reconcile.Reque
 // not placed for this very object may hold anything.
 func mayBeUsed(p *api.VolumePlacement) bool {
 	awaited := p.Spec.Source != nil && p.Spec.Source.Awaited
-	return len(p.Spec.Replicas) > 0 && p.Spec.PlacedFor != p.UID || p.Status.Contents == api.ContentsInUse && !awaited
+	return len(p.Spec.Replicas) > 0 && p.Spec.PlacedFor != p.UID || p.Status.InDoubt || p.Status.Contents == api.ContentsInUse && !awaited
 }
 
 func (c cluster) hasCachedVolume(ctx context.Context, p *api.VolumePlacement) (bool, error) {

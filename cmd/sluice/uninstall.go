@@ -9,14 +9,13 @@ import (
 	"github.com/sluice-storage/sluice/controllers"
 )
 
-// newUninstallCommand is the chart's pre-delete hook. People run helm uninstall.
+// newUninstallCommand is the chart's pre-delete hook. People run it where there is no Helm.
 func newUninstallCommand() *cobra.Command {
 	var namespace string
 	command := &cobra.Command{
-		Use:    "uninstall",
-		Short:  "Remove what Sluice has made in the cluster, unless volumes exist",
-		Hidden: true,
-		Args:   cobra.NoArgs,
+		Use:   "uninstall",
+		Short: "Remove what Sluice has made in the cluster, unless volumes exist",
+		Args:  cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
 			cluster, err := config.GetConfig()
 			if err != nil {

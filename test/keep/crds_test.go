@@ -86,7 +86,8 @@ func TestSnapshotsOutlastTheirCRDs(t *testing.T) {
 }
 
 func TestRemovedInstallation(t *testing.T) {
-	volumes := writeBoth(t, h.NewNamespace(t))
+	ns := h.NewNamespace(t)
+	volumes := writeBoth(t, ns)
 	namespace := &corev1.Namespace{ObjectMeta: metav1.ObjectMeta{Name: h.SystemNamespace}}
 	expectBack := func() {
 		t.Helper()
@@ -126,4 +127,9 @@ func TestRemovedInstallation(t *testing.T) {
 		return nil
 	})
 	expectBack()
+
+	t.Log("install.yaml, for good")
+	ns.Empty()
+	h.Run(t, "bin/sluice", "uninstall")
+	kubectl(t, manifest, "delete", "--filename", "-", "--ignore-not-found", "--timeout", "2m")
 }
