@@ -60,6 +60,7 @@ func (v *written) into(ns *h.Namespace) *written {
 }
 
 func TestRestoreFromSnapshots(t *testing.T) {
+	t.Parallel()
 	ns := h.NewNamespace(t)
 	for _, v := range writeBoth(t, ns) {
 		snapshot, saved := v.Snapshot(v.Name), v.backUp()
@@ -78,6 +79,7 @@ func TestRestoreFromSnapshots(t *testing.T) {
 }
 
 func TestRestoreOntoThePersistentVolumes(t *testing.T) {
+	t.Parallel()
 	ns, elsewhere := h.NewNamespace(t), h.NewNamespace(t)
 	for _, v := range writeBoth(t, ns) {
 		saved := v.backUp()
