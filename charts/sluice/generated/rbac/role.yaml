@@ -100,12 +100,6 @@ rules:
   - list
   - watch
 - apiGroups:
-  - snapshot.storage.k8s.io
-  resources:
-  - volumesnapshots
-  verbs:
-  - get
-- apiGroups:
   - storage.k8s.io
   resourceNames:
   - csi.sluice.dev
@@ -151,6 +145,16 @@ rules:
   - storage.sluice.dev
   resources:
   - orphanedimages
+  verbs:
+  - create
+  - delete
+  - get
+  - list
+  - update
+  - watch
+- apiGroups:
+  - storage.sluice.dev
+  resources:
   - volumeplacements
   verbs:
   - create
