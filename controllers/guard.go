@@ -175,11 +175,14 @@ func (r *guardReconciler) judge(ctx context.Context, g guard, c calm) (time.Dura
 	case err != nil:
 		return 0, err
 	case found.holds != "":
-		err := errors.Join(r.hold(ctx, g), r.noteDrain(ctx, g, reason, found.holds))
-		if was := g.drain(); err == nil && (was == nil || was.Message != found.holds) {
-			r.event(g.node, corev1.EventTypeWarning, "DrainHeld", "Guard", found.holds)
+		// It is told at each look, as the drain may have evicted a controller before its event was sent.
+		// The recorder folds the repeats of one action into a series, which keeps its first note.
+		action := "Guard"
+		if found.copying {
+			action = "AwaitCopy"
 		}
-		return r.settle, err
+		r.event(g.node, corev1.EventTypeWarning, "DrainHeld", action, found.holds)
+		return r.settle, errors.Join(r.hold(ctx, g), r.noteDrain(ctx, g, reason, found.holds))
 	}
 	r.calm[g.name] = c
 	if err := r.noteDrain(ctx, g, reason, nothingHolds); err != nil || !g.stands() {

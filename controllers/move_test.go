@@ -9,6 +9,7 @@ import (
 	"time"
 
 	eventsv1 "k8s.io/api/events/v1"
+	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/apitest"
@@ -69,7 +70,12 @@ func (w *world) engines() (stop func()) {
 
 func (w *world) awaitEvent(name, reason string, words ...string) {
 	w.Helper()
-	uid := get(w, volume(name)).UID
+	w.awaitEventOf(volume(name), reason, words...)
+}
+
+func (w *world) awaitEventOf(object client.Object, reason string, words ...string) {
+	w.Helper()
+	name, uid := object.GetName(), get(w, object).GetUID()
 	await(w, fmt.Sprintf("%s to have an event %s %q", name, reason, words), func() error {
 		var list eventsv1.EventList
 		must(w, server.List(w.Context(), &list))
