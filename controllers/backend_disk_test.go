@@ -108,6 +108,9 @@ func TestAnIdleVolumeWhoseOnlyCopyIsGoneSaysSo(t *testing.T) {
 	w.awaitCondition(backend("b"), api.ConditionReady, api.ReasonPathMissing)
 	lose("a")
 	lose("b")
+	// A look writes the status last, so the first is over once the second has begun.
+	w.awaitLook(p)
+	w.awaitLook(p)
 	w.awaitCondition(p, api.ConditionReady, api.ReasonUnavailable, "a has a faulty image")
 	revive()
 	w.awaitCondition(p, api.ConditionReady, api.ReasonDataLost, "wiped or replaced")
