@@ -10,7 +10,6 @@ import (
 	"os"
 	"path/filepath"
 	"slices"
-	"syscall"
 
 	"github.com/sluice-storage/sluice/dataplane/internal/folder"
 	"github.com/sluice-storage/sluice/dataplane/internal/geometry"
@@ -122,7 +121,7 @@ func (n *Node) Examine(backend string, place ImagePlace) (image Image, err error
 	} else if err != nil {
 		return image, err
 	}
-	image.StoredBytes = storedIn(path)
+	image.StoredBytes = folder.Measure(path).Taken
 	if stored, err := os.ReadFile(filepath.Join(path, descriptionName)); err == nil {
 		image.Description, _ = decodeDescription(stored) // It then has none.
 	}
@@ -136,16 +135,6 @@ func (n *Node) Examine(backend string, place ImagePlace) (image Image, err error
 	}
 	err = image.examineAs(place.Volume, r)
 	return image, err
-}
-
-func storedIn(path string) (bytes int64) {
-	entries, _ := os.ReadDir(path) // What cannot be seen is not counted.
-	for _, e := range entries {
-		if info, err := e.Info(); err == nil {
-			bytes += info.Sys().(*syscall.Stat_t).Blocks * 512
-		}
-	}
-	return bytes
 }
 
 // EraseImage removes one version of an image. It calls allowed at the last moment,

@@ -150,7 +150,7 @@ func (s *survey) trouble(b *api.StorageBackend) (why string, pending bool) {
 		return "cannot be used: " + strings.TrimSuffix(usable.Message, "."), false
 	case ready == nil:
 		return "has yet to be checked", true
-	case ready.Status != metav1.ConditionTrue:
+	case b.Absence() != nil:
 		return "is not Ready: " + strings.TrimSuffix(ready.Message, "."), node == "" || s.agents[node] != nil || ready.Reason != api.ReasonAgentAbsent
 	case node != "" && !s.scannedOn(node, b.Name), node == "" && b.Annotations[api.ScannedAnnotation] != string(b.UID):
 		return "has yet to be scanned", true

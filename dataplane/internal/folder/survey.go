@@ -52,13 +52,13 @@ func (b Backend) Footprints() (replicas map[string]Footprint, setAside int64, er
 	}
 	replicas = make(map[string]Footprint, len(volumes))
 	for _, volume := range volumes {
-		replicas[volume] = footprint(b.replica(volume))
+		replicas[volume] = Measure(b.replica(volume))
 	}
-	return replicas, footprint(filepath.Join(b.Path, setAsideName)).Taken, nil
+	return replicas, Measure(filepath.Join(b.Path, setAsideName)).Taken, nil
 }
 
-// footprint passes over what goes meanwhile, or cannot be read. One bad image must not fail its backend.
-func footprint(root string) (f Footprint) {
+// Measure takes in all the files below a folder. It passes over what goes meanwhile, or cannot be read. One bad image must not fail its backend.
+func Measure(root string) (f Footprint) {
 	_ = filepath.WalkDir(root, func(path string, entry fs.DirEntry, err error) error {
 		// To ask for a file's times would cost its next sync a write of the inode.
 		var stat unix.Statx_t
