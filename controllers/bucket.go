@@ -45,6 +45,8 @@ type bucketReconciler struct {
 	proven map[string]proof
 }
 
+var isBucket = predicate.NewPredicateFuncs(func(b client.Object) bool { return b.(*api.StorageBackend).Spec.S3 != nil })
+
 type proof struct {
 	bucket dataplane.Bucket
 	at     time.Time
@@ -55,7 +57,6 @@ type proof struct {
 
 func (r *bucketReconciler) addTo(mgr manager.Manager) error {
 	r.proven = map[string]proof{}
-	isBucket := predicate.NewPredicateFuncs(func(b client.Object) bool { return b.(*api.StorageBackend).Spec.S3 != nil })
 	b := builder.ControllerManagedBy(mgr).
 		Named("bucket").
 		For(&api.StorageBackend{}, builder.WithPredicates(isBucket, predicate.GenerationChangedPredicate{}))

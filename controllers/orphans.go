@@ -45,6 +45,7 @@ func addOrphans(ctx context.Context, mgr manager.Manager, c cluster, namespace s
 		by(orphansByNode, func(s api.OrphanedImageStatus) string { return s.Node }),
 		(&recoveryReconciler{cluster: c}).addTo(mgr),
 		(&orphanReconciler{c}).addTo(mgr),
+		(&bucketSpaceReconciler{c}).addTo(mgr),
 		(&bucketOrphanReconciler{cluster: c, namespace: namespace}).addTo(mgr),
 	)
 }

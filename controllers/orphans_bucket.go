@@ -12,7 +12,6 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/event"
 	"sigs.k8s.io/controller-runtime/pkg/handler"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
-	"sigs.k8s.io/controller-runtime/pkg/predicate"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
@@ -40,7 +39,6 @@ func bucketRequest(backend, volume string) reconcile.Request {
 }
 
 func (r *bucketOrphanReconciler) addTo(mgr manager.Manager) error {
-	isBucket := predicate.NewPredicateFuncs(func(b client.Object) bool { return b.(*api.StorageBackend).Spec.S3 != nil })
 	look := func(o client.Object, q queue) {
 		if status := o.(*api.OrphanedImage).Status; status.Bucket != nil {
 			q.Add(bucketRequest(status.Backend, status.Volume))

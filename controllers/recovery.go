@@ -25,7 +25,7 @@ const mostSavedAnnotations = 16 << 10
 
 // unsaved are the labels and annotations that say how far one object has come.
 var unsaved = []string{
-	corev1.LastAppliedConfigAnnotation, admittedAnnotation, selectedNodeAnnotation, api.ScannedAnnotation,
+	corev1.LastAppliedConfigAnnotation, admittedAnnotation, selectedNodeAnnotation,
 	"pv.kubernetes.io/bind-completed", "pv.kubernetes.io/bound-by-controller",
 	"volume.kubernetes.io/storage-provisioner", "volume.beta.kubernetes.io/storage-provisioner",
 	"volume.kubernetes.io/storage-resizer", "volume.alpha.kubernetes.io/pre-resize-capacity",
@@ -181,6 +181,7 @@ func (r *recoveryReconciler) saveBackends(ctx context.Context, p *api.VolumePlac
 func saveBackend(b *api.StorageBackend) api.SavedBackend {
 	saved := api.SavedBackend{SavedMeta: saveMeta(b), Spec: *b.Spec.DeepCopy(), ID: b.Status.ID}
 	saved.Annotations, saved.Spec.Drain = nil, false
+	delete(saved.Labels, api.ControlPlaneLabel)
 	return saved
 }
 

@@ -94,7 +94,13 @@ func TestAnOrphanInABucket(t *testing.T) {
 	o := w.awaitOrphan("is found", func(o *api.OrphanedImage) error {
 		return same([]string{o.Status.Volume, o.Status.Description.Spec.Claim.Name, o.Status.Size.String()}, []string{p.Name, "db", "1Gi"})
 	})
+	reserved := func(want string) {
+		await(t, "the bucket to count "+want, func() error {
+			return same([]string{get(w, backend("s3")).Status.Reserved.Size.String()}, []string{want})
+		})
+	}
 	w.awaitLedger("s3")
+	reserved("1Gi")
 	erase := func(version string) {
 		w.patch(o, fmt.Sprintf("{spec: {request: {action: Erase, version: %q, until: %q}}}", version, time.Now().Add(time.Hour).Format(time.RFC3339)))
 	}
@@ -107,6 +113,7 @@ func TestAnOrphanInABucket(t *testing.T) {
 	w.awaitOrphan("is found again", func(again *api.OrphanedImage) error { return same([]string{again.Status.Refusal}, []string{""}) })
 	erase(version)
 	w.awaitGone(o)
+	reserved("0")
 	if left := s3.StoredBytes("s3/replicas"); left != 0 {
 		t.Errorf("%d bytes are left", left)
 	}

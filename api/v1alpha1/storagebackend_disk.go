@@ -47,9 +47,9 @@ type Mount struct {
 	Born int64 `json:"born,omitempty"`
 }
 
-// Space is what takes a disk backend's room beside its own reservations.
+// Space is what takes a backend's room beside its own reservations.
 type Space struct {
-	// Unnamed is the size of the replicas in its folder that have no reservation,
+	// Unnamed is the size of the replicas in its folder or bucket that have no reservation,
 	// and the space that has been set aside there. It counts as reserved.
 	// +optional
 	Unnamed resource.Quantity `json:"unnamed,omitzero"`

@@ -12,11 +12,9 @@ import (
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 )
 
-const defaultLabel = "storage.sluice.dev/default"
-
 // neededBackends are those that a volume had, or that hold its images.
 func (v *volume) neededBackends() []api.SavedBackend {
-	needed := slices.Clone(v.saved().Backends)
+	needed := those(v.saved().Backends, func(b api.SavedBackend) bool { return !v.movedFrom(b.Name) })
 	holds := func(*api.OrphanedImage) bool { return true }
 	if !v.lost() {
 		// One that only holds a leftover may have been deleted on purpose.
@@ -41,6 +39,17 @@ func (v *volume) neededBackends() []api.SavedBackend {
 		b.Spec.Disk, b.Spec.S3 = api.Disk{Node: o.Status.Node, Path: o.Status.BackendPath}, nil
 	}
 	return needed
+}
+
+// movedFrom reports whether a backend's replica has been found, and only on a backend of another name.
+func (v *volume) movedFrom(backend string) bool {
+	if v.description == nil {
+		return false
+	}
+	found := those(v.replicas(), func(r replica) bool {
+		return slices.Contains(v.description.InSync, api.Member{Backend: backend, ID: r.ID})
+	})
+	return len(found) > 0 && !slices.ContainsFunc(found, func(r replica) bool { return r.backend() == backend })
 }
 
 // makeBackends gives the cluster the backends that some volumes need, and reports whether it changed any.
@@ -72,7 +81,7 @@ func (r *run) makeBackends(ctx context.Context, volumes []*volume) (changed bool
 func (r *run) makeBackend(ctx context.Context, s *survey, saved api.SavedBackend) (changed bool, err error) {
 	before := s.backends[saved.Name]
 	if before == nil {
-		if saved.Labels[defaultLabel] != "" && s.nodes[saved.Spec.Disk.Node] == nil {
+		if saved.Labels[api.DefaultBackendLabel] != "" && s.nodes[saved.Spec.Disk.Node] == nil {
 			// It comes with its node.
 			return false, nil
 		}
@@ -83,7 +92,7 @@ func (r *run) makeBackend(ctx context.Context, s *survey, saved api.SavedBackend
 		return true, nil
 	}
 	// Only one that Sluice has made anew is given what a person had added to the old one.
-	if before.Labels[defaultLabel] == "" || saved.UID == "" || saved.UID == before.UID {
+	if before.Labels[api.DefaultBackendLabel] == "" || saved.UID == "" || saved.UID == before.UID {
 		return false, nil
 	}
 	b := before.DeepCopy()

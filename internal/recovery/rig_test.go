@@ -71,7 +71,7 @@ func newRig(t *testing.T, backends ...string) *rig {
 	}
 	for _, name := range backends {
 		r.create(&api.StorageBackend{
-			ObjectMeta: metav1.ObjectMeta{Name: name, Labels: map[string]string{defaultLabel: "true"}},
+			ObjectMeta: metav1.ObjectMeta{Name: name, Labels: map[string]string{api.DefaultBackendLabel: "true"}},
 			Spec:       api.StorageBackendSpec{Disk: api.Disk{Node: name, Path: "/disk"}},
 		})
 	}

@@ -3,6 +3,7 @@
 package recover_test
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -49,6 +50,7 @@ func TestANewClusterGetsEverythingBack(t *testing.T) {
 	bucket := h.NewS3Backend(t, api.Bucket{Endpoint: h.Expose(t, s3.Endpoint), Name: s3test.Bucket}, s3test.AccessKeyID, s3test.SecretAccessKey, "{}")
 	ssd := fresh.RatedBackend(t, 100*h.MiB, 5000)
 	ssdSpec := ssd.Get(t).Spec
+	portable := stale.RatedBackend(t, 100*h.MiB, 5000)
 	keys, err := h.TryGet[corev1.Secret](h.SystemNamespace, bucket.Get(t).Spec.S3.SecretRef.Name)
 	h.Must(t, err)
 
@@ -56,10 +58,11 @@ func TestANewClusterGetsEverythingBack(t *testing.T) {
 	db := ns.Volume("db", "{size: 32Mi, bandwidth: {reserved: 2Mi, limit: 40Mi}, iops: {limit: 900}, weight: 7}", h.On(stale, fresh))
 	raw := ns.Volume("raw", "{size: 8Mi, volumeMode: Block}", []h.Backend{ssd, bucket})
 	shared := ns.Volume("shared", "{size: 32Mi, accessMode: ReadOnlyMany}", h.On(h.Nodes...))
+	moved := ns.Volume("moved", "{size: 8Mi, volumeMode: Block, replicas: {min: 1}}", []h.Backend{portable})
 	unused := ns.Volume("unused", "{size: 32Mi}", h.On(h.Nodes...))
 	class := ns.Class("{reclaimPolicy: Retain, mountOptions: [noatime], parameters: {iops.limit: '700'}}")
 	retained := ns.Claim("logs", class, "32Mi")
-	sums := map[*h.Volume]string{retained: fill(retained, fresh), raw: fill(raw, fresh), shared: fill(shared, fresh)}
+	sums := map[*h.Volume]string{retained: fill(retained, fresh), raw: fill(raw, fresh), shared: fill(shared, fresh), moved: fill(moved, fresh)}
 	retained.ID()
 	deleteClaim(t, retained)
 	logs := ns.Claim("logs", class, "32Mi")
@@ -83,14 +86,23 @@ func TestANewClusterGetsEverythingBack(t *testing.T) {
 	db.AwaitInSync(h.On(fresh))
 	h.Must(t, h.TryPatch(db.Object(), "{spec: {iops: {limit: 1234}}}"))
 	awaitDescribed(t, db, fresh.Backend(), `"limit":1234`, `\"limit\":1234`)
-	volumes := []*h.Volume{db, raw, shared, unused, logs}
+	volumes := []*h.Volume{db, raw, shared, unused, logs, moved}
 	specs := map[*h.Volume]api.QoSVolumeSpec{}
 	for _, v := range volumes {
 		v.ID()
 		specs[v] = v.Get().Spec
 	}
 
+	// One disk goes to another node, where it is a backend of another name.
+	folder := fresh.Folder(t) + "/disk"
+	h.Must(t, errors.Join(os.Rename(stale.Path(portable.Path), fresh.Path(folder)), os.Remove(fresh.Path(folder+"/backend.json"))))
+
 	h.ReplaceCluster(t, h.Nodes...)
+	h.Await(t, "the CRDs", func() error {
+		return h.Client.Create(t.Context(), &api.StorageBackend{
+			ObjectMeta: metav1.ObjectMeta{Name: "renamed"}, Spec: api.StorageBackendSpec{Disk: api.Disk{Node: string(fresh), Path: folder}},
+		})
+	})
 	h.Create(t, &corev1.Secret{ObjectMeta: metav1.ObjectMeta{Namespace: keys.Namespace, Name: keys.Name}, Data: keys.Data})
 	began := time.Now()
 	report := mustRecover(t, "--all")
@@ -104,7 +116,7 @@ func TestANewClusterGetsEverythingBack(t *testing.T) {
 			t.Errorf("%s has %s, with %+v and in force %+v; it had %s with %+v", v.Name, got.Status.Placement, got.Spec, v.Placement().Spec.Contract, v.ID(), specs[v])
 		}
 	}
-	for _, v := range []*h.Volume{db, raw, logs} {
+	for _, v := range []*h.Volume{db, raw, logs, moved} {
 		expect(v, stale, sums[v])
 	}
 	expect(shared, stale, sums[shared], h.ReadOnly)
@@ -201,6 +213,15 @@ func TestAPersonDecidesWhatCannotBeKnown(t *testing.T) {
 	}
 	expect(db, newest, older)
 
+	awaitUnnamed := func(want int64) {
+		h.Await(t, "the orphan to count against its backend", func() error {
+			if s := third.Backend().Get(t).Status; s.Space.Unnamed.Value() != want || s.Reserved.Size.Value() != want+8*h.MiB {
+				return fmt.Errorf("%v is reserved, of which %v has no name", &s.Reserved.Size, &s.Space.Unnamed)
+			}
+			return nil
+		})
+	}
+	awaitUnnamed(8 * h.MiB)
 	mustRecover(t, "--erase", fork.Name, unwanted.ID())
 	for _, path := range []string{newest.Path(fork.Path), third.Path(unwanted.ReplicaDir(third.Backend()))} {
 		if _, err := os.Stat(path); !os.IsNotExist(err) {
@@ -208,4 +229,5 @@ func TestAPersonDecidesWhatCannotBeKnown(t *testing.T) {
 		}
 	}
 	expect(db, newest, older)
+	awaitUnnamed(0)
 }

@@ -816,7 +816,7 @@ spec:
                     - type: integer
                     - type: string
                     description: |-
-                      Unnamed is the size of the replicas in its folder that have no reservation,
+                      Unnamed is the size of the replicas in its folder or bucket that have no reservation,
                       and the space that has been set aside there. It counts as reserved.
                     pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                     x-kubernetes-int-or-string: true
