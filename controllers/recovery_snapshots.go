@@ -15,6 +15,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/crds"
 	"github.com/sluice-storage/sluice/internal/snapshots"
 )
 
@@ -27,6 +28,7 @@ type snapshotWatch struct {
 }
 
 // +kubebuilder:rbac:groups=snapshot.storage.k8s.io,resources=volumesnapshotcontents;volumesnapshots,verbs=get;list;watch
+// +kubebuilder:rbac:groups=apiextensions.k8s.io,resources=customresourcedefinitions,resourceNames=volumesnapshots.snapshot.storage.k8s.io,verbs=get
 
 func newSnapshotWatch(mgr manager.Manager) (*snapshotWatch, error) {
 	c, err := dynamic.NewForConfigAndClient(mgr.GetConfig(), mgr.GetHTTPClient())
@@ -114,11 +116,20 @@ func (r *recoveryReconciler) saveContent(ctx context.Context, content *snapshots
 	if err := r.live.Get(ctx, client.ObjectKey{Namespace: ref.Namespace, Name: ref.Name}, snapshot); ignoreGone(err) != nil {
 		return err
 	}
-	saved.Released = snapshot.GetUID() == "" || snapshot.GetUID() != ref.UID || deleting(snapshot)
-	meta := saveMeta(snapshot)
-	if saved.Released {
+	meta, released := saveMeta(snapshot), snapshot.GetUID() == "" || snapshot.GetUID() != ref.UID || deleting(snapshot)
+	if released {
+		// Nobody has deleted one that went with its CRD.
+		crd, err := crds.VolumeSnapshots.Get(ctx, r.live)
+		if err != nil {
+			return err
+		}
 		meta = api.SavedMeta{Namespace: ref.Namespace, Name: ref.Name, UID: ref.UID}
+		if was := saved.Snapshot; was != nil && was.UID == ref.UID {
+			taken := crd == nil || deleting(crd) || snapshot.GetUID() != ref.UID && content.CreationTimestamp.Before(&crd.CreationTimestamp)
+			meta, released = was.SavedMeta, saved.Released || !taken
+		}
 	}
+	saved.Released = released
 	saved.Snapshot = &api.SavedSnapshot{SavedMeta: meta, Content: saveMeta(content), Class: content.Spec.Class, DeletionPolicy: content.Spec.DeletionPolicy}
 	return nil
 }

@@ -49,12 +49,20 @@ func (s snapshotSide) standing(ctx context.Context) (standing, error) {
 	snapshot, err := s.snapshot(ctx, name)
 	if st.holder && content.Spec.Snapshot.UID != "" {
 		st.named = snapshot != nil && snapshot.UID == content.Spec.Snapshot.UID
-		st.released = !st.named
+		// Unless it had been released, its VolumeSnapshot has gone with the CRD.
+		st.released = !st.named && (s.saved().Released || content.DeletionTimestamp != nil || content.Spec.DeletionPolicy != corev1.PersistentVolumeReclaimRetain)
 	}
 	if st.released || st.named || snapshot == nil {
 		return st, err
 	}
-	if st.named = cmp.Or(snapshot.Spec.Source.Content, snapshot.Status.Content) == s.contentName(); !st.named {
+	switch s.contentName() {
+	case snapshot.Spec.Source.Content:
+		st.named = true
+	case snapshot.Status.Content:
+		if st.named = st.holder; !st.named {
+			st.taken = "has lost its content, and Kubernetes binds it to no other"
+		}
+	default:
 		st.taken = "is another snapshot"
 	}
 	return st, nil
@@ -75,8 +83,14 @@ func (s snapshotSide) class(ctx context.Context) (string, error) {
 }
 
 func (s snapshotSide) reserve(ctx context.Context) (err error) {
-	if s.contents[s.id] != nil {
-		return nil
+	if content := s.contents[s.id]; content != nil {
+		if content.Spec.Snapshot.UID == "" {
+			return nil
+		}
+		object := snapshots.Blank(snapshots.ContentKind)
+		object.SetName(content.Name)
+		return s.Writer.Patch(ctx, object, client.RawPatch(types.MergePatchType,
+			fmt.Appendf(nil, `{"metadata":{"resourceVersion":%q},"spec":{"volumeSnapshotRef":{"uid":null,"resourceVersion":null}}}`, content.ResourceVersion)))
 	}
 	saved, name := s.renamed().Snapshot, s.name()
 	content := &snapshots.Content{ObjectMeta: metaOf(saved.Content)}

@@ -60,9 +60,7 @@ func (r *run) advance(ctx context.Context, v *volume) (State, string, error) {
 		}
 		return v.leftover()
 	}
-	// The objects of any other are the provisioner's to make, or have been deleted on purpose.
-	restored, saved := p.Spec.PlacedFor != p.UID && len(p.Status.InSync) > 0, p.Spec.Recovery
-	objects := v.name().Name != "" && (r.touched[v.id] || v.word != nil && (restored || saved != nil) || restored && saved != nil && !saved.Released)
+	objects := v.name().Name != "" && (r.touched[v.id] || v.mayLackObjects())
 	side, st := r.sideOf(v, p.Spec), standing{released: true}
 	if objects {
 		var err error
@@ -98,6 +96,16 @@ func (r *run) advance(ctx context.Context, v *volume) (State, string, error) {
 		return Recovering, why, err
 	}
 	return Recovered, "", nil
+}
+
+// mayLackObjects is false of a placement whose objects the sidecars have yet to make, or have been deleted on purpose.
+func (v *volume) mayLackObjects() bool {
+	p, ref := v.placement, v.reference()
+	restored, saved := p.Spec.PlacedFor != p.UID && len(p.Status.InSync) > 0, p.Spec.Recovery
+	if v.word != nil {
+		return restored || saved != nil
+	}
+	return saved != nil && !saved.Released && (restored || ref == nil || ref.UID == "" || v.isSnapshot())
 }
 
 func (v *volume) leftover() (State, string, error) {
