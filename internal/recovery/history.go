@@ -62,7 +62,10 @@ func judge(replicas []replica, listed []string, preferred string) history {
 	slices.SortStableFunc(replicas, func(a, b replica) int {
 		return cmp.Or(cmp.Compare(b.Epoch, a.Epoch), cmp.Compare(b.Status.StoredBytes, a.Status.StoredBytes), strings.Compare(a.backend(), b.backend()))
 	})
-	if slices.ContainsFunc(replicas, replica.told) {
+	// In the midst of an upgrade, one that remembers nothing may have gone on without those that do.
+	if told := those(replicas, replica.told); len(told) > 0 && !slices.ContainsFunc(replicas, func(r replica) bool {
+		return !r.told() && !r.Status.Blank && r.Epoch >= told[0].Epoch && !r.sameAs(told[0])
+	}) {
 		return byLineage(replicas, preferred)
 	}
 	if set := describedSet(replicas); set != nil {
@@ -159,8 +162,9 @@ func byEpoch(replicas []replica, listed []string, preferred string) (h history) 
 	return h
 }
 
-// record brings p's status up to the history.
+// record brings p's status up to the history. It is then in doubt, until an engine has heard from every member.
 func (h history) record(p *api.VolumePlacement) {
+	p.Status.InDoubt = true
 	for _, r := range h.replicas {
 		forward.To(p, r.Replica)
 	}

@@ -69,16 +69,18 @@ func TestWhoHasTheData(t *testing.T) {
 			images: []image{on("a", 1).remembering("a b", "1x.1"), on("b", 1).remembering("a b", "1x.1").with(func(s *api.OrphanedImageStatus) { s.Backend = "new" })}, members: "a new",
 		},
 
-		"no set, and descriptions that agree": {images: []image{on("a", 4).describedWith("a b"), on("b", 4).describedWith("a b")}, listed: "a b", members: "a b"},
-		"no set, and a stale description":     {images: []image{on("a", 4).describedWith("a b"), on("b", 4).describedWith("b")}, listed: "a b", members: "b"},
-		"no set, and one description":         {images: []image{on("a", 4).describedWith("a b"), on("b", 4)}, listed: "a b", members: "a", apart: "b", doubt: "may differ"},
-		"no set, and an attach since":         {images: []image{on("a", 4).describedWith("a"), on("b", 5)}, listed: "a b", members: "b", apart: "a"},
-		"no set, and the same bytes":          {images: []image{on("a", 4).holding("x"), on("b", 4).holding("x")}, listed: "a b", members: "a b"},
-		"no set, and equal epochs":            {images: []image{on("a", 4).holding("x"), on("b", 4).holding("y")}, listed: "a b", from: "b", members: "b", apart: "a", doubt: "may differ"},
-		"no set, and a blank one ahead":       {images: []image{on("a", 5).blank(), on("b", 4).holding("y")}, listed: "a b", members: "b", doubt: "may differ"},
-		"no set, and one is missing":          {images: []image{on("a", 4).holding("x")}, listed: "a b", members: "a", doubt: "on b was not found"},
-		"no set, and no list":                 {images: []image{on("a", 4).holding("x")}, members: "a", doubt: "a newer one may be missing"},
-		"no set, and only zeros":              {images: []image{on("a", 0).blank(), on("b", 0).blank()}, listed: "a b", members: "a b", doubt: "only zeros"},
+		"no set, and descriptions that agree":  {images: []image{on("a", 4).describedWith("a b"), on("b", 4).describedWith("a b")}, listed: "a b", members: "a b"},
+		"no set, and a stale description":      {images: []image{on("a", 4).describedWith("a b"), on("b", 4).describedWith("b")}, listed: "a b", members: "b"},
+		"no set, and one description":          {images: []image{on("a", 4).describedWith("a b"), on("b", 4)}, listed: "a b", members: "a", apart: "b", doubt: "may differ"},
+		"no set, and an attach since":          {images: []image{on("a", 4).describedWith("a"), on("b", 5)}, listed: "a b", members: "b", apart: "a"},
+		"no set, and the same bytes":           {images: []image{on("a", 4).holding("x"), on("b", 4).holding("x")}, listed: "a b", members: "a b"},
+		"no set, and equal epochs":             {images: []image{on("a", 4).holding("x"), on("b", 4).holding("y")}, listed: "a b", from: "b", members: "b", apart: "a", doubt: "may differ"},
+		"no set, and a blank one ahead":        {images: []image{on("a", 5).blank(), on("b", 4).holding("y")}, listed: "a b", members: "b", doubt: "may differ"},
+		"no set, and one is missing":           {images: []image{on("a", 4).holding("x")}, listed: "a b", members: "a", doubt: "on b was not found"},
+		"no set, and no list":                  {images: []image{on("a", 4).holding("x")}, members: "a", doubt: "a newer one may be missing"},
+		"no set, beside an older one that has": {images: []image{on("a", 4).remembering("a b", "1x.1"), on("b", 5)}, listed: "a b", members: "b", apart: "a"},
+		"no set, beside a newer one that has":  {images: []image{on("a", 5).remembering("a", "5x.1"), on("b", 4)}, listed: "a b", members: "a"},
+		"no set, and only zeros":               {images: []image{on("a", 0).blank(), on("b", 0).blank()}, listed: "a b", members: "a b", doubt: "only zeros"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			for range 2 {

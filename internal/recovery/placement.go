@@ -3,7 +3,6 @@ package recovery
 import (
 	"cmp"
 	"context"
-	"errors"
 	"fmt"
 	"slices"
 
@@ -15,7 +14,6 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 // recoveredUID is the spec.placedFor of a recovered placement. It is no object's UID, so its images are not taken for new.
@@ -54,16 +52,6 @@ func (v *volume) rebuilt(h history) *api.VolumePlacement {
 			spec.Size = r.Status.Size
 		}
 	}
-	for _, old := range was {
-		// One that was catching up may have joined, and then gone on alone. The engine waits to hear from it.
-		joining := slices.ContainsFunc(h.replicas, func(r replica) bool {
-			return slices.ContainsFunc(r.Joining, func(m lineage.Member) bool { return m.Backend == old.Backend })
-		})
-		if joining && !blank && !old.Retiring && v.whyAway(old.Backend) != "" &&
-			!slices.ContainsFunc(spec.Replicas, func(other api.ReplicaLocation) bool { return other.Backend == old.Backend }) {
-			spec.Replicas = append(spec.Replicas, old)
-		}
-	}
 	spec.Recovery = v.renamed()
 	if name := v.name(); spec.Snapshot != nil {
 		spec.Snapshot = &api.Snapshot{Namespace: name.Namespace, Name: name.Name}
@@ -96,10 +84,12 @@ func (r *run) makePlacement(ctx context.Context, v *volume, h history, p *api.Vo
 		}
 	}
 	return r.changeStatus(ctx, v.id, func(p *api.VolumePlacement) {
-		if h.record(p); !v.blank(h) {
+		if h.record(p); v.blank(h) {
+			p.Status.Contents = cmp.Or(p.Status.Contents, api.ContentsBlank)
+		} else {
 			p.Status.Contents, p.Status.Fill = api.ContentsInUse, nil
 		}
-		if p.Status.InDoubt = true; v.said().AcceptLoss {
+		if v.said().AcceptLoss {
 			v.acceptLoss(p)
 		}
 	})
@@ -107,7 +97,7 @@ func (r *run) makePlacement(ctx context.Context, v *volume, h history, p *api.Vo
 
 // acceptLoss ends p's doubt, so that not even the last restore of etcd raises it again.
 func (s *survey) acceptLoss(p *api.VolumePlacement) {
-	p.Status.InDoubt, p.Status.Restores = false, s.restores
+	p.Status.InDoubt, p.Status.Joining, p.Status.Restores = false, nil, s.restores
 }
 
 // blank reports whether a volume with no placement may still be formatted: its last record
@@ -118,15 +108,10 @@ func (v *volume) blank(h history) bool {
 }
 
 // adoptBlank is the last step for a volume that was never used. It then counts as new.
-func (r *run) adoptBlank(ctx context.Context, id string) error {
-	err := r.changeStatus(ctx, id, func(p *api.VolumePlacement) { p.Status.Contents = cmp.Or(p.Status.Contents, api.ContentsBlank) })
-	var before api.VolumePlacement
-	if err = errors.Join(err, r.Get(ctx, client.ObjectKey{Name: id}, &before)); err != nil {
-		return err
-	}
+func (r *run) adoptBlank(ctx context.Context, before *api.VolumePlacement) error {
 	p := before.DeepCopy()
-	p.Spec.PlacedFor = cmp.Or(p.Spec.PlacedFor, p.UID)
-	return r.Writer.Patch(ctx, p, client.MergeFromWithOptions(&before, client.MergeFromWithOptimisticLock{}))
+	p.Spec.PlacedFor = p.UID
+	return r.Writer.Patch(ctx, p, client.MergeFrom(before))
 }
 
 func (r *run) changeStatus(ctx context.Context, id string, change func(*api.VolumePlacement)) error {

@@ -73,7 +73,7 @@ func (r *run) advance(ctx context.Context, v *volume) (State, string, error) {
 	}
 	if r.acts && objects && p.Spec.PlacedFor == "" && p.Spec.Recovery != nil {
 		r.touched[v.id] = true
-		return Recovering, "it is being taken in as never used", r.adoptBlank(ctx, v.id)
+		return Recovering, "it is being taken in as never used", r.adoptBlank(ctx, p)
 	}
 	if away, atHand := v.awaited(); p.Status.InDoubt && len(away) > 0 {
 		return r.doubt(ctx, v, away, atHand)

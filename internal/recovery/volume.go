@@ -230,14 +230,14 @@ func (v *volume) undecided(h history) (State, string) {
 func (v *volume) awaited() (away []api.Member, membersAtHand int) {
 	p := v.placement
 	for _, m := range p.Status.InSync {
-		if v.whyAway(m.Backend) != "" || slices.ContainsFunc(p.Status.Images, func(i api.Image) bool { return i.Backend == m.Backend && i.Fault != "" }) {
+		if v.whyAway(m.Backend) != "" || slices.ContainsFunc(p.Status.Images, func(i api.Image) bool { return i.Backend == m.Backend && (i.Fault != "" || i.ID != "" && i.ID != m.ID) }) {
 			away = append(away, m)
 		}
 	}
 	membersAtHand = len(p.Status.InSync) - len(away)
-	for _, r := range p.Spec.Replicas {
-		if !r.Retiring && v.whyAway(r.Backend) != "" && !slices.ContainsFunc(away, func(m api.Member) bool { return m.Backend == r.Backend }) {
-			away = append(away, api.Member{Backend: r.Backend})
+	for _, backend := range p.Status.Joining {
+		if v.whyAway(backend) != "" && !slices.ContainsFunc(away, func(m api.Member) bool { return m.Backend == backend }) {
+			away = append(away, api.Member{Backend: backend})
 		}
 	}
 	return away, membersAtHand
