@@ -1,6 +1,7 @@
 package controllers
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -10,8 +11,11 @@ import (
 
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/apis/meta/v1/unstructured"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/apitest"
+	"github.com/sluice-storage/sluice/internal/crds"
 	"github.com/sluice-storage/sluice/internal/s3test"
 )
 
@@ -130,4 +134,44 @@ func TestAnOrphanHearsOfItsPlacementAndGoesWithItsNode(t *testing.T) {
 	})
 	w.delete(&corev1.Node{ObjectMeta: metav1.ObjectMeta{Name: "a"}})
 	w.awaitGone(o)
+}
+
+func TestOnlyADeletedSnapshotCountsAsReleased(t *testing.T) {
+	server.AddSnapshotCRDs(t)
+	w := claimWorld(t)
+	source := w.place("v", "1Gi", "")
+	w.awaitCondition(source, api.ConditionReady, api.ReasonAvailable)
+	w.create("VolumePlacement", "snap", "{size: 1Gi, fsType: ext4, contract: {}, snapshot: {}, source: {volume: v}}")
+	add := func(text string) *unstructured.Unstructured {
+		objects, err := apitest.Decode("{apiVersion: snapshot.storage.k8s.io/v1, " + text + "}")
+		must(t, err)
+		must(t, server.Create(t.Context(), objects[0]))
+		return objects[0]
+	}
+	awaitSaved := func(want string) {
+		t.Helper()
+		await(t, "the snapshot to be saved", func() error {
+			saved := get(w, volume("snap")).Spec.Recovery
+			if saved == nil {
+				return errors.New("nothing is")
+			}
+			return same([]string{fmt.Sprintln(saved.Snapshot.Name, saved.Snapshot.Labels, saved.Snapshot.DeletionPolicy, saved.Released)}, []string{want + "\n"})
+		})
+	}
+	snapshot := func(name string) *unstructured.Unstructured {
+		return add("kind: VolumeSnapshot, metadata: {namespace: default, name: " + name + ", labels: {app: shop}}, status: {boundVolumeSnapshotContentName: content}")
+	}
+	monday := snapshot("monday")
+	content := add(fmt.Sprintf("kind: VolumeSnapshotContent, metadata: {name: content}, status: {snapshotHandle: snap}, "+
+		"spec: {driver: %s, deletionPolicy: Retain, volumeSnapshotRef: {namespace: default, name: monday, uid: %q}}", api.DriverName, monday.GetUID()))
+	awaitSaved("monday map[app:shop] Retain false")
+	w.delete(monday)
+	awaitSaved("monday map[app:shop] Retain true")
+
+	w.patch(content, fmt.Sprintf("{spec: {volumeSnapshotRef: {name: tuesday, uid: %q}}}", snapshot("tuesday").GetUID()))
+	awaitSaved("tuesday map[app:shop] Retain false")
+	w.delete(apitest.CRD(crds.VolumeSnapshots))
+	server.AwaitNoCRD(t, crds.VolumeSnapshots)
+	w.patch(content, "{spec: {deletionPolicy: Delete}}")
+	awaitSaved("tuesday map[app:shop] Delete false")
 }
