@@ -5,10 +5,10 @@ import (
 	"fmt"
 
 	"k8s.io/apimachinery/pkg/apis/meta/v1/unstructured"
-	"k8s.io/apimachinery/pkg/runtime/schema"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/snapshots"
 )
 
 // +kubebuilder:rbac:groups=snapshot.storage.k8s.io,resources=volumesnapshotcontents,verbs=list
@@ -18,33 +18,26 @@ import (
 // or by hand, has a handle, and whether a VolumeSnapshot that is not being deleted is
 // bound to such a one. Those kinds may come and go with their CRDs, so they are not watched.
 func (c cluster) snapshotUse(ctx context.Context, handle string) (named, used bool, err error) {
-	version := schema.GroupVersion{Group: snapshotGroup, Version: "v1"}
 	for next := ""; ; {
 		var page unstructured.UnstructuredList
-		page.SetGroupVersionKind(version.WithKind("VolumeSnapshotContentList"))
+		page.SetGroupVersionKind(snapshots.GroupVersion.WithKind("VolumeSnapshotContentList"))
 		if err := c.live.List(ctx, &page, client.Limit(500), client.Continue(next)); ignoreGone(err) != nil {
 			return false, false, fmt.Errorf("listing VolumeSnapshotContents: %w", err)
 		}
-		for _, content := range page.Items {
-			field := func(path ...string) string {
-				value, _, _ := unstructured.NestedString(content.Object, path...)
-				return value
+		for i := range page.Items {
+			content, err := snapshots.Decode[snapshots.Content](&page.Items[i])
+			if err != nil {
+				return false, false, err
 			}
-			if field("spec", "driver") != api.DriverName || field("status", "snapshotHandle") != handle && field("spec", "source", "snapshotHandle") != handle {
+			ref := content.Spec.Snapshot
+			if named = named || content.Handle() == handle; content.Handle() != handle || ref.UID == "" {
 				continue
 			}
-			named = true
-			uid := field("spec", "volumeSnapshotRef", "uid")
-			if uid == "" {
-				continue
-			}
-			var snapshot unstructured.Unstructured
-			snapshot.SetGroupVersionKind(version.WithKind("VolumeSnapshot"))
-			key := client.ObjectKey{Namespace: field("spec", "volumeSnapshotRef", "namespace"), Name: field("spec", "volumeSnapshotRef", "name")}
-			if err := c.live.Get(ctx, key, &snapshot); ignoreGone(err) != nil {
+			snapshot, key := snapshots.Blank(snapshots.SnapshotKind), client.ObjectKey{Namespace: ref.Namespace, Name: ref.Name}
+			if err := c.live.Get(ctx, key, snapshot); ignoreGone(err) != nil {
 				return true, false, fmt.Errorf("reading the VolumeSnapshot %v: %w", key, err)
 			}
-			if string(snapshot.GetUID()) == uid && !deleting(&snapshot) {
+			if snapshot.GetUID() == ref.UID && !deleting(snapshot) {
 				return true, true, nil
 			}
 		}
