@@ -62,14 +62,19 @@ func TestAccountedRequestsMatchTheServersLog(t *testing.T) {
 	s3 := startServer(t)
 	backend := s3.backend(t, fmt.Sprintf("cost: {read: %g, write: %g}", readPrice, writePrice))
 	volume := h.NewNamespace(t).Volume("data", "{size: 32Mi, volumeMode: Block, replicas: {min: 1}}", []h.Backend{backend})
-	// Making the replica is the controller's work, which is not accounted.
-	readsBefore, writesBefore, _ := s3.RequestsAbout(volume.ID())
+	// Making the replica and describing it are the controller's work, which is not accounted.
+	requests := func() (reads, writes int64) {
+		reads, writes, _ = s3.RequestsAbout(volume.ID())
+		descriptionReads, descriptionWrites, _ := s3.RequestsAbout("description.json")
+		return reads - descriptionReads, writes - descriptionWrites
+	}
+	readsBefore, writesBefore := requests()
 
 	pod := volume.Pod("user", h.Node3)
 	pod.Fill(32)
 	job := pod.Fio("--rw=randrw --bs=4k --io_size=16M --direct=1 --ioengine=libaio --iodepth=8 --fsync=16 --end_fsync=1")
 	usage := finalUsage(t, pod)
-	reads, writes, _ := s3.RequestsAbout(volume.ID())
+	reads, writes := requests()
 	reads, writes = reads-readsBefore, writes-writesBefore
 
 	t.Logf("fio made %d reads and %d writes of 4 KiB", job.Read.Bytes/4096, job.Write.Bytes/4096)
