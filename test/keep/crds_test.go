@@ -107,7 +107,11 @@ func TestRemovedInstallation(t *testing.T) {
 	helm(t, "uninstall", "sluice", "--no-hooks")
 	awaitNoPods(t, h.Controller, h.Agent, h.Keeper)
 	// The rest of the suites expect a release.
-	t.Cleanup(func() { install(t, "--take-ownership", "--force-conflicts"); h.AwaitHealthy(t) })
+	t.Cleanup(func() {
+		install(t, "--take-ownership", "--force-conflicts")
+		h.AwaitHealthy(t)
+		h.Must(t, h.LabelBackends())
+	})
 	// This is install.yaml as hack/dist writes it, with the local images.
 	manifest := fmt.Sprintf("apiVersion: v1\nkind: Namespace\nmetadata: {name: %s}\n", h.SystemNamespace) +
 		helm(t, "template", "sluice", "charts/sluice", "--no-hooks", "--values", "hack/local/values.yaml")
