@@ -68,6 +68,19 @@ func TestAStaleReplicaDoesNotWin(t *testing.T) {
 	h.Must(t, volume.TryCompareImages(pair))
 }
 
+func TestAVolumeThatWasDeletedDoesNotComeBackEmpty(t *testing.T) {
+	volume := h.NewNamespace(t).Volume("data", "{size: 64Mi}", pair)
+	write(volume, h.Node1)
+	backup, placement := h.BackUpEtcd(t), volume.Placement()
+	h.Delete(t, volume.Object())
+	h.AwaitGone(t, placement)
+
+	backup.RestoreAndRestart(t, h.Nodes...)
+	volume.Await(h.False(api.ConditionReady, api.ReasonInDoubt))
+	h.Delete(t, volume.Object())
+	h.AwaitGone(t, placement)
+}
+
 func TestAVolumeThatHasMovedAndGrownIsFound(t *testing.T) {
 	volume := h.NewNamespace(t).Volume("data", "{size: 64Mi, volumeMode: Block, replicas: {min: 1}}", h.On(h.Node1))
 	write(volume, h.Node1)

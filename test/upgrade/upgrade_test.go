@@ -14,6 +14,7 @@ import (
 	apiextensionsv1 "k8s.io/apiextensions-apiserver/pkg/apis/apiextensions/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/crds"
 	h "github.com/sluice-storage/sluice/test/internal/harness"
 )
 
@@ -73,6 +74,14 @@ func TestUpgradeUnderLoad(t *testing.T) {
 	current.expectOn(t, h.Keeper, h.Nodes)
 	running.finish()
 	checkProtection(t, idle, running[0].Pod.Volume)
+
+	// The earlier build made each claim a dependent of its QoSVolume.
+	kubectl(t, "delete", "crd", string(crds.QoSVolumes), "--cascade=foreground", "--timeout=2m")
+	h.Await(t, "the QoSVolume to be back", func() error {
+		_, err := h.TryKubectl("", "--namespace", ns.Name, "get", "qosvolume", between.Name)
+		return err
+	})
+	readBack(between, h.Node1, betweenSum)
 }
 
 // checkProtection restores etcd from under volumes that the earlier build made: one that was idle
@@ -93,7 +102,7 @@ func checkProtection(t *testing.T, volumes ...*h.Volume) {
 	}
 }
 
-// awaitMemory waits until each replica is in format version 2, and holds the IDs of the whole in-sync set.
+// awaitMemory waits until each replica is described, is in format version 2, and holds the IDs of the whole in-sync set.
 func awaitMemory(t *testing.T, volume *h.Volume) {
 	t.Helper()
 	var ids []string
@@ -102,6 +111,9 @@ func awaitMemory(t *testing.T, volume *h.Volume) {
 	}
 	for _, b := range everywhere {
 		h.Await(t, "the replica of "+volume.Name+" on "+b.Name+" to remember its set", func() error {
+			if _, err := os.Stat(b.Node.Path(volume.ReplicaDir(b) + "/description.json")); err != nil {
+				return err
+			}
 			meta, err := os.ReadFile(b.Node.Path(volume.ReplicaDir(b) + "/meta"))
 			if err == nil && (meta[8] != 2 || h.Contains(string(meta), ids...) != nil) {
 				return fmt.Errorf("it has format version %d, and does not name %v", meta[8], ids)
