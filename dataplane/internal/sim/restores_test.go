@@ -193,9 +193,9 @@ func (w *world) tendEngine(d *device) {
 		// An agent that runs through a restore starts again, and so greets every replica anew.
 		if d.doubted != w.restores.count {
 			d.doubted = w.restores.count
-			calm := w.settings(d.node)
-			calm.InDoubt = false
-			d.engine.Update(calm)
+			d.node.killAgent()
+			d.node.startAgent()
+			return
 		}
 		d.engine.Update(w.settings(d.node))
 	}
