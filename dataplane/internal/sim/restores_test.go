@@ -145,7 +145,7 @@ func (w *world) askReplica(n *node) {
 func (w *world) forward(from string, replica lineage.Replica) (forked bool) {
 	was := w.record.state()
 	now, forked := lineage.Forward(was, replica)
-	if now.Epoch != was.Epoch || !now.Set.Equal(was.Set) {
+	if now.Epoch != was.Epoch || !now.Equal(was.Set) {
 		w.tell("%s brings the record forward to %+v", from, now)
 		w.record.setState(now)
 		w.record.inDoubt = w.record.inDoubt || now.Epoch != was.Epoch || !slices.Equal(now.Lineage, was.Lineage)
