@@ -66,7 +66,7 @@ type StorageBackendSpec struct {
 	// +optional
 	Capacity *resource.Quantity `json:"capacity,omitempty"`
 	// KeepFreePercent is the part of a disk's filesystem that is never given out. If it
-	// is left out, it is 17 on one that the node uses, for the kubelet, and otherwise 1.
+	// is left out, it is the chart's on one that the node uses, for the kubelet, and otherwise 1.
 	// +kubebuilder:validation:Minimum=0
 	// +kubebuilder:validation:Maximum=99
 	// +optional

@@ -20,6 +20,10 @@ replaceAfter: 10m
 # How long after one check of all a volume's data the next begins. 0s means never.
 scrubInterval: 168h
 
+# The part of a filesystem that the node uses which no backend gives out, unless it states
+# another. Keep it above the kubelets' eviction thresholds.
+keepFreePercent: 17
+
 # A backend for each node, named after it, in /var/lib/sluice/backend.
 defaultBackend:
   enabled: true

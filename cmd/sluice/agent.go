@@ -12,6 +12,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client/config"
 
 	"github.com/sluice-storage/sluice/internal/agent"
+	"github.com/sluice-storage/sluice/internal/policy/space"
 )
 
 // The chart mounts these folders here.
@@ -39,6 +40,8 @@ func newAgentCommand() *cobra.Command {
 				return fmt.Errorf("--kubelet-dir is %q, and must be an absolute path", options.KubeletDir)
 			case options.ScrubInterval < 0:
 				return fmt.Errorf("--scrub-interval is %v, and must not be negative", options.ScrubInterval)
+			case options.KeepFreePercent > 99:
+				return fmt.Errorf("--keep-free-percent is %d, and must be under 100", options.KeepFreePercent)
 			}
 			if options.Kubernetes, err = config.GetConfig(); err != nil {
 				return fmt.Errorf("finding the cluster: %w", err)
@@ -57,5 +60,6 @@ func newAgentCommand() *cobra.Command {
 	flags.Uint16Var(&metricsPort, "metrics-port", 7471, "where to serve /metrics, /healthz and /readyz")
 	flags.StringVar(&options.KubeletDir, "kubelet-dir", "/var/lib/kubelet", "the kubelet's root folder")
 	flags.DurationVar(&options.ScrubInterval, "scrub-interval", 7*24*time.Hour, "the time between checks of all a volume's data; 0 means never")
+	flags.Uint8Var(&options.KeepFreePercent, "keep-free-percent", space.KeepForNode, "the part of a filesystem that the node uses which no backend gives out")
 	return command
 }

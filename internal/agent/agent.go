@@ -53,8 +53,10 @@ type Config struct {
 	HostRoot string
 	// ScrubInterval is the time between a volume's scrubs. Zero means never.
 	ScrubInterval time.Duration
-	Kubernetes    *rest.Config
-	Log           *slog.Logger
+	// KeepFreePercent is that of a backend which states none, on a filesystem that the node uses.
+	KeepFreePercent uint8
+	Kubernetes      *rest.Config
+	Log             *slog.Logger
 }
 
 type agent struct {
@@ -187,7 +189,7 @@ func (a *agent) serve(ctx context.Context) error {
 	images := &image.Reconciler{Store: a.plane, Record: a.record, Cached: placements.Get, Nodes: nodes, Log: a.Log}
 	folders := &backend.Reconciler{
 		Store: a.plane, Client: a.cluster.client, Cached: backends.Get, Stuck: images.Stuck,
-		Node: a.Node, Address: a.Address, HostRoot: a.HostRoot, KubeletDir: a.KubeletDir,
+		Node: a.Node, Address: a.Address, HostRoot: a.HostRoot, KubeletDir: a.KubeletDir, KeepForNode: int(a.KeepFreePercent),
 		Warn: sender.WarnOfBackend, Recheck: a.images.Add, Log: a.Log,
 	}
 	pacer := &backend.Pacer{Gates: a.plane, Client: a.cluster.client, Cached: backends.Get, Now: time.Now}

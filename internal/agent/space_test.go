@@ -41,6 +41,7 @@ func TestCapacityFollowsWhatIsFreeAndPromised(t *testing.T) {
 	// A node's logs are on this filesystem.
 	disk, a, b := n.config.HostRoot+"/var", n.name+"-a", n.name+"-b"
 	n.whileOff(func() {
+		n.config.KeepFreePercent = 17
 		memoryDisk(t, disk, "100M")
 		must(t, os.Mkdir(disk+"/log", 0o700), os.Mkdir(disk+"/a", 0o700), os.Mkdir(disk+"/b", 0o700))
 	})

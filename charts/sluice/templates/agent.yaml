@@ -42,6 +42,7 @@ spec:
             - --metrics-port={{ .Values.agent.metricsPort }}
             - {{ printf "--kubelet-dir=%s" .Values.kubeletDir | quote }}
             - --scrub-interval={{ .Values.scrubInterval }}
+            - --keep-free-percent={{ required "keepFreePercent has no value. Upgrade with --reset-then-reuse-values, not --reuse-values" .Values.keepFreePercent }}
             - --log-level={{ .Values.logLevel }}
           env:
             - name: NODE_NAME

@@ -59,6 +59,8 @@ type Reconciler struct {
 	// HostRoot is where the host's / is seen.
 	HostRoot   string
 	KubeletDir string
+	// KeepForNode is the percentage that is kept free of a filesystem that the node uses, unless a backend states one.
+	KeepForNode int
 	// Warn leaves an event on a backend.
 	Warn func(b *api.StorageBackend, reason, message string)
 	// Recheck asks for a look at a volume's images.

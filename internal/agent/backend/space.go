@@ -37,7 +37,7 @@ func (r *Reconciler) weigh(b *api.StorageBackend, path string) error {
 	if stated := b.Spec.KeepFreePercent; stated != nil {
 		fs.KeepPercent = int(*stated)
 	} else if slices.Contains(r.nodeDevices, b.Status.Mount.Device) {
-		fs.KeepPercent = space.KeepForNode
+		fs.KeepPercent = r.KeepForNode
 	}
 
 	capacity, known := fs.Capacity(own, others), b.Status.Capacity

@@ -5,7 +5,7 @@ package space
 import "github.com/sluice-storage/sluice/internal/policy/placement"
 
 const (
-	// KeepForNode is the percentage that is kept free of a filesystem that the node uses. By
+	// KeepForNode is the default percentage that is kept free of a filesystem that the node uses. By
 	// default the kubelet evicts pods below 15% where its images are, and below 10% otherwise.
 	KeepForNode = 17
 	// KeepOnOwnDisk is that of any other, and covers the replicas' checksums and journals.

@@ -209,7 +209,7 @@ spec:
               keepFreePercent:
                 description: |-
                   KeepFreePercent is the part of a disk's filesystem that is never given out. If it
-                  is left out, it is 17 on one that the node uses, for the kubelet, and otherwise 1.
+                  is left out, it is the chart's on one that the node uses, for the kubelet, and otherwise 1.
                 format: int32
                 maximum: 99
                 minimum: 0
