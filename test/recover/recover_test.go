@@ -51,6 +51,9 @@ func TestANewClusterGetsEverythingBack(t *testing.T) {
 	ssd := fresh.RatedBackend(t, 100*h.MiB, 5000)
 	ssdSpec := ssd.Get(t).Spec
 	portable := stale.RatedBackend(t, 100*h.MiB, 5000)
+	folder := fresh.Folder(t) + "/disk"
+	renamed := &api.StorageBackend{ObjectMeta: metav1.ObjectMeta{Name: "renamed"}, Spec: api.StorageBackendSpec{Disk: api.Disk{Node: string(fresh), Path: folder}}}
+	t.Cleanup(func() { h.Delete(t, renamed) })
 	keys, err := h.TryGet[corev1.Secret](h.SystemNamespace, bucket.Get(t).Spec.S3.SecretRef.Name)
 	h.Must(t, err)
 
@@ -94,15 +97,10 @@ func TestANewClusterGetsEverythingBack(t *testing.T) {
 	}
 
 	// One disk goes to another node, where it is a backend of another name.
-	folder := fresh.Folder(t) + "/disk"
 	h.Must(t, errors.Join(os.Rename(stale.Path(portable.Path), fresh.Path(folder)), os.Remove(fresh.Path(folder+"/backend.json"))))
 
 	h.ReplaceCluster(t, h.Nodes...)
-	h.Await(t, "the CRDs", func() error {
-		return h.Client.Create(t.Context(), &api.StorageBackend{
-			ObjectMeta: metav1.ObjectMeta{Name: "renamed"}, Spec: api.StorageBackendSpec{Disk: api.Disk{Node: string(fresh), Path: folder}},
-		})
-	})
+	h.Await(t, "the CRDs", func() error { return h.Client.Create(t.Context(), renamed) })
 	h.Create(t, &corev1.Secret{ObjectMeta: metav1.ObjectMeta{Namespace: keys.Namespace, Name: keys.Name}, Data: keys.Data})
 	began := time.Now()
 	report := mustRecover(t, "--all")
