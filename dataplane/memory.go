@@ -3,6 +3,7 @@ package dataplane
 import (
 	"context"
 	"errors"
+	"slices"
 
 	"github.com/sluice-storage/sluice/dataplane/internal/block"
 	"github.com/sluice-storage/sluice/dataplane/internal/buffer"
@@ -30,14 +31,14 @@ func BucketMemory(ctx context.Context, b Bucket, volume string) (lineage.Replica
 }
 
 // Untold reports whether an open replica here has been attached, but never by an
-// engine that gave it a set to remember. It does not block.
+// engine that gave it a set to remember. It does not block. The opening of such a replica is a change.
 func (n *Node) Untold(volume string) bool {
-	for _, r := range n.replicasOf(volume) {
-		if disk := r.disk.Load(); disk != nil && disk.Memory().Epoch > 0 && len(disk.Memory().Members) == 0 {
-			return true
-		}
-	}
-	return false
+	return slices.ContainsFunc(n.replicasOf(volume), (*storedReplica).untold)
+}
+
+func (r *storedReplica) untold() bool {
+	disk := r.disk.Load()
+	return disk != nil && disk.Memory().Epoch > 0 && len(disk.Memory().Members) == 0
 }
 
 // KeepFork takes a replica that holds another history out of service, and keeps its files.

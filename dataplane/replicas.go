@@ -124,7 +124,7 @@ func (r *storedReplica) Open() (replica.Store, error) {
 			disk, err = nil, errors.Join(err, disk.Close())
 		}
 	}
-	if r.disk.Store(disk); r.unopened != (err != nil) {
+	if r.disk.Store(disk); r.unopened != (err != nil) || r.untold() {
 		r.unopened = err != nil
 		r.node.changed(r.volume)
 	}

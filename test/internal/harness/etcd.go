@@ -3,8 +3,17 @@
 package harness
 
 import (
+	"encoding/json"
+	"errors"
+	"fmt"
+	"os"
 	"path/filepath"
+	"strconv"
 	"testing"
+
+	coordinationv1 "k8s.io/api/coordination/v1"
+
+	api "github.com/sluice-storage/sluice/api/v1alpha1"
 )
 
 const controlPlane = `set -euo pipefail
@@ -34,11 +43,26 @@ start_on_switch snapshot-controller snapshot-controller --kubeconfig "$state/con
 // EtcdBackup is the cluster's objects as they were at one moment.
 type EtcdBackup struct{ folder string }
 
-// BackUpEtcd makes a backup that lasts as long as the test.
+// BackUpEtcd makes a backup that lasts as long as the test. Every node must be running.
+// It returns once the backup is older than each agent's last renewal, as any that a person restores is.
 func BackUpEtcd(t *testing.T) EtcdBackup {
 	t.Helper()
 	backup := EtcdBackup{filepath.Join(t.TempDir(), "etcd")}
 	Run(t, "bash", "-c", backUpEtcd, "backup", backup.folder)
+	for _, n := range Nodes {
+		lease, err := TryGet[coordinationv1.Lease](SystemNamespace, api.AgentLeaseName(string(n)))
+		Must(t, err)
+		backedUp, err := strconv.Atoi(lease.Annotations["storage.sluice.dev/renewals"])
+		Must(t, err)
+		Await(t, "a renewal on "+string(n), func() error {
+			var seen struct{ Renewals int }
+			text, err := os.ReadFile(n.Path("/var/lib/sluice/lease.json"))
+			if err = errors.Join(err, json.Unmarshal(text, &seen)); err == nil && seen.Renewals <= backedUp {
+				return fmt.Errorf("it has %s", text)
+			}
+			return err
+		})
+	}
 	return backup
 }
 
