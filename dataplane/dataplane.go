@@ -41,9 +41,8 @@ type Config struct {
 // Record is the cluster's record of who has each volume's data.
 type Record interface {
 	// SetMembers records a volume's in-sync set by compare-and-swap, as lineage.Accept
-	// allows, and returns the lineage that the record then has. It returns ErrDeposed too if
-	// the record is gone. It must never add a replica that is retiring or is not the
-	// volume's. After any other error the change may still commit.
+	// allows, and returns the lineage that the record then has. It must never add a replica that
+	// is retiring or is not the volume's. After any error but ErrDeposed the change may still commit.
 	SetMembers(ctx context.Context, volume string, proposal lineage.Proposal) (lineage.Lineage, error)
 }
 

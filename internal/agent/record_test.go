@@ -78,7 +78,7 @@ func TestSetMembers(t *testing.T) {
 			}
 		})
 	}
-	if _, err := (record.Record{Client: cluster}).SetMembers(t.Context(), "absent", lineage.Proposal{}); !errors.Is(err, dataplane.ErrDeposed) {
+	if _, err := (record.Record{Client: cluster}).SetMembers(t.Context(), "absent", lineage.Proposal{}); !errors.Is(err, record.ErrGone) {
 		t.Errorf("for a volume that is gone: got %v", err)
 	}
 }

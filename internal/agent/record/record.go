@@ -97,9 +97,9 @@ func (r Record) UpdateAt(ctx context.Context, volume string, epoch uint64, chang
 	return p, err
 }
 
-// SetMembers implements dataplane.Record.
+// SetMembers implements dataplane.Record. A placement that is gone deposes nobody: one that was deleted in use is made again.
 func (r Record) SetMembers(ctx context.Context, volume string, proposal lineage.Proposal) (recorded lineage.Lineage, err error) {
-	_, err = r.UpdateAt(ctx, volume, proposal.Epoch, func(p *api.VolumePlacement) (err error) {
+	_, err = r.Update(ctx, volume, func(p *api.VolumePlacement) (err error) {
 		was := forward.StateOf(p)
 		if proposal.Drops(was) {
 			if err := r.NoteRestore(ctx, p); err != nil {
