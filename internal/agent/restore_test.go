@@ -35,7 +35,12 @@ func (v volume) restore(backup *api.VolumePlacement) {
 	p := backup.DeepCopy()
 	p.UID, p.ResourceVersion, p.Labels = "", "", nil
 	must(v.t, cluster.Delete(v.t.Context(), v.get()), cluster.Create(v.t.Context(), p))
-	v.editStatus(func(s *api.VolumePlacementStatus) { *s = backup.Status })
+	v.editStatus(func(s *api.VolumePlacementStatus) {
+		// A running engine may have filled it in already.
+		if s.Epoch == 0 {
+			*s = backup.Status
+		}
+	})
 	v.edit(func(p *api.VolumePlacement) { p.Labels = backup.Labels })
 }
 

@@ -14,6 +14,7 @@ import (
 	coordinationv1 "k8s.io/api/coordination/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/client-go/util/retry"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
@@ -125,6 +126,11 @@ func (l *Lease) renew(ctx context.Context) error {
 			return err
 		}
 	}
+	// Other parts of the agent annotate the Lease.
+	return retry.RetryOnConflict(retry.DefaultRetry, func() error { return l.renewAsFound(ctx) })
+}
+
+func (l *Lease) renewAsFound(ctx context.Context) error {
 	found, err := l.get(ctx, api.AgentLeaseName(l.config.Node))
 	if err != nil {
 		return err
