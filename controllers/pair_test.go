@@ -8,6 +8,7 @@ import (
 	"testing"
 
 	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/equality"
 	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
@@ -41,6 +42,13 @@ func (w *world) usedVolume(name string, origin api.Origin) pairOf {
 	editStatus(w, made.p, func(p *api.VolumePlacement) { p.Status.Contents = api.ContentsInUse })
 	w.patch(made.v, fmt.Sprintf("{metadata: {labels: {app: shop}}, spec: {iops: {limit: %d}}}", ceiling))
 	return w.awaitPair(tenant, name, origin)
+}
+
+// placedAs leaves out the copy of the objects around a placement, which follows them in its own time.
+func (now pairOf) placedAs(was pairOf) bool {
+	spec := now.p.Spec
+	spec.Recovery = was.p.Spec.Recovery
+	return equality.Semantic.DeepEqual(spec, was.p.Spec)
 }
 
 // awaitPair waits until a volume is paired and Ready, and has its ceiling everywhere.
@@ -207,7 +215,7 @@ func TestAnnotationsGiveNoOneAnothersVolume(t *testing.T) {
 	if v.Status.Placement != "" || len(v.Status.Replicas) > 0 {
 		t.Errorf("it is shown %+v", v.Status)
 	}
-	if now := w.awaitPair(tenant, "db", api.OriginQoSVolume); now.p.Generation != victim.p.Generation {
+	if now := w.awaitPair(tenant, "db", api.OriginQoSVolume); !now.placedAs(victim) {
 		t.Errorf("the placement has become %+v", now.p.Spec)
 	}
 }
@@ -218,7 +226,7 @@ func TestSecondClaimOfAVolumeHasNoSay(t *testing.T) {
 	w.create("QoSVolume", "second", "{size: 1Gi, iops: {limit: 1}}")
 	w.bind(get(w, claim("second")), first.p, "clone")
 	w.awaitCondition(qosVolume("second"), api.ConditionReady, api.ReasonAvailable)
-	if now := w.awaitPair(tenant, "db", api.OriginQoSVolume); now.p.Generation != first.p.Generation {
+	if now := w.awaitPair(tenant, "db", api.OriginQoSVolume); !now.placedAs(first) {
 		t.Errorf("the placement has become %+v", now.p.Spec)
 	}
 }
