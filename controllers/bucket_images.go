@@ -78,7 +78,7 @@ func needsAttention(p *api.VolumePlacement, replica api.ReplicaLocation) bool {
 	switch {
 	case replica.S3 == nil, deleting(p) && !p.Spec.Erase:
 		return false
-	case (recordMissing(p) || p.Status.InDoubt) && !deleting(p):
+	case (p.RecordMissing() || p.Status.InDoubt) && !deleting(p):
 		return true
 	case unwanted(p, replica):
 		// While no member is at hand, a replica that was given up may be all there is.
@@ -112,7 +112,7 @@ func (r *bucketImageReconciler) attend(ctx context.Context, volume, backend stri
 			return retryBucket, err
 		case outcome == forward.Forked:
 			return recheckImage, r.leaveFork(ctx, p, p.Spec.Replicas[i])
-		case recordMissing(p), p.Status.InDoubt && unwanted(p, p.Spec.Replicas[i]):
+		case p.RecordMissing(), p.Status.InDoubt && unwanted(p, p.Spec.Replicas[i]):
 			return recheckImage, nil
 		}
 	}

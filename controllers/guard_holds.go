@@ -80,7 +80,7 @@ func (s *inquiry) about(ctx context.Context, p *api.VolumePlacement) (finding, e
 		return kept, nil
 	case p.Status.InDoubt:
 		return finding{holds: fmt.Sprintf("%s has a replica of %s: %s", s.node, titleOf(p), inDoubtWords)}, nil
-	case recordMissing(p):
+	case p.RecordMissing():
 		return finding{holds: fmt.Sprintf("%s has a replica of %s, whose VolumePlacement does not say who has the data. Run sluice recover.", s.node, titleOf(p))}, nil
 	case !keptHere, dataLost(p) != nil:
 		return kept, nil

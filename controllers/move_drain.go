@@ -135,7 +135,7 @@ func obstacleTo(p *api.VolumePlacement, replicas []replica, source replica) stri
 		return fmt.Sprintf("it is no longer needed, but its image is not removed, as %s %s. Mend that, or delete the Node if it is gone for good.", source.Backend, source.why)
 	case deleting(p):
 		return ""
-	case recordMissing(p):
+	case p.RecordMissing():
 		return "its VolumePlacement was restored without its status, which says who has the data. Restore the status too."
 	case p.Status.InDoubt:
 		return inDoubtWords

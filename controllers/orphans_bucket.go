@@ -69,7 +69,7 @@ func (r *bucketOrphanReconciler) addTo(mgr manager.Manager) error {
 func lookForOrphans(before, after client.Object, q queue) {
 	was, _ := before.(*api.VolumePlacement)
 	p, _ := after.(*api.VolumePlacement)
-	if p != nil && recordMissing(p) && (was == nil || was.UID != p.UID || !recordMissing(was)) {
+	if p != nil && p.RecordMissing() && (was == nil || was.UID != p.UID || !was.RecordMissing()) {
 		for _, replica := range p.Spec.Replicas {
 			if replica.S3 != nil {
 				q.Add(bucketRequest(replica.Backend, p.Name))

@@ -160,7 +160,7 @@ func (r *placementReconciler) decide(ctx context.Context, p *api.VolumePlacement
 	case deleting(p):
 		p.Spec.Move = nil
 		return r.allowErasure(ctx, p)
-	case recordMissing(p), p.Status.InDoubt && lacksMember(p):
+	case p.RecordMissing(), p.Status.InDoubt && lacksMember(p):
 		return nil
 	case len(replicas) == 0:
 		v.replicas, err = r.admit(ctx, p)

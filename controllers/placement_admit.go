@@ -39,16 +39,6 @@ func (r *placementReconciler) admit(ctx context.Context, p *api.VolumePlacement)
 	return nil, r.adopt(ctx, p, contract, chosen)
 }
 
-// restored reports whether p was made from a saved copy of a placement. Its images
-// may hold data, whatever its status says or lacks.
-func restored(p *api.VolumePlacement) bool {
-	return p.Spec.PlacedFor != "" && p.Spec.PlacedFor != p.UID
-}
-
-// recordMissing reports whether nothing says which of p's images have its data.
-// Only an administrator can, so until then nothing is changed.
-func recordMissing(p *api.VolumePlacement) bool { return restored(p) && len(p.Status.InSync) == 0 }
-
 // choose returns the set that keeps a contract, with as many of the current
 // replicas as can be.
 func (r *placementReconciler) choose(ctx context.Context, p *api.VolumePlacement, contract api.Contract, current []replica) ([]placement.Backend, *metav1.Condition, error) {

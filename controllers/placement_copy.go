@@ -156,14 +156,14 @@ func (r *placementReconciler) followSource(ctx context.Context, p *api.VolumePla
 	case !filling(p):
 		// In a spec that is saved without its status, only this tells that the copy is whole.
 		p.Spec.Source.Replicas = nil
-		if p.Spec.Source.Cut == nil && p.Status.Contents == api.ContentsInUse && !restored(p) {
+		if p.Spec.Source.Cut == nil && p.Status.Contents == api.ContentsInUse && !p.Restored() {
 			// etcd has gone back to before the cut, and the replicas have said that the copy is whole.
 			p.Spec.Source.Cut = &api.Cut{UID: p.UID, Time: p.CreationTimestamp, Size: p.Spec.Size.Value(), Contents: api.ContentsInUse, Members: []api.Member{}}
 		}
 		return nil
 	case !needsSource(p):
 		return nil
-	case restored(p):
+	case p.Restored():
 		// To go on might overwrite what was written after the saved copy was made.
 		v.lost = "its VolumePlacement was restored from a time when it was not whole."
 		return nil

@@ -64,7 +64,7 @@ func lacksMember(p *api.VolumePlacement) bool {
 
 // noteRestores spares a volume the doubt of a restore that came before it was made.
 func (r *placementReconciler) noteRestores(ctx context.Context, p *api.VolumePlacement) error {
-	if p.Status.Joining = joiners(p); p.Status.Epoch != 0 || restored(p) {
+	if p.Status.Joining = joiners(p); p.Status.Epoch != 0 || p.Restored() {
 		return nil
 	}
 	shared, err := find[coordinationv1.Lease](ctx, r, client.ObjectKey{Namespace: r.namespace, Name: api.RestoresLeaseName})

@@ -66,7 +66,7 @@ func (r *placementReconciler) report(ctx context.Context, p *api.VolumePlacement
 // No engine has run yet, so they are equal. It is the only change to the set
 // that is not an engine's.
 func formSet(p *api.VolumePlacement) {
-	if restored(p) {
+	if p.Restored() {
 		// What was saved may be from before the volume's first use, or before it was whole.
 		source := p.Spec.Source
 		if filling(p) || p.Status.Contents == "" && source != nil && (source.Cut == nil || len(source.Replicas) > 0) {
@@ -155,7 +155,7 @@ func conditionsOf(p *api.VolumePlacement, replicas []replica, v verdict) []metav
 		return neither(api.ReasonDeleting, "waiting for the images on "+strings.Join(backends, ", ")+
 			" to be removed. If one is on a node that is gone for good, delete the Node. "+
 			"If it is in such a bucket, delete the backend and remove its finalizer.")
-	case recordMissing(p):
+	case p.RecordMissing():
 		return neither(api.ReasonRecordMissing, "this VolumePlacement was restored without its status, which says who has the data. "+
 			"It comes back by itself once a replica that remembers is at hand. If none does, run: sluice recover "+p.Name)
 	case len(replicas) == 0 && refusal != nil:

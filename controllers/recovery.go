@@ -108,7 +108,7 @@ func (r *recoveryReconciler) saveVolume(ctx context.Context, p *api.VolumePlacem
 	}
 	if len(volumes.Items) == 0 {
 		// A restored placement's objects may be yet to come.
-		if restored(p) || p.Spec.Claim == nil || saved.Volume == nil && !mayBeUsed(p) {
+		if p.Restored() || p.Spec.Claim == nil || saved.Volume == nil && !mayBeUsed(p) {
 			return nil
 		}
 		exists, err := claimExists(ctx, r.live, p)

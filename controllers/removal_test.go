@@ -51,7 +51,7 @@ func (w *world) wholeSnapshot(source *api.VolumePlacement) *api.VolumePlacement 
 func (w *world) awaitSame(was *api.VolumePlacement) (now *api.VolumePlacement) {
 	w.Helper()
 	await(w, was.Name+" to be made again", func() error {
-		if now = get(w, volume(was.Name)); now.UID == was.UID || deleting(now) || returning(now) || restored(now) {
+		if now = get(w, volume(was.Name)); now.UID == was.UID || deleting(now) || returning(now) || now.Restored() {
 			return fmt.Errorf("it is %+v", now)
 		}
 		return nil

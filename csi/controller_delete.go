@@ -139,7 +139,7 @@ func (s *controllerService) checkClaimWasDeleted(ctx context.Context, p *api.Vol
 		return err
 	}
 	bound := types.UID(p.Annotations[api.BoundAnnotation])
-	if restored := p.Spec.PlacedFor != "" && p.Spec.PlacedFor != p.UID; bound == pv.UID || bound == "" && !restored {
+	if bound == pv.UID || bound == "" && !p.Restored() {
 		return nil
 	}
 	return status.Errorf(codes.FailedPrecondition, "the PersistentVolume %s was restored and has not been bound since, so its data is kept. "+

@@ -358,3 +358,11 @@ type VolumePlacementList struct {
 	metav1.ListMeta `json:"metadata,omitempty"`
 	Items           []VolumePlacement `json:"items"`
 }
+
+// Restored reports whether p was made from a saved copy of a placement. Its images
+// may hold data, whatever its status says or lacks.
+func (p *VolumePlacement) Restored() bool { return p.Spec.PlacedFor != "" && p.Spec.PlacedFor != p.UID }
+
+// RecordMissing reports whether nothing in p says which of its images have its data.
+// Until a replica or an administrator does, nothing is changed.
+func (p *VolumePlacement) RecordMissing() bool { return p.Restored() && len(p.Status.InSync) == 0 }

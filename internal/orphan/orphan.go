@@ -56,12 +56,7 @@ func (s Site) lists(p *api.VolumePlacement, place dataplane.ImagePlace) bool {
 
 // Accounts reports whether p, which may be nil, accounts for the image in a place.
 func (s Site) Accounts(p *api.VolumePlacement, place dataplane.ImagePlace) bool {
-	return s.lists(p, place) && !RecordMissing(p)
-}
-
-// RecordMissing reports whether nothing in p says which of its images have its data.
-func RecordMissing(p *api.VolumePlacement) bool {
-	return p.Spec.PlacedFor != "" && p.Spec.PlacedFor != p.UID && len(p.Status.InSync) == 0
+	return s.lists(p, place) && !p.RecordMissing()
 }
 
 // Tend makes the OrphanedImage of a place agree with what is there, and answers its request.

@@ -12,7 +12,6 @@ import (
 	"k8s.io/utils/ptr"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/internal/orphan"
 )
 
 // volume is all that a survey has of one volume or snapshot.
@@ -52,7 +51,7 @@ func (s *survey) volume(id string) *volume {
 func (v *volume) said() Word { return ptr.Deref(v.word, Word{}) }
 
 // lost reports whether the cluster lacks the record of who has the data.
-func (v *volume) lost() bool { return v.placement == nil || orphan.RecordMissing(v.placement) }
+func (v *volume) lost() bool { return v.placement == nil || v.placement.RecordMissing() }
 
 // spec is a copy of the best that is known of the placement's spec.
 func (v *volume) spec() api.VolumePlacementSpec {

@@ -98,7 +98,7 @@ func (s *Service) PlacementChanged(volume string) {
 	s.descriptions.Add(volume)
 	var state string
 	if p := s.Placements.Get(volume); p != nil {
-		state = fmt.Sprint(p.UID, orphan.RecordMissing(p), p.Status.InDoubt, p.Status.Images, len(p.Spec.Replicas))
+		state = fmt.Sprint(p.UID, p.RecordMissing(), p.Status.InDoubt, p.Status.Images, len(p.Spec.Replicas))
 	}
 	if s.differs(subject{volume: volume}, state) {
 		s.scans.Add(volume)
