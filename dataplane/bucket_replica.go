@@ -96,7 +96,7 @@ func (r *bucketReplica) close() {
 func (r *bucketReplica) Go(t replica.Task)                 { go t.Run() }
 func (r *bucketReplica) After(d time.Duration, run func()) { time.AfterFunc(d, run) }
 func (r *bucketReplica) NewLock() sync.Locker              { return new(sync.Mutex) }
-func (r *bucketReplica) NewLane(bool) replica.Lane         { return newLane(r.gate.Gate, r.gate.currentRates) }
+func (r *bucketReplica) NewLane(bool) replica.Lane         { return newLane(r.gate.Gate) }
 func (r *bucketReplica) Random() uint64                    { return rand.Uint64() }
 
 func (r *bucketReplica) Warn(err error) {
@@ -125,9 +125,6 @@ type bucketGate struct {
 	backend string
 	// users is guarded by the lock of all.
 	users int
-
-	mu    sync.Mutex
-	rates Rates
 }
 
 func (all *bucketGates) acquire(backend string) *bucketGate {
@@ -158,17 +155,4 @@ func (g *bucketGate) release() {
 	}
 }
 
-func (g *bucketGate) setRates(rates Rates) {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	if rates != g.rates {
-		g.rates = rates
-		g.SetRates(gate.Rates(rates))
-	}
-}
-
-func (g *bucketGate) currentRates() Rates {
-	g.mu.Lock()
-	defer g.mu.Unlock()
-	return g.rates
-}
+func (g *bucketGate) setRates(rates Rates) { g.SetRates(gate.Rates(rates)) }

@@ -37,10 +37,10 @@ func (a *attachment) status() Status {
 		Phase: Phase(e.Phase), Reason: e.Reason,
 		Repairing: e.Repairing, Scrubbing: e.Scrubbing, ScrubOffset: e.ScrubOffset,
 		RepairedBlocks: e.RepairedBlocks, LostBlocks: e.LostBlocks,
-		Reads: e.Reads, Writes: e.Writes, ReadBytes: e.ReadBytes, WrittenBytes: e.WrittenBytes,
+		Reads: e.Reads, Writes: e.Writes, Flushes: e.Flushes, ReadBytes: e.ReadBytes, WrittenBytes: e.WrittenBytes, Latencies: e.Latencies,
 		Latency: LatencyStatus(e.Latency), OutOfContract: e.OutOfContract, NoSpaceOn: e.NoSpaceOn,
 		Floor: FloorStatus{
-			Breached: e.Floor.Breached, Attainment: e.Floor.Attainment, Cause: Cause(e.Floor.Cause), Backend: e.Floor.Backend,
+			Breached: e.Floor.Breached, Attainment: e.Floor.Attainment, Cause: e.Floor.Cause, Backend: e.Floor.Backend,
 			Owed: e.Floor.Owed, Short: e.Floor.Short,
 		},
 	}

@@ -108,6 +108,9 @@ type LatencyStatus struct {
 	Attainment float64
 	// Requests and Late count from the start of this process.
 	Requests, Late int64
+	// Cause and Backend explain a miss.
+	Cause   Cause
+	Backend string
 }
 
 // Settings are the parts of a volume that may change while it is attached.
@@ -223,9 +226,10 @@ type Status struct {
 	RepairedBlocks int64
 	LostBlocks     int64
 	// The counters run from the start of this process.
-	Reads, Writes, ReadBytes, WrittenBytes int64
-	Floor                                  FloorStatus
-	Latency                                LatencyStatus
+	Reads, Writes, Flushes, ReadBytes, WrittenBytes int64
+	Latencies                                       Latencies
+	Floor                                           FloorStatus
+	Latency                                         LatencyStatus
 	// OutOfContract is the time for which the floor or the latency target has been missed in this process.
 	OutOfContract time.Duration
 	// NoSpaceOn is the last member's backend, for half a minute after it has had no room for a write.
@@ -245,16 +249,19 @@ type FloorStatus struct {
 	Owed, Short time.Duration
 }
 
-// Cause is why a floor is missed.
-type Cause string
+// Latencies are how long a volume's client has waited.
+type Latencies = engine.Latencies
+
+// Cause is why a contract is missed.
+type Cause = engine.Cause
 
 const (
 	// CauseBackendSlow means that a disk does not keep up with its rates.
-	CauseBackendSlow = Cause(engine.BackendSlow)
+	CauseBackendSlow = engine.BackendSlow
 	// CauseBackendBusy means that requests wait at a backend, or on the way to it.
-	CauseBackendBusy = Cause(engine.BackendBusy)
+	CauseBackendBusy = engine.BackendBusy
 	// CauseReplicaAway means that I/O waited for a member that could not be reached.
-	CauseReplicaAway = Cause(engine.ReplicaAway)
+	CauseReplicaAway = engine.ReplicaAway
 )
 
 // ReplicaStatus is an engine's view of one replica.

@@ -6,9 +6,7 @@ import (
 	"slices"
 	"sync"
 	"sync/atomic"
-	"time"
 
-	"github.com/sluice-storage/sluice/dataplane/internal/gate"
 	"github.com/sluice-storage/sluice/dataplane/internal/replica"
 	"github.com/sluice-storage/sluice/dataplane/internal/store"
 	"github.com/sluice-storage/sluice/dataplane/internal/wire"
@@ -135,10 +133,7 @@ func (r *storedReplica) Go(t replica.Task)    { go t.Run() }
 func (r *storedReplica) NewLock() sync.Locker { return new(sync.Mutex) }
 
 func (r *storedReplica) NewLane(reader bool) replica.Lane {
-	l := storedLane{replica: r, reader: reader, lane: newLane(r.backend.gate, func() Rates {
-		s := r.backend.currentSchedule()
-		return Rates{BytesPerSecond: s.BytesPerSecond, IOPS: s.IOPS}
-	})}
+	l := storedLane{replica: r, reader: reader, lane: newLane(r.backend.gate)}
 	if r.use.add(l.lane); !reader {
 		r.holders.Add(1)
 	}
@@ -178,54 +173,3 @@ func (n *Node) replicasOf(volume string) (replicas []*storedReplica) {
 	}
 	return replicas
 }
-
-// lane is a session's flow through its backend's gate.
-type lane struct {
-	gate  *gate.Gate
-	rates func() Rates
-	flow  *gate.Flow
-	// asked is the flow's totals when Report was last called.
-	asked gate.FlowStats
-}
-
-func newLane(g *gate.Gate, rates func() Rates) *lane {
-	return &lane{gate: g, rates: rates, flow: g.NewFlow(gate.Contract{})}
-}
-
-func (l *lane) Go(t replica.Task, r *wire.Request) {
-	kind, bytes := gate.Data, int(r.Length)
-	switch {
-	case r.Op == wire.OpPermit:
-		kind = gate.Permit
-	case r.Op == wire.OpFlush, r.Op == wire.OpCut, r.Op == wire.OpRemember:
-		kind = gate.Flush
-	case r.Op == wire.OpSeal:
-		kind, bytes = gate.Prepaid, 0
-	case r.Flags&wire.Prepaid != 0:
-		kind = gate.Prepaid
-	}
-	if r.Op == wire.OpZero {
-		bytes = 0
-	}
-	l.flow.Go(t, kind, bytes+int(r.Burden))
-}
-
-func (l *lane) SetShare(s wire.Share) {
-	l.flow.SetContract(gate.Contract{
-		Floor: gate.Rates{BytesPerSecond: s.BytesPerSecond, IOPS: s.IOPS}, Firm: !s.Soft, Weight: int(s.Weight), RealTime: s.RealTime,
-	})
-}
-
-func (l *lane) Report() wire.Report {
-	before, rates := l.asked, l.rates()
-	l.asked = l.flow.Stats()
-	return wire.Report{
-		Paced:          2*(l.asked.Waiting-before.Waiting) > l.asked.Backlogged-before.Backlogged,
-		Slow:           l.gate.Stats().Delivery.Limited,
-		BytesPerSecond: rates.BytesPerSecond, IOPS: rates.IOPS,
-	}
-}
-
-func (l *lane) Headway() time.Duration { return l.gate.Headway() }
-
-func (l *lane) Close() { l.flow.Close() }

@@ -4,12 +4,15 @@ import (
 	"fmt"
 
 	"github.com/sluice-storage/sluice/dataplane/internal/gate"
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
 
 // Schedule is how a backend's time is given out.
 type Schedule struct {
-	// BytesPerSecond and IOPS are the rates to which it is paced. Zero means no pacing.
+	// BytesPerSecond and IOPS are the stated rates, to which it is paced. Zero means no pacing.
 	BytesPerSecond, IOPS int64
+	// Measured prices its requests, and paces nothing.
+	Measured scheduler.Costs
 	// MinShare and MaxShare bound the real-time class's share, from 0 to 1.
 	MinShare, MaxShare float64
 	// PooledShare, if set, replaces the share that the backend would choose by itself.
@@ -70,6 +73,7 @@ func (b *backend) setSchedule(s Schedule) {
 		b.gate.SetRates(gate.Rates{BytesPerSecond: s.BytesPerSecond, IOPS: s.IOPS})
 		b.gate.SetBounds(gate.Bounds{Min: s.MinShare, Max: s.MaxShare})
 	}
+	b.gate.SetCosts(s.Measured)
 	if s.PooledShare != nil {
 		b.gate.SetPooled(*s.PooledShare)
 	} else {

@@ -73,5 +73,6 @@ type Device interface {
 	// Drain starts making the writes submitted so far durable, so that they
 	// retire. The frontend calls it when its log is filling up. It is cheap, and
 	// never blocks for I/O. Writes also retire by themselves within a few seconds.
-	Drain()
+	// With full set, the frontend takes no more requests until some have.
+	Drain(full bool)
 }

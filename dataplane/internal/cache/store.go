@@ -97,7 +97,7 @@ func (t task) Run() { t() }
 // inTurn does some I/O when the backend's scheduler says so.
 func (s *store) inTurn(bytes int64, work func() error) error {
 	done := make(chan error, 1)
-	s.flow.Go(task(func() { done <- work() }), gate.Data, int(bytes))
+	s.flow.Go(task(func() { done <- work() }), gate.Write, int(bytes))
 	return <-done
 }
 

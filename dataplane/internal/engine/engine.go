@@ -26,6 +26,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/internal/block"
 	"github.com/sluice-storage/sluice/dataplane/internal/fifo"
 	"github.com/sluice-storage/sluice/dataplane/internal/geometry"
+	"github.com/sluice-storage/sluice/internal/policy/defence"
 )
 
 // Engine is a block.Device.
@@ -61,13 +62,17 @@ type Engine struct {
 	set    setState
 	memory memoryState
 	// view is the one last saved.
-	view          View
-	pending       pendingLog
-	zones         zoneState
-	repair        repairState
-	cut           *cutState
-	meter         meter
-	totals        Totals
+	view      View
+	pending   pendingLog
+	zones     zoneState
+	repair    repairState
+	cut       *cutState
+	meter     meter
+	totals    Totals
+	latencies Latencies
+	guard     defence.Guard
+	// renewAt is when the pressure is next looked at.
+	renewAt       time.Duration
 	outOfContract time.Duration
 }
 
@@ -182,6 +187,7 @@ func (e *Engine) enter() {
 	e.mu.Lock()
 	e.now = e.host.Now()
 	e.meter.advance(e.now)
+	e.guard.Advance(e.now)
 }
 
 // leave follows every event. A panic ends this volume's engine and no other.
@@ -209,6 +215,7 @@ func (e *Engine) leave() {
 			e.sendHedges()
 			e.requestFlushes()
 			e.retire()
+			e.press()
 		}
 		if !e.unsure {
 			break

@@ -95,7 +95,7 @@ func BenchmarkRequest(b *testing.B) {
 			for b.Loop() {
 				request.Offset = (request.Offset + blockSize) % benchSize
 				e.Submit(request)
-				e.Drain()
+				e.Drain(false)
 				host.deliver()
 			}
 			if pending := e.Status().Pending; host.done != b.N || pending > 0 {

@@ -9,6 +9,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/internal/geometry"
 	"github.com/sluice-storage/sluice/dataplane/internal/wire"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
 
 // link is one connection to a replica. It is dialled, then greeted, and then
@@ -64,6 +65,8 @@ type link struct {
 	stalled bool
 	pinging bool
 	report  wire.Report
+	// pressedAt is when it was last sent a pressure.
+	pressedAt, squeezedUntil time.Duration
 }
 
 type refusal struct {
@@ -130,6 +133,9 @@ func (e *Engine) send(l *link, c call, r wire.Request) wire.Tag {
 	case wire.OpWrite, wire.OpZero:
 		l.peer.writes++
 	}
+	if r.Pressure = e.guard.Pressure(); r.Pressure != (scheduler.Pressure{}) {
+		l.pressedAt = e.now
+	}
 	l.conn.Send(r)
 	return r.Tag
 }
@@ -151,7 +157,9 @@ func (e *Engine) receive(l *link, reply *wire.Reply) (answered *block.Request) {
 	if l.peer.link != l {
 		return nil
 	}
-	l.heard = e.now
+	if l.heard = e.now; reply.Squeezed {
+		l.squeezedUntil = e.now + squeezeMemory
+	}
 	if reply.Tag == wire.ConnectionTag {
 		e.greeted(l, *reply)
 		return nil

@@ -2,7 +2,6 @@ package engine
 
 import (
 	"errors"
-	"time"
 
 	"github.com/sluice-storage/sluice/dataplane/internal/block"
 	"github.com/sluice-storage/sluice/dataplane/internal/fifo"
@@ -35,6 +34,10 @@ type pendingLog struct {
 	covered position
 	// draining asks for another round once the last has ended.
 	draining bool
+	// full is set while the frontend waits for a change to retire.
+	full bool
+	// flushedLast is the link that was the last to answer a flush.
+	flushedLast *link
 
 	// quickest was the first to make the last change, and unflushed counts the
 	// changes since the client's last flush.
@@ -53,8 +56,8 @@ type entry struct {
 	request        *block.Request
 	offset, length int64
 	// before is the log's total of bytes when the change came.
-	before       int64
-	since, worth time.Duration
+	before int64
+	wait
 	// done is set once Done has been called, and promised if the change may have
 	// been acknowledged, by this engine or the one before.
 	done, promised bool
@@ -64,6 +67,7 @@ type entry struct {
 type flush struct {
 	request *block.Request
 	round   round
+	wait
 }
 
 func (p *pendingLog) tail() position { return p.retired + position(p.entries.Len()) }
@@ -73,13 +77,20 @@ func (p *pendingLog) at(pos position) *entry { return p.entries.At(int(pos - p.r
 // holdsVoided reports whether a failed change is still in the log, and so perhaps not durable.
 func (p *pendingLog) holdsVoided() bool { return p.voided > p.retired }
 
+func (p *pendingLog) unflushedBytes() int64 {
+	if p.entries.Len() == 0 {
+		return 0
+	}
+	return p.bytes - p.entries.At(0).before
+}
+
 func (p *pendingLog) startRound() {
 	p.round++
 	p.covered = p.tail()
 }
 
 func (e *Engine) write(r *block.Request) {
-	e.pending.entries.Push(entry{request: r, offset: r.Offset, length: r.Length, before: e.pending.bytes, since: e.now, worth: e.ask(r), promised: r.Answered})
+	e.pending.entries.Push(entry{request: r, offset: r.Offset, length: r.Length, before: e.pending.bytes, wait: e.beginWait(r), promised: r.Answered})
 	e.pending.bytes += transferred(r)
 	e.pending.unflushed++
 	pos := e.pending.tail()
@@ -96,7 +107,7 @@ func (e *Engine) write(r *block.Request) {
 func (e *Engine) backedUp() bool {
 	for _, p := range e.peers {
 		if l := p.streaming(); l != nil && l.applying.Len() > 0 &&
-			max(int64(l.applying.Len())*blockSize, e.pending.bytes-e.pending.at(l.applied+1).before) >= e.backlog {
+			max(int64(l.applying.Len())*blockSize, e.pending.bytes-e.pending.at(l.applied+1).before) >= e.backlogOf(l) {
 			return true
 		}
 	}
@@ -166,7 +177,7 @@ func (e *Engine) writeAnswered(l *link, pos position, reply wire.Reply) {
 func (e *Engine) acknowledge(en *entry) {
 	if !en.done {
 		en.done, en.promised = true, true
-		e.plan.writeDone(e.now-en.since, en.request)
+		e.endWait(en.wait, en.request, e.pending.quickest)
 		e.totals.Writes++
 		e.totals.WrittenBytes += transferred(en.request)
 		en.request.Owner.Done(en.request, nil, nil)
@@ -224,6 +235,7 @@ func (e *Engine) void(l *link, pos position, cause *wire.Error) {
 	}
 	r := en.request
 	en.request, en.done = nil, true
+	e.guard.Drop(en.ticket)
 	e.pending.voided = max(e.pending.voided, pos)
 	l.markApplied(pos)
 	refuse(r, err)
@@ -234,14 +246,14 @@ func (e *Engine) void(l *link, pos position, cause *wire.Error) {
 func (e *Engine) flush(r *block.Request) {
 	e.pending.unflushed = 0
 	e.pending.startRound()
-	e.pending.flushes.Push(flush{request: r, round: e.pending.round})
+	e.pending.flushes.Push(flush{request: r, round: e.pending.round, wait: e.beginWait(r)})
 }
 
 // Drain starts making the log durable.
-func (e *Engine) Drain() {
+func (e *Engine) Drain(full bool) {
 	e.enter()
 	defer e.leave()
-	e.pending.draining = true
+	e.pending.draining, e.pending.full = true, full && e.pending.entries.Len() > 0
 }
 
 func (e *Engine) drainOld() {
@@ -270,7 +282,7 @@ func (e *Engine) requestFlushes() {
 func (e *Engine) flushAnswered(l *link, c call) {
 	l.flushing = false
 	if l.refused == nil {
-		l.durable, l.round = c.pos, c.round
+		l.durable, l.round, e.pending.flushedLast = c.pos, c.round, l
 		l.peer.proven()
 		e.unsure = e.unsure || !l.peer.bound && l.todo.empty()
 	}
@@ -294,20 +306,22 @@ func (e *Engine) retire() {
 	// A write is delivered once every replica has it: the log only hides a slow one for a moment.
 	for p.delivered < max(applied, durable) {
 		p.delivered++
-		e.meter.deliver(p.at(p.delivered).worth)
+		e.deliver(p.at(p.delivered).worth)
 	}
 	doubted := p.holdsVoided()
 	for p.retired < durable {
 		e.acknowledge(p.entries.At(0))
-		p.retired++
+		p.retired, p.full = p.retired+1, false
 		if r := p.entries.Pop().request; r != nil {
 			r.Owner.Retire(r)
 		}
 		e.unsure = e.unsure || p.retired == p.voided || e.zones.finishing && p.entries.Len() == 0
 	}
 	for p.flushes.Len() > 0 && p.flushes.At(0).round <= round {
-		r := p.flushes.Pop().request
-		r.Owner.Done(r, nil, nil)
+		f := p.flushes.Pop()
+		e.endWait(f.wait, f.request, p.flushedLast)
+		e.totals.Flushes++
+		f.request.Owner.Done(f.request, nil, nil)
 	}
 	if p.draining && p.retired >= p.covered {
 		e.requestFlushes()

@@ -1,6 +1,7 @@
 package engine
 
 import (
+	"slices"
 	"time"
 
 	"github.com/sluice-storage/sluice/dataplane/internal/block"
@@ -8,8 +9,8 @@ import (
 )
 
 const (
-	// fullDemand is how much of its floor a volume must keep outstanding to be
-	// owed all of it. Below that, its own wait for each answer is what limits it.
+	// fullDemand is how much of its floor a volume must keep outstanding to be owed all
+	// of it, whatever it has been seen to reach. One that keeps less is owed at least in proportion.
 	fullDemand = 20 * time.Millisecond
 	// meterWindow is the number of ticks over which delivery is judged.
 	meterWindow = 10
@@ -20,7 +21,7 @@ const (
 	clearFrom   = 0.95
 )
 
-// Cause is why a floor is missed.
+// Cause is why a contract is missed.
 type Cause string
 
 // The causes of a breach.
@@ -96,6 +97,7 @@ func (e *Engine) ask(r *block.Request) time.Duration {
 func (e *Engine) judgeFloor() {
 	m, was := &e.meter, e.meter.status
 	last, s := m.current(), &m.status
+	last.owed = max(last.owed, e.guard.Owed(e.anySlow()))
 	if last.delivered < last.owed {
 		last.cause, last.backend = e.hindrance()
 	}
@@ -116,6 +118,10 @@ func (e *Engine) judgeFloor() {
 	e.changed = e.changed || s.Breached != was.Breached || s.Cause != was.Cause || s.Backend != was.Backend
 	m.ticks++
 	*m.current() = meterTick{}
+}
+
+func (e *Engine) anySlow() bool {
+	return slices.ContainsFunc(e.peers, func(p *peer) bool { return p.streaming() != nil && p.link.report.Slow })
 }
 
 // blame prefers a cause that was seen for certain anywhere in the window, the latest first.

@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/sluice-storage/sluice/dataplane/internal/wire"
+	"github.com/sluice-storage/sluice/internal/policy/defence"
 	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
 
@@ -37,6 +38,8 @@ type peer struct {
 
 	dialAt, redial, faultRedial time.Duration
 	copiedBytes, reads, writes  int64
+	// late counts the late requests that it has held up. It decays.
+	late float64
 
 	// The rest is a reader's. doubted is set from the failure of a link until the
 	// member has answered a read, and lastRead is where it was last asked for one.
@@ -74,6 +77,7 @@ func (e *Engine) apply(s Settings) {
 	e.ceiling.bytes.set(e.now, s.BytesPerSecond)
 	e.ceiling.ops.set(e.now, s.IOPS)
 	e.meter.floor = scheduler.Rates(s.Floor)
+	e.guard.SetContract(defence.Contract{Floor: s.Floor != Rates{}, Fraction: s.Latency.Fraction, Within: s.Latency.Within})
 	if e.reader {
 		s.Replicas = favourPreferred(s.Replicas)
 		e.followMembers(s.Replicas)
@@ -184,19 +188,27 @@ func (e *Engine) watchLink(l *link, lag time.Duration) {
 	switch {
 	case waiting && e.now-l.heard >= silenceLimit:
 		e.giveUpOn(l, l.heard, fmt.Sprintf("no answer for %s", (e.now-l.heard).Round(time.Second)))
-	case lag >= limit && e.now >= l.savingUntil && (!l.report.Paced || l.report.Slow || e.now-l.progressed >= lagLimit):
+	case lag >= limit && e.now >= l.savingUntil && (!l.waitsItsTurn() || e.now-l.progressed >= lagLimit):
 		// A replica that is only waiting its turn on a busy backend is kept:
 		// rebuilding it would make the backend busier. So is one that works for a cut.
 		e.giveUpOn(l, e.now-lag, fmt.Sprintf("it is %s behind the other replicas", lag.Round(time.Second)))
 	case l.refused != nil && e.now-l.refused.at >= faultRedial:
 		e.linkFailed(l, l.refused.cause)
-	case !l.pinging && (waiting || e.now-l.heard >= idlePing):
-		l.pinging = true
-		e.send(l, call{}, wire.Request{Op: wire.OpPing})
+	case waiting || e.now-l.heard >= idlePing:
+		e.ping(l)
 	}
 	if l.reads == 0 {
 		// A replica that was slow is tried again in time.
 		l.readTime /= 2
+	}
+}
+
+func (l *link) waitsItsTurn() bool { return l.report.Paced && !l.report.Slow || l.squeezed(l.heard) }
+
+func (e *Engine) ping(l *link) {
+	if !l.pinging {
+		l.pinging = true
+		e.send(l, call{}, wire.Request{Op: wire.OpPing})
 	}
 }
 

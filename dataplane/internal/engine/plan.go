@@ -9,14 +9,20 @@ import (
 	"github.com/sluice-storage/sluice/internal/policy/readplan"
 )
 
-// maxPlanned is the most replicas that a plan chooses from.
-const maxPlanned = 16
+const (
+	// maxPlanned is the most replicas that a plan chooses from.
+	maxPlanned = 16
+	// hungAfter is how long past its target a volume may wait with no answer at all. A request counts as late only once it ends.
+	hungAfter = 5 * time.Second
+)
 
 // LatencyStatus says whether the latency target is kept.
 type LatencyStatus struct {
 	Missed, Feasible bool
 	Attainment       float64
 	Requests, Late   int64
+	Cause            Cause
+	Backend          string
 }
 
 // planState runs the read plan of a volume that has a latency target.
@@ -30,6 +36,9 @@ type planState struct {
 	// probeAt is a block in use, since a replica may answer for a hole at once.
 	probeAt int64
 	status  LatencyStatus
+	// hungTicks counts the ticks in a row in which the client has waited and no request has ended.
+	hungTicks int
+	within    time.Duration
 }
 
 // hedge is a read's progress along its chain.
@@ -42,7 +51,7 @@ type hedge struct {
 
 func (e *Engine) configurePlan(target Target) {
 	p, was := &e.plan, e.plan.peers
-	p.peers = nil
+	p.peers, p.within = nil, target.Within
 	if target.Within == 0 {
 		e.changed = e.changed || p.status.Missed
 		p.tracker, p.status = nil, LatencyStatus{}
@@ -163,9 +172,15 @@ func (p *planState) readDone(latency time.Duration, r *block.Request) {
 }
 
 func (p *planState) writeDone(latency time.Duration, r *block.Request) {
-	if p.tracker != nil && r.Op == block.Write {
+	if p.tracker != nil {
 		p.tracker.WriteDone(latency, r.Length)
 		p.probeAt = r.Offset / blockSize * blockSize
+	}
+}
+
+func (p *planState) flushDone(latency time.Duration, bytes int64) {
+	if p.tracker != nil {
+		p.tracker.FlushDone(latency, bytes)
 	}
 }
 
@@ -180,7 +195,23 @@ func (e *Engine) replan() {
 			e.send(l, call{length: blockSize}, wire.Request{Op: wire.OpRead, Offset: p.probeAt, Length: blockSize})
 		}
 	}
-	s := p.tracker.Status()
-	e.changed = e.changed || s.Missed != p.status.Missed
+	s, was := p.tracker.Status(), p.status
 	p.status = LatencyStatus{Missed: s.Missed, Feasible: s.Feasible, Attainment: s.Attainment, Requests: s.Requests, Late: s.Late}
+	if p.hungTicks++; !e.guard.Waiting() || s.Requests != was.Requests {
+		p.hungTicks = 0
+	}
+	if time.Duration(p.hungTicks)*tickInterval >= hungAfter+p.within {
+		p.status.Missed, p.status.Attainment = true, 0
+	}
+	if p.status.Missed {
+		p.status.Cause, p.status.Backend = e.blameLateness()
+		// Replicas that are equally slow would otherwise take the blame in turns.
+		if p.status.Cause == BackendBusy && was.Cause == BackendBusy {
+			p.status.Backend = was.Backend
+		}
+	}
+	for _, peer := range e.peers {
+		peer.late *= 1 - 1.0/meterWindow
+	}
+	e.changed = e.changed || p.status.Missed != was.Missed || p.status.Cause != was.Cause || p.status.Backend != was.Backend
 }

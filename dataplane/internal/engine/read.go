@@ -30,8 +30,8 @@ const (
 // answers into a buffer of its own, so one that loses can touch nothing.
 type read struct {
 	// request is nil once it has been answered.
-	request      *block.Request
-	since, worth time.Duration
+	request *block.Request
+	wait
 	// copies are the calls for it that are unanswered.
 	copies []readCopy
 	// avoid is the replica that failed it last.
@@ -53,7 +53,7 @@ func (e *Engine) read(request *block.Request) {
 	} else {
 		r = new(read)
 	}
-	*r = read{request: request, since: e.now, worth: e.ask(request), copies: r.copies}
+	*r = read{request: request, wait: e.beginWait(request), copies: r.copies}
 	if !e.sendRead(r) {
 		e.blocked, e.unsure = append(e.blocked, r), true
 	}
@@ -147,8 +147,8 @@ func (e *Engine) readAnswered(l *link, c call, reply wire.Reply) (answered *bloc
 	case l.refused != nil:
 		// The replica may have passed over a write that the read follows.
 	case sound:
-		e.meter.deliver(r.worth)
-		e.plan.readDone(e.now-r.since, r.request)
+		e.endWait(r.wait, r.request, l)
+		e.deliver(r.worth)
 		e.totals.Reads++
 		e.totals.ReadBytes += c.length
 		if e.reader {
@@ -223,6 +223,6 @@ func (e *Engine) failLostReads(first, end int64) {
 }
 
 func (e *Engine) failRead(r *read, err error) {
-	e.meter.outstanding -= r.worth
+	e.dropWait(r.wait)
 	refuse(e.endRead(r), err)
 }

@@ -60,7 +60,7 @@ func (e *Engine) forgiveDamage() {
 
 // splitRead reads two halves in a read's place, as each may be good on some member.
 func (e *Engine) splitRead(r *read, at int64) {
-	e.meter.outstanding -= r.worth
+	e.dropWait(r.wait)
 	whole := e.endRead(r)
 	h := &halves{whole: whole, data: buffer.Get(int(whole.Length)), left: 2}
 	e.read(&block.Request{Op: block.Read, Offset: whole.Offset, Length: at - whole.Offset, Owner: h})

@@ -22,7 +22,7 @@ const (
 )
 
 // Totals count what has been answered.
-type Totals struct{ Reads, Writes, ReadBytes, WrittenBytes int64 }
+type Totals struct{ Reads, Writes, Flushes, ReadBytes, WrittenBytes int64 }
 
 // Status is a snapshot of an engine.
 type Status struct {
@@ -55,6 +55,7 @@ type Status struct {
 	// NoSpaceOn is the last member's backend, for a while after it has had no room for a write.
 	NoSpaceOn string
 	Totals
+	Latencies Latencies
 }
 
 // Sealable reports whether every replica that is or may be in the set holds the
@@ -89,7 +90,7 @@ func (e *Engine) Status() Status {
 		Known:     e.known(), Heard: e.memory.inDoubt && e.opened && e.heardAll(), Later: e.memory.later,
 		Scrubbing: r.scrubbing, ScrubOffset: r.scrubOffset, RepairedBlocks: r.repaired, LostBlocks: int64(len(r.lost)),
 		Pending: e.pending.entries.Len() + e.inbox.Len(), Equal: e.opened && r.suspect.empty(), Finished: e.zones.finished,
-		Floor: e.meter.status, Latency: e.plan.status, OutOfContract: e.outOfContract, Totals: e.totals,
+		Floor: e.meter.status, Latency: e.plan.status, OutOfContract: e.outOfContract, Totals: e.totals, Latencies: e.latencies,
 	}
 	s.Phase, s.Reason = e.phase()
 	s.NoSpaceOn = e.pending.noSpace.backendAt(e.host.Now())

@@ -214,7 +214,7 @@ func (d *Device) Serve(engine block.Device) {
 	}
 	if len(d.held) > 0 {
 		d.log.Info("submitted the requests that were waiting", "requests", len(d.held))
-		d.drain()
+		d.drain(false)
 	}
 	d.held = nil
 	close(d.served)

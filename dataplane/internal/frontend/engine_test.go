@@ -30,7 +30,7 @@ func startLazyEngine(file *os.File) *lazyEngine {
 }
 
 func (e *lazyEngine) Submit(r *block.Request) { e.queue <- r }
-func (e *lazyEngine) Drain()                  { e.queue <- nil }
+func (e *lazyEngine) Drain(bool)              { e.queue <- nil }
 
 func (e *lazyEngine) run(r *block.Request) {
 	switch {
@@ -93,7 +93,7 @@ func (e *manualEngine) Submit(r *block.Request) {
 	e.requests = append(e.requests, r)
 }
 
-func (e *manualEngine) Drain() {
+func (e *manualEngine) Drain(bool) {
 	e.mu.Lock()
 	defer e.mu.Unlock()
 	e.drains++
@@ -123,4 +123,4 @@ func finish(r *block.Request) {
 type nullEngine struct{}
 
 func (nullEngine) Submit(r *block.Request) { finish(r) }
-func (nullEngine) Drain()                  {}
+func (nullEngine) Drain(bool)              {}

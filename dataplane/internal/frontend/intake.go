@@ -65,7 +65,7 @@ func (d *Device) reserve() *entry {
 		if e := d.tryReserve(); e != nil {
 			return e
 		}
-		d.drain()
+		d.drain(true)
 		select {
 		case <-d.pending.room:
 		case <-d.stopped:
@@ -98,11 +98,11 @@ func (d *Device) accept(e *entry) {
 		d.held = append(d.held, e)
 	}
 	if filling {
-		d.drain()
+		d.drain(false)
 	}
 }
 
-func (d *Device) drain() {
+func (d *Device) drain(full bool) {
 	if d.engine == nil {
 		return
 	}
@@ -111,7 +111,7 @@ func (d *Device) drain() {
 			d.logPanic(cause)
 		}
 	}()
-	d.engine.Drain()
+	d.engine.Drain(full)
 }
 
 // shrinkLater looks at the log from time to time, until it is back at its

@@ -20,9 +20,10 @@ type FlowStats = scheduler.FlowStats
 type Kind = scheduler.Kind
 
 const (
-	// Data is a read or a write. With no bytes it costs one operation.
-	Data = scheduler.Data
-	// Flush is not charged, and does not wait for the flow's Data.
+	// Read and Write cost one operation if they have no bytes.
+	Read  = scheduler.Read
+	Write = scheduler.Write
+	// Flush does not wait for the flow's reads and writes.
 	Flush = scheduler.Flush
 	// Permit runs once the background class has paid for its bytes, and does no
 	// I/O. Repair waits for one before it uses a connection that it shares.
@@ -65,6 +66,15 @@ func (f *Flow) Go(t Task, kind Kind, bytes int) {
 // SetContract changes the contract, for waiting tasks too.
 func (f *Flow) SetContract(c Contract) {
 	f.gate.change(func(now time.Duration) { f.gate.scheduler.SetContract(now, f.flow, c) })
+}
+
+// Press has other work give way to the flow, for a moment.
+func (f *Flow) Press(p scheduler.Pressure) {
+	g := f.gate
+	now := g.lock()
+	defer g.mu.Unlock()
+	g.scheduler.Press(now, f.flow, p)
+	g.dispatch(now)
 }
 
 // Hurry runs the tasks that are waiting now at once, uncharged.

@@ -26,12 +26,17 @@ type Stats struct {
 	// Estimate is this backend's input to shares.Pool.
 	Estimate shares.Estimate
 	Delivery scheduler.Delivery
+	// Rates are those at which writes and floors are priced.
+	Rates Rates
+	// Unsqueezed is the part of the backend's time that is left to work beyond floors.
+	Unsqueezed float64
 }
 
 // A Gate schedules one backend. Its methods are safe for concurrent use.
 type Gate struct {
-	origin  time.Time
-	headway atomic.Int64
+	origin   time.Time
+	headway  atomic.Int64
+	squeezed atomic.Bool
 
 	mu        sync.Mutex
 	scheduler *scheduler.Scheduler[Task]
@@ -70,10 +75,18 @@ func New(rates Rates, bounds Bounds) *Gate {
 	return g
 }
 
-// SetRates changes the backend's rates.
+// SetRates changes the backend's stated rates.
 func (g *Gate) SetRates(rates Rates) {
 	g.change(func(now time.Duration) { g.scheduler.SetRates(now, rates) })
 }
+
+// SetCosts changes what the backend has been measured to do.
+func (g *Gate) SetCosts(measured scheduler.Costs) {
+	g.change(func(now time.Duration) { g.scheduler.SetCosts(now, measured) })
+}
+
+// Squeezed reports whether work was giving way to a contract when a task last came or went. It takes no lock.
+func (g *Gate) Squeezed() bool { return g.squeezed.Load() }
 
 // SetBounds changes the bounds of the real-time share.
 func (g *Gate) SetBounds(bounds Bounds) {
@@ -93,9 +106,11 @@ func (g *Gate) ClearPooled() {
 
 // Stats returns a snapshot.
 func (g *Gate) Stats() Stats {
-	g.lock()
+	now := g.lock()
 	defer g.mu.Unlock()
 	return Stats{
+		Rates:         g.scheduler.Rates(),
+		Unsqueezed:    g.scheduler.Unsqueezed(now),
 		RealTimeShare: g.shares.Share(),
 		Load:          g.scheduler.Load(),
 		Estimate:      g.shares.Estimate(),

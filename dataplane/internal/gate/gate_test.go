@@ -38,11 +38,11 @@ func greedy(g *Gate, c Contract, takes time.Duration) (f *Flow, stop func()) {
 	var again task
 	again = func() {
 		if time.Sleep(takes); !stopped.Load() {
-			f.Go(again, Data, mib)
+			f.Go(again, Write, mib)
 		}
 	}
 	for range 8 {
-		f.Go(again, Data, mib)
+		f.Go(again, Write, mib)
 	}
 	return f, func() { stopped.Store(true) }
 }
@@ -123,10 +123,10 @@ func TestWhatRunsAtOnce(t *testing.T) {
 		}
 		f := g.NewFlow(Contract{})
 		submit := func() {
-			f.Go(count, Data, mib)
+			f.Go(count, Write, mib)
 			f.Go(count, Permit, mib)
 		}
-		f.Go(count, Data, mib)
+		f.Go(count, Write, mib)
 		expect("on an idle backend", 1)
 		submit()
 		expect("ahead of the rates", 0)
@@ -199,7 +199,7 @@ func TestTasksDoNotAllocate(t *testing.T) {
 	defer g.Close()
 	f, done := g.NewFlow(floor), make(signal, 1)
 	if n := testing.AllocsPerRun(1000, func() {
-		f.Go(done, Data, 4096)
+		f.Go(done, Write, 4096)
 		<-done
 	}); n != 0 {
 		t.Errorf("%v allocations a task", n)
@@ -212,7 +212,7 @@ func BenchmarkRoundTrip(b *testing.B) {
 	f, done := g.NewFlow(floor), make(signal, 1)
 	b.ReportAllocs()
 	for b.Loop() {
-		f.Go(done, Data, 4096)
+		f.Go(done, Write, 4096)
 		<-done
 	}
 }

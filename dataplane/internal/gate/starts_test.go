@@ -36,7 +36,7 @@ func TestAStarterIsPacedAndRunOnlyIfItHasNotFinished(t *testing.T) {
 		inBubble(t, stated, func(t *testing.T, g *Gate) {
 			f := g.NewFlow(Contract{})
 			for range tasks {
-				f.Go(c.starter, Data, 512)
+				f.Go(c.starter, Write, 512)
 			}
 			time.Sleep(time.Second)
 			between(t, "the rate of one that "+name, float64(f.Stats().Ops), 1900, 2100)
@@ -51,7 +51,7 @@ func TestAStarterIsPacedAndRunOnlyIfItHasNotFinished(t *testing.T) {
 func TestCloseWaitsForAStarterAndItsRun(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		g, s := New(stated, bounds), new(starter)
-		g.NewFlow(Contract{}).Go(s, Data, 512)
+		g.NewFlow(Contract{}).Go(s, Write, 512)
 		if g.Close(); s.runs.Load() != 1 {
 			t.Error("Close returned before the task had run")
 		}

@@ -24,9 +24,12 @@ func (g *Gate) dispatch(now time.Duration) {
 	for r, ok := g.next(now); ok; r, ok = g.next(now) {
 		g.assign(r)
 	}
+	if squeezed := g.scheduler.Squeezed(); squeezed != g.squeezed.Load() {
+		g.squeezed.Store(squeezed)
+	}
 
 	// A timer that is set too early is left alone: wake sets it again.
-	switch at := max(g.scheduler.Wake(now), now+minSleep); {
+	switch at := max(g.scheduler.Wake(), now+minSleep); {
 	case at < g.wakeAt:
 		g.wakeAt = at
 		g.timer.Reset(at - now)

@@ -13,6 +13,7 @@ import (
 
 	"github.com/sluice-storage/sluice/dataplane/internal/wire"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
 
 // These bound the connections that pile up behind a hung disk. Readers are
@@ -49,6 +50,10 @@ type Lane interface {
 	// Go runs a request's task when its turn comes.
 	Go(Task, *wire.Request)
 	SetShare(wire.Share)
+	// Press has the backend's other work give way, for a moment.
+	Press(scheduler.Pressure)
+	// Squeezed reports whether work on the backend gives way to any contract. It does not block.
+	Squeezed() bool
 	// Report covers the time since it was last called.
 	Report() wire.Report
 	// Headway is the backend's: see gate.Gate. It does not block.

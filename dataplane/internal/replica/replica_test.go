@@ -9,6 +9,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/internal/geometry"
 	"github.com/sluice-storage/sluice/dataplane/internal/store"
 	"github.com/sluice-storage/sluice/dataplane/internal/wire"
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
 
 // Order and fencing under faults are tested in package sim.
@@ -26,6 +27,8 @@ type plainLane struct{}
 
 func (plainLane) Go(t Task, _ *wire.Request) { go t.Run() }
 func (plainLane) SetShare(wire.Share)        {}
+func (plainLane) Press(scheduler.Pressure)   {}
+func (plainLane) Squeezed() bool             { return false }
 func (plainLane) Headway() time.Duration     { return 0 }
 func (plainLane) Report() wire.Report        { return wire.Report{} }
 func (plainLane) Close()                     {}

@@ -13,6 +13,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/internal/geometry"
 	"github.com/sluice-storage/sluice/dataplane/internal/store"
 	"github.com/sluice-storage/sluice/dataplane/internal/wire"
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
 
 // maxActive bounds the requests of one session that are in its lane or on the disk.
@@ -38,6 +39,8 @@ type Session struct {
 	info  store.Info
 	lane  Lane
 	over  bool
+	// pressing is set if the last request had a pressure.
+	pressing bool
 	// waiting leaves only by its front, which is what keeps the engine's order.
 	waiting fifo.Queue[wire.Request]
 	// active is in order of arrival. No two of its members conflict.
@@ -77,6 +80,10 @@ func (s *Session) Queue() *aio.Queue {
 func (s *Session) Send(r wire.Request) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
+	if pressing := r.Pressure != (scheduler.Pressure{}); (pressing || s.pressing) && s.lane != nil && !s.over {
+		s.pressing = pressing
+		s.lane.Press(r.Pressure)
+	}
 	switch {
 	case s.over:
 		r.Buffer.Release()
@@ -152,7 +159,11 @@ func (s *Session) report(tag wire.Tag) {
 func (s *Session) later(r wire.Reply) { s.host.Go(taskFunc(func() { s.answer(r) })) }
 
 func (s *Session) answer(r wire.Reply) {
-	if s.ended() {
+	s.mu.Lock()
+	over := s.over
+	r.Squeezed = s.lane != nil && s.lane.Squeezed()
+	s.mu.Unlock()
+	if over {
 		r.Data.Release()
 		return
 	}

@@ -225,7 +225,7 @@ func (m memory) Submit(r *block.Request) {
 	r.Owner.Done(r, nil, nil)
 }
 
-func (memory) Drain()           {}
+func (memory) Drain(bool)       {}
 func (memory) Blank(int64) bool { return false }
 
 // grow extends the volume. The agent may die between saving the size and telling the engine.

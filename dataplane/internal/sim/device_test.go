@@ -105,7 +105,7 @@ func (d *device) pull() {
 		d.hand(r)
 	}
 	if d.serving() && len(d.held) >= logRoom/2 {
-		d.engine.Drain()
+		d.engine.Drain(len(d.held) >= logRoom)
 	}
 }
 

@@ -8,6 +8,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/internal/replica"
 	"github.com/sluice-storage/sluice/dataplane/internal/store"
 	"github.com/sluice-storage/sluice/dataplane/internal/wire"
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
 
 // node is a machine. Its agent is one process, with the replica and any engines.
@@ -129,9 +130,11 @@ func (l lane) Headway() time.Duration {
 	return 0
 }
 
-func (lane) SetShare(wire.Share) {}
-func (lane) Report() wire.Report { return wire.Report{} }
-func (lane) Close()              {}
+func (lane) Press(scheduler.Pressure) {}
+func (lane) Squeezed() bool           { return false }
+func (lane) SetShare(wire.Share)      {}
+func (lane) Report() wire.Report      { return wire.Report{} }
+func (lane) Close()                   {}
 
 // pipe is one direction of a connection. It keeps order, and holds its messages
 // through a partition, so those of a connection long closed may still arrive.

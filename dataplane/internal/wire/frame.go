@@ -8,6 +8,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/internal/block"
 	"github.com/sluice-storage/sluice/dataplane/internal/buffer"
 	"github.com/sluice-storage/sluice/dataplane/internal/geometry"
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
 
 const (
@@ -23,7 +24,7 @@ const (
 var le = binary.LittleEndian
 
 func appendRequestHeader(b []byte, r *Request) []byte {
-	b = append(b, byte(r.Op), byte(r.Flags), 0, 0)
+	b = append(b, byte(r.Op), byte(r.Flags), byte(r.Pressure.Floor), byte(r.Pressure.Latency))
 	b = le.AppendUint32(b, uint32(len(r.Payload)))
 	b = le.AppendUint32(b, uint32(r.Tag))
 	b = le.AppendUint32(b, uint32(r.Length))
@@ -32,7 +33,11 @@ func appendRequestHeader(b []byte, r *Request) []byte {
 }
 
 func appendReplyHeader(b []byte, r *Reply) []byte {
-	b = append(b, byte(r.Code), 0, 0, 0)
+	var squeezed byte
+	if r.Squeezed {
+		squeezed = 1
+	}
+	b = append(b, byte(r.Code), squeezed, 0, 0)
 	b = le.AppendUint32(b, uint32(len(r.Bytes())))
 	return le.AppendUint32(b, uint32(r.Tag))
 }
@@ -50,7 +55,8 @@ func (f *frameReader) request() (Request, error) {
 	}
 	r := Request{
 		Op: Op(h[0]), Flags: Flags(h[1]), Tag: Tag(le.Uint32(h[8:])),
-		Length: int64(le.Uint32(h[12:])), Offset: int64(le.Uint64(h[16:])), Mark: geometry.Mark(le.Uint64(h[24:])),
+		Pressure: scheduler.Pressure{Floor: scheduler.Level(h[2]), Latency: scheduler.Level(h[3])},
+		Length:   int64(le.Uint32(h[12:])), Offset: int64(le.Uint64(h[16:])), Mark: geometry.Mark(le.Uint64(h[24:])),
 	}
 	var err error
 	if r.Buffer, err = f.payload(le.Uint32(h[4:]), maxRequestPayload); r.Buffer != nil {
@@ -64,7 +70,7 @@ func (f *frameReader) reply() (Reply, error) {
 	if _, err := io.ReadFull(f.in, h); err != nil {
 		return Reply{}, err
 	}
-	r := Reply{Code: Code(h[0]), Tag: Tag(le.Uint32(h[8:]))}
+	r := Reply{Code: Code(h[0]), Squeezed: h[1]&1 != 0, Tag: Tag(le.Uint32(h[8:]))}
 	limit := uint32(maxReplyPayload)
 	if r.Tag == ConnectionTag {
 		limit = maxWelcome

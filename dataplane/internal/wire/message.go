@@ -9,7 +9,8 @@
 //	offset  size
 //	     0     1  Op
 //	     1     1  Flags
-//	     2     2  zero
+//	     2     1  the volume's pressure for its floor
+//	     3     1  and for its latency
 //	     4     4  length of the payload, at most 1 MiB
 //	     8     4  tag
 //	    12     4  length of the range
@@ -20,7 +21,8 @@
 // A reply:
 //
 //	0     1  Code
-//	1     3  zero
+//	1     1  1 if the backend is squeezed
+//	2     2  zero
 //	4     4  length of the payload
 //	8     4  the request's tag
 //	12       payload; with any code but OK, a message for people
@@ -45,6 +47,7 @@ import (
 
 	"github.com/sluice-storage/sluice/dataplane/internal/buffer"
 	"github.com/sluice-storage/sluice/dataplane/internal/geometry"
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
 
 // Op is the kind of a request. The numbers are part of the protocol.
@@ -115,6 +118,8 @@ type Request struct {
 	Offset int64
 	Length int64
 	Mark   geometry.Mark
+	// Pressure is the volume's, as the request is sent.
+	Pressure scheduler.Pressure
 	// Payload must stay unchanged until the reply, or until the Conn is closed.
 	Payload []byte
 	// Buffer, if set, holds Payload, and is released by whoever runs the request.
@@ -165,7 +170,9 @@ func (e *Error) Error() string { return e.Message }
 type Reply struct {
 	Tag  Tag
 	Code Code
-	Data *buffer.Buffer
+	// Squeezed is set while work on the backend gives way to a contract.
+	Squeezed bool
+	Data     *buffer.Buffer
 	// Excused is the part of a read's wait that asking over the network would not have saved. It is not sent.
 	Excused time.Duration
 }

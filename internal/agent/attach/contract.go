@@ -50,7 +50,7 @@ func setMissed(request *api.Request, contract api.Contract, status dataplane.Sta
 func missOf(contract api.Contract, status dataplane.Status) (miss *api.Miss, cause string) {
 	switch {
 	case hasFloor(contract) && status.Floor.Breached:
-		reason, cause := causeOf(status.Floor)
+		reason, cause := causeOf(status.Floor.Cause, status.Floor.Backend)
 		return &api.Miss{Reason: reason, Message: shortfall(status.Floor)}, cause
 	case contract.Latency != nil && status.Latency.Missed:
 		return &api.Miss{Reason: api.ReasonLatencyMissed, Message: lateness(status.Latency)}, latenessCause(status.Latency)
@@ -58,31 +58,35 @@ func missOf(contract api.Contract, status dataplane.Status) (miss *api.Miss, cau
 	return nil, ""
 }
 
-func causeOf(floor dataplane.FloorStatus) (reason, cause string) {
-	switch floor.Cause {
+func causeOf(kind dataplane.Cause, backend string) (reason, cause string) {
+	switch kind {
 	case dataplane.CauseBackendSlow:
-		return api.ReasonBackendSlow, fmt.Sprintf("Backend %s is slower than its rates. Check its disk, or lower its bandwidth and iops.", floor.Backend)
+		return api.ReasonBackendSlow, fmt.Sprintf("Backend %s is slower than its rates. Check its disk, and any bandwidth and iops that it states.", backend)
 	case dataplane.CauseReplicaAway:
-		return api.ReasonReplicaAway, fmt.Sprintf("I/O waited for the replica on backend %s, which could not be reached. Check its node.", floor.Backend)
+		return api.ReasonReplicaAway, fmt.Sprintf("I/O waited for the replica on backend %s, which could not be reached. Check its node.", backend)
 	}
 	return api.ReasonBackendBusy, fmt.Sprintf("Requests wait at backend %s, or on the way to it. "+
-		"Check its status and its network; a Soft floor gets only what Firm ones leave.", floor.Backend)
+		"Check its status and its network; a Soft floor gets only what Firm ones leave.", backend)
 }
 
 func shortfall(floor dataplane.FloorStatus) string {
-	_, cause := causeOf(floor)
+	_, cause := causeOf(floor.Cause, floor.Backend)
 	return fmt.Sprintf("The volume got %.0f%% of its floor over ten seconds. %s", 100*floor.Attainment, cause)
 }
 
 func lateness(latency dataplane.LatencyStatus) string {
-	return fmt.Sprintf("Only %.4g%% of the volume's requests were in time over ten seconds. %s", 100*latency.Attainment, latenessCause(latency))
+	return fmt.Sprintf("Only %.4g%% of the volume's reads, writes or flushes were in time over ten seconds. %s", 100*latency.Attainment, latenessCause(latency))
 }
 
 func latenessCause(latency dataplane.LatencyStatus) string {
-	if latency.Feasible {
-		return "A read plan that should keep the latency target is in use; check the backends' load."
+	cause := fmt.Sprintf("Backend %s, or the way to it, held up the most, although other work gave way. Check its load and its network, or relax the target.", latency.Backend)
+	if latency.Cause != dataplane.CauseBackendBusy {
+		_, cause = causeOf(latency.Cause, latency.Backend)
 	}
-	return "No read plan over its replicas keeps the latency target. Check the backends, or relax the target."
+	if !latency.Feasible {
+		return "No read plan over its replicas keeps the latency target. " + cause
+	}
+	return cause
 }
 
 func (a *Attacher) announceContract(volume string, was, now dataplane.Status) {

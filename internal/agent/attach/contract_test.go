@@ -64,7 +64,7 @@ func TestContractMetChangesOnlyWithTheCause(t *testing.T) {
 	p.Spec.Contract = api.Contract{Latency: &api.Latency{Percentile: 99}}
 	expect(dataplane.FloorStatus{}, "True Met")
 	latency = dataplane.LatencyStatus{Missed: true, Attainment: 0.805}
-	expect(dataplane.FloorStatus{}, "False LatencyMissed Only 80.5% of the volume's requests were in time over ten seconds. No read plan")
+	expect(dataplane.FloorStatus{}, "False LatencyMissed Only 80.5% of the volume's reads, writes or flushes were in time over ten seconds. No read plan")
 	latency.Attainment = 0.7
 	expect(dataplane.FloorStatus{}, "False LatencyMissed Only 80.5%")
 	latency.Missed = false

@@ -4,12 +4,11 @@ import (
 	"math"
 	"slices"
 	"time"
+
+	"github.com/sluice-storage/sluice/internal/policy/latency"
 )
 
 const (
-	// unit is the size of request that a target's time is for. A request of n
-	// times as much has n times as long.
-	unit = 128 << 10
 	// probeAfter is how long a replica may go without answering a read.
 	probeAfter = 5 * time.Second
 	// busyReads is the number of reads in a tick beside which a probe costs little.
@@ -43,8 +42,8 @@ type Status struct {
 	// Missed is set once clearly too many requests of the last ten ticks were
 	// late, and cleared when no more than the allowed part were.
 	Missed bool
-	// Attainment is the part of those requests that was in time. If the target
-	// has no ReadShare, it is the worse of reads and writes.
+	// Attainment is the part of those requests that was in time. It is the worst of
+	// reads, writes and flushes, but reads and writes count together if the target has a ReadShare.
 	Attainment float64
 	// Feasible is unset while no plan is expected to get enough reads in time.
 	Feasible bool
@@ -60,7 +59,7 @@ type Tracker struct {
 	replicas []tracked
 	readable Set
 
-	reads, writes outcomes
+	reads, writes, flushes outcomes
 	// spend is the part of the allowed late reads that plans are made for. It
 	// falls while more are late than plans expect, whatever the reason: replicas
 	// that stall together, say.
@@ -108,7 +107,7 @@ func (t *Tracker) Configure(target Target, replicas []Replica) {
 		}
 	}
 	if !t.target.equal(target) {
-		t.reads.past, t.writes.past, t.spend = [window]count{}, [window]count{}, aim
+		t.reads.past, t.writes.past, t.flushes.past, t.spend = [window]count{}, [window]count{}, [window]count{}, aim
 	}
 	t.target, t.replicas, t.readable = target, next, readable
 	t.replan()
@@ -127,7 +126,9 @@ func (t *Tracker) SetReadable(readable Set) {
 	}
 }
 
-func units(bytes int64) time.Duration { return time.Duration(max((bytes+unit-1)/unit, 1)) }
+func units(bytes int64) time.Duration {
+	return time.Duration(max((bytes+latency.Unit-1)/latency.Unit, 1))
+}
 
 // Pick returns the chain for a read, given a random number in [0, 1). It is empty
 // if no replica is readable.
@@ -143,9 +144,9 @@ func (t *Tracker) Pick(random float64, bytes int64) Chain {
 }
 
 // Answered records how long a replica took over a read, from when it was asked.
-func (t *Tracker) Answered(replica int, latency time.Duration, bytes int64) {
+func (t *Tracker) Answered(replica int, took time.Duration, bytes int64) {
 	r := &t.replicas[replica]
-	r.answered(latency / units(bytes))
+	r.answered(took / units(bytes))
 	r.heard = true
 }
 
@@ -158,13 +159,18 @@ func (t *Tracker) Abandoned(replica int, age time.Duration, bytes int64) {
 }
 
 // ReadDone records how long the user waited for a read.
-func (t *Tracker) ReadDone(latency time.Duration, bytes int64) {
-	t.reads.fresh.add(latency > t.target.Within*units(bytes))
+func (t *Tracker) ReadDone(took time.Duration, bytes int64) {
+	t.reads.fresh.add(took > t.target.Within*units(bytes))
 }
 
 // WriteDone records how long the user waited for a write.
-func (t *Tracker) WriteDone(latency time.Duration, bytes int64) {
-	t.writes.fresh.add(latency > t.target.Within*units(bytes))
+func (t *Tracker) WriteDone(took time.Duration, bytes int64) {
+	t.writes.fresh.add(took > t.target.Within*units(bytes))
+}
+
+// FlushDone records how long the user waited for a flush that made so many bytes durable.
+func (t *Tracker) FlushDone(took time.Duration, bytes int64) {
+	t.flushes.fresh.add(took > t.target.Within*units(bytes))
 }
 
 // Status returns the state as of the last tick or change.
@@ -175,6 +181,7 @@ func (t *Tracker) Status() Status { return t.status }
 func (t *Tracker) Tick(now time.Duration) (probe Set) {
 	reads := t.reads.tick()
 	t.writes.tick()
+	t.flushes.tick()
 	t.judge()
 	t.steer(reads)
 
@@ -217,14 +224,14 @@ func (t *Tracker) allowedReads() float64 {
 }
 
 func (t *Tracker) judge() {
-	reads, writes := t.reads.recent(), t.writes.recent()
+	reads, writes, flushes := t.reads.recent(), t.writes.recent(), t.flushes.recent()
 	if t.target.ReadShare != nil {
 		reads, writes = reads.plus(writes), count{}
 	}
-	excess := max(reads.excess(t.allowed()), writes.excess(t.allowed()))
-	total := t.reads.total.plus(t.writes.total)
+	excess := max(reads.excess(t.allowed()), writes.excess(t.allowed()), flushes.excess(t.allowed()))
+	total := t.reads.total.plus(t.writes.total).plus(t.flushes.total)
 	t.status.Missed = excess > clearExcess || t.status.Missed && excess > 0
-	t.status.Attainment = 1 - max(reads.lateShare(), writes.lateShare())
+	t.status.Attainment = 1 - max(reads.lateShare(), writes.lateShare(), flushes.lateShare())
 	t.status.Requests, t.status.Late = total.requests, total.late
 }
 

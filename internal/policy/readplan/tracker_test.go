@@ -5,6 +5,8 @@ import (
 	"math/rand/v2"
 	"testing"
 	"time"
+
+	"github.com/sluice-storage/sluice/internal/policy/latency"
 )
 
 const ms = time.Millisecond
@@ -167,12 +169,12 @@ func TestWritesAreJudgedApartUnlessTheMixIsStated(t *testing.T) {
 
 func TestLargeRequestsHaveLonger(t *testing.T) {
 	r := newRig(target95, Replica{Name: "tailed", Cost: 1, Latency: CDF{{0.8, 5 * ms}}}, dear)
-	small, large := r.Pick(0.999, unit), r.Pick(0.999, 3*unit+1)
+	small, large := r.Pick(0.999, latency.Unit), r.Pick(0.999, 3*latency.Unit+1)
 	if small.Len != 2 || small.Asks[1].After == 0 || large.Asks[1].After != 4*small.Asks[1].After {
 		t.Errorf("got %+v and %+v", small, large)
 	}
-	r.ReadDone(80*ms, 4*unit)
-	r.ReadDone(81*ms, 4*unit)
+	r.ReadDone(80*ms, 4*latency.Unit)
+	r.ReadDone(81*ms, 4*latency.Unit)
 	if r.Tick(0); r.Status().Late != 1 {
 		t.Errorf("got %+v, want one late", r.Status())
 	}

@@ -22,18 +22,18 @@ func busyBackend(flows int) (decide func()) {
 		}
 		f, size := s.NewFlow(0, c), 4*kib<<random.IntN(5)
 		for range 4 {
-			s.Add(0, f, 0, Data, size)
+			s.Add(0, f, 0, Write, size)
 		}
 	}
 	var now time.Duration
 	decide = func() {
 		r, ok := s.Next(now)
 		for !ok {
-			now = s.Wake(now)
+			now = s.Wake()
 			r, ok = s.Next(now)
 		}
 		s.Done(now, r)
-		s.Add(now, r.flow, 0, Data, r.bytes)
+		s.Add(now, r.flow, 0, Write, r.bytes)
 	}
 	for range 100_000 {
 		decide()

@@ -37,6 +37,14 @@ func (c *classes[T]) waiting() bool {
 	return !c.flows[realTime].empty() || !c.flows[bestEffort].empty() || !c.flows[background].empty()
 }
 
+// count returns the number of flows that have work waiting.
+func (c *classes[T]) count() (flows int) {
+	for k := range classCount {
+		flows += len(c.flows[k].heap.tags)
+	}
+	return flows
+}
+
 // first returns the class that is owed most, of those that have work waiting.
 func (c *classes[T]) first() class {
 	best := classCount

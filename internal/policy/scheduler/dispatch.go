@@ -6,11 +6,12 @@ import "time"
 // after Add, Done or any change, and at the time that Wake gives.
 func (s *Scheduler[T]) Next(now time.Duration) (r Request[T], ok bool) {
 	s.advance(now)
+	s.expire(now)
 	if !s.choose(now, &r) {
 		return r, false
 	}
 	s.occupy(&r, 1)
-	if r.kind == Data || r.kind == Flush {
+	if r.kind.foreground() {
 		r.flow.count(now, -1, 1)
 	}
 	return r, true
@@ -18,13 +19,14 @@ func (s *Scheduler[T]) Next(now time.Duration) (r Request[T], ok bool) {
 
 // Wake returns the time at which to call Next again, once it has returned
 // false. It is Never if only Add or Done can give it something to start.
-func (s *Scheduler[T]) Wake(now time.Duration) time.Duration {
-	at := s.firmAt()
-	if s.othersHaveRoom(now) {
-		at = min(at, s.soft.readyAt(), s.shareAt())
+func (s *Scheduler[T]) Wake() time.Duration {
+	at := min(s.firmAt(), s.flushAt())
+	if s.inFlight.hasRoom() {
+		_, pressingAt := s.nextPressing()
+		at = min(at, s.backgroundAt(), s.softAt(), s.shareAt(), pressingAt)
 	}
-	if s.rescuing(now) && (s.classes.waiting() || s.otherFlushes.flows.len > 0) {
-		at = min(at, s.rescueUntil)
+	if s.Squeezed() && (s.classes.waiting() || s.otherFlushes.flows.len > 0) {
+		at = min(at, s.squeeze.expiresAt)
 	}
 	return at
 }
@@ -34,20 +36,23 @@ func (s *Scheduler[T]) choose(now time.Duration, r *Request[T]) bool {
 	case s.urgent.len > 0:
 		*r = s.urgent.pop()
 	case s.startFlush(&s.firmFlushes, byFirm, r):
-	case (!s.rescuing(now) || now >= s.rescueFlushAt) && s.startFlush(&s.otherFlushes, byOther, r):
-		s.rescueFlushAt = now + rescueFlushGap
+	case s.flushAt() <= now && s.startFlush(&s.otherFlushes, byOther, r):
+		r.passThrough(&s.squeeze.flushes, now, s.otherFlushes.flows.len+1)
 	case s.firmAt() <= now:
 		s.startFloor(now, &s.firm, byFirm, r)
-	case !s.othersHaveRoom(now):
+	case !s.inFlight.hasRoom():
 		return false
 	case s.backgroundAt() <= now:
 		s.startBackgroundFloor(now, r)
-	case s.soft.readyAt() <= now:
+	case s.softAt() <= now:
 		s.startFloor(now, &s.soft, byOther, r)
+		if r.throttle == nil {
+			r.passThrough(&s.squeeze.lesser, now, s.classes.count())
+		}
 	case s.shareAt() <= now:
 		s.startShare(now, byOther, r)
 	default:
-		return false
+		return s.startPressing(now, r)
 	}
 	return true
 }
@@ -61,26 +66,28 @@ func (s *Scheduler[T]) firmAt() time.Duration {
 
 func (s *Scheduler[T]) backgroundAt() time.Duration {
 	// A part of the nominal rates could be all that an unrated disk can do.
-	if s.classes.flows[background].empty() || !s.rates.rated() {
+	if s.classes.flows[background].empty() || !s.tariff.rates.rated() {
 		return Never
 	}
 	return max(s.backgroundDue, s.pacer.at)
+}
+
+func (s *Scheduler[T]) softAt() time.Duration {
+	return max(s.soft.readyAt(), s.squeeze.lesser.readyAt())
 }
 
 func (s *Scheduler[T]) shareAt() time.Duration {
 	if !s.classes.waiting() {
 		return Never
 	}
-	return s.pacer.at
+	return max(s.pacer.at, s.squeeze.others.readyAt())
 }
 
-func (s *Scheduler[T]) othersHaveRoom(now time.Duration) bool {
-	return s.inFlight.hasRoom() && !s.rescuing(now)
-}
-
-// rescuing reports whether the others must leave the disk to Firm floors.
-func (s *Scheduler[T]) rescuing(now time.Duration) bool {
-	return now < s.rescueUntil && s.firmInFlight.count > 0
+func (s *Scheduler[T]) flushAt() time.Duration {
+	if lane := &s.otherFlushes; lane.flows.len == 0 || lane.inFlight >= laneSlots {
+		return Never
+	}
+	return s.squeeze.flushes.at
 }
 
 func (s *Scheduler[T]) startFlush(lane *flushLane[T], by route, r *Request[T]) bool {
@@ -88,7 +95,7 @@ func (s *Scheduler[T]) startFlush(lane *flushLane[T], by route, r *Request[T]) b
 	if f == nil {
 		return false
 	}
-	*r = s.request(f, f.flushes.pop(), Flush, by)
+	*r = s.request(f, f.flushes.pop(), by)
 	s.lane(f).offer(f)
 	return true
 }
@@ -99,7 +106,7 @@ func (s *Scheduler[T]) startFloor(now time.Duration, q *floors[T], by route, r *
 	} else {
 		f := q.first(now)
 		s.takeData(f, by, r)
-		q.charge(now, f, r.cost)
+		q.charge(now, f, s.Cost(r.bytes))
 		s.classes.chargeFloor(realTime, r.cost)
 		s.pacer.charge(now, s.paced.cost(r.bytes))
 		s.trickleAfter = max(s.trickleAfter-r.cost, -1)
@@ -121,7 +128,7 @@ func (s *Scheduler[T]) startFloor(now time.Duration, q *floors[T], by route, r *
 
 func (s *Scheduler[T]) startBackgroundFloor(now time.Duration, r *Request[T]) {
 	s.takePermit(now, byOther, r)
-	s.backgroundDue = max(s.backgroundDue, now-catchUp) + stretch(r.cost, backgroundFloor)
+	s.backgroundDue = max(s.backgroundDue, now-catchUp) + stretch(r.cost, min(backgroundFloor, s.Unsqueezed(now)))
 	s.classes.chargeFloor(background, r.cost)
 	s.pacer.charge(now, s.paced.cost(r.bytes))
 }
@@ -142,11 +149,14 @@ func (s *Scheduler[T]) startShare(now time.Duration, by route, r *Request[T]) {
 	}
 	s.classes.chargeShare(k, r.cost)
 	s.pacer.charge(now, s.paced.cost(r.bytes))
+	if k == background || !r.flow.pressesFirmly() {
+		r.passThrough(&s.squeeze.others, now, s.classes.count()+1)
+	}
 	s.trickleAfter = max(s.trickleAfter, stretch(r.cost, trickle))
 }
 
 func (s *Scheduler[T]) takeData(f *Flow[T], by route, r *Request[T]) {
-	*r = s.request(f, f.data.pop(), Data, by)
+	*r = s.request(f, f.data.pop(), by)
 	s.queued[f.class]--
 }
 
@@ -154,7 +164,7 @@ func (s *Scheduler[T]) takeData(f *Flow[T], by route, r *Request[T]) {
 func (s *Scheduler[T]) takePermit(now time.Duration, by route, r *Request[T]) {
 	q := &s.classes.flows[background]
 	f := q.first()
-	*r = s.request(f, f.permits.pop(), Permit, by)
+	*r = s.request(f, f.permits.pop(), by)
 	q.charge(now, &f.permitTurn, r.cost)
 	if f.permits.len > 0 {
 		q.stay(&f.permitTurn)

@@ -5,11 +5,11 @@
 // # Cost
 //
 // The one currency is the backend's time. A request costs
-// max(bytes/bandwidth, 1/iops), and the backend is paced to one second of cost
-// a second. A floor is a part of that time: see [Rates.Part].
+// max(bytes/bandwidth, 1/iops), by the stated rates or the measured ones of its
+// direction, whichever are lower. A floor is a part of that time: see [Rates.Part].
+// Only stated rates pace the backend.
 //
-// A flush costs nothing, as what it makes durable has been paid for. Flushes
-// have dispatch slots of their own.
+// Flushes have dispatch slots of their own.
 //
 // # Order
 //
@@ -29,4 +29,10 @@
 // which the others repay, and it has dispatch slots whatever they have in
 // flight. So a flow of small requests does not lose a turn to each large
 // request of its neighbours.
+//
+// # Squeeze
+//
+// A volume that falls short all the same puts a [Pressure] on its flow. While any
+// flow presses, work beyond floors is held to a part of the backend's time, in rate
+// and in depth, flushes and background work too. The flows that press get the rest.
 package scheduler

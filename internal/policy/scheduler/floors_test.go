@@ -45,19 +45,18 @@ func TestFloorHoldsBesideGreedyNeighbours(t *testing.T) {
 	}
 }
 
+// A shallow queue needs a pressure too, and is among the tests of package defence.
 func TestFloorHoldsOnDiskSlowerThanStated(t *testing.T) {
-	for name, l := range map[string]load{"deep": randomIO, "shallow": {size: 4 * kib, depth: 4}} {
-		for kind, noise := range neighbours {
-			t.Run(name+"/"+kind, func(t *testing.T) {
-				r := newRig(stated, slowDisk(0.8))
-				others := r.startMany(8, Contract{}, noise)
-				got := r.measure(30*sec, append(others, r.start(iopsFloor, l))...)
-				between(t, "the floor's holder", got[8], 0.6*0.97, 0.66)
-				if !noise.sync {
-					between(t, "the disk's use", sum(got), 0.78, 0.8)
-				}
-			})
-		}
+	for kind, noise := range neighbours {
+		t.Run(kind, func(t *testing.T) {
+			r := newRig(stated, slowDisk(0.8))
+			others := r.startMany(8, Contract{}, noise)
+			got := r.measure(30*sec, append(others, r.start(iopsFloor, randomIO))...)
+			between(t, "the floor's holder", got[8], 0.6*0.97, 0.66)
+			if !noise.sync {
+				between(t, "the disk's use", sum(got), 0.78, 0.8)
+			}
+		})
 	}
 }
 

@@ -63,12 +63,15 @@ type Flow[T any] struct {
 	permitTurn turn[T]
 
 	contract Contract
-	rescue   rescue
+	// pressure holds until pressedUntil.
+	pressure     Pressure
+	pressedUntil time.Duration
 }
 
 type entry[T any] struct {
 	item  T
 	bytes int
+	kind  Kind
 }
 
 // count records a change in the number of foreground requests.
@@ -121,6 +124,7 @@ func (s *Scheduler[T]) Close(now time.Duration, f *Flow[T]) {
 
 // bind gives a flow a contract, and a fresh start under it.
 func (s *Scheduler[T]) bind(now time.Duration, f *Flow[T], c Contract) {
+	s.Press(now, f, Pressure{})
 	s.leave(now, f)
 	had := f.floors != nil
 
@@ -128,7 +132,7 @@ func (s *Scheduler[T]) bind(now time.Duration, f *Flow[T], c Contract) {
 	if c.Weight > 0 {
 		f.weight = float64(c.Weight) / DefaultWeight
 	}
-	f.floor = s.rates.Part(c.Floor)
+	f.floor = s.tariff.rates.Part(c.Floor)
 	f.stats.Floor = f.floor
 	switch {
 	case f.floor > 0 && c.Firm:
@@ -139,7 +143,6 @@ func (s *Scheduler[T]) bind(now time.Duration, f *Flow[T], c Contract) {
 		f.class = realTime
 	}
 	f.due, f.shareTurn.keepUntil, f.floorTurn.keepUntil = now, 0, 0
-	f.rescue = rescue{at: now, served: f.stats.Served, running: f.stats.Running}
 
 	if has := f.floors != nil; has && !had {
 		s.holders = append(s.holders, f)

@@ -7,7 +7,7 @@ const (
 )
 
 // A flushLane serves the flushes of its flows in rotation. Flows with a Firm
-// floor have one lane, and all others another.
+// floor or a pressure have one lane, and all others another.
 type flushLane[T any] struct {
 	flows    ring[*Flow[T]]
 	inFlight int

@@ -96,11 +96,11 @@ func TestFlowStats(t *testing.T) {
 		}
 		s.Done(done, r)
 	}
-	pass(Data, 1*sec, 2*sec, 4*sec)
+	pass(Write, 1*sec, 2*sec, 4*sec)
 	pass(Permit, 5*sec, 6*sec, 7*sec)
 	pass(Prepaid, 7*sec, 8*sec, 9*sec)
 	pass(Flush, 10*sec, 10*sec, 13*sec)
-	s.Add(20*sec, f, 0, Data, mib)
+	s.Add(20*sec, f, 0, Write, mib)
 	want := FlowStats{Bytes: mib, Ops: 1, Served: 20 * ms, Waiting: 2 * sec, Running: 5 * sec, Backlogged: 7 * sec, Floor: 0.5}
 	if got := f.Stats(21 * sec); got != want {
 		t.Errorf("got %+v, want %+v", got, want)

@@ -21,7 +21,7 @@ func TestTheDisksQueueIsAsShortAsItsSpeedAllows(t *testing.T) {
 		s := New[int](c.rates)
 		f := s.NewFlow(0, Contract{})
 		for i := range 100 {
-			s.Add(0, f, i, Data, c.bytes)
+			s.Add(0, f, i, Write, c.bytes)
 		}
 		started := 0
 		for now := time.Duration(0); now < time.Second; now += ms {

@@ -54,7 +54,7 @@ func (m *model) dispatch(t *rapid.T) {
 		}
 		delete(m.waiting, r.Item)
 		m.running = append(m.running, r)
-		if r.kind == Data {
+		if r.kind == Write {
 			if r.Item < m.lastData[r.flow] {
 				t.Fatalf("request %d started after %d", r.Item, m.lastData[r.flow])
 			}
@@ -82,7 +82,7 @@ func (m *model) dispatch(t *rapid.T) {
 	if limit := 2*m.mostSlots + 1 + 2*laneSlots; slots > limit {
 		t.Fatalf("%d requests on the disk, more than %d", slots, limit)
 	}
-	wake := m.Wake(m.now)
+	wake := m.Wake()
 	if wake <= m.now {
 		t.Fatalf("asks to be woken at %v, which has come", wake)
 	}
@@ -113,7 +113,7 @@ func TestEveryRequestStartsOnceInOrderAndAtTheRates(t *testing.T) {
 		flow := func(t *rapid.T) *Flow[int] { return m.flows[rapid.IntRange(0, len(m.flows)-1).Draw(t, "flow")] }
 		add := func(t *rapid.T) {
 			f, size := flow(t), anySize.Draw(t, "size")
-			kind := rapid.SampledFrom([]Kind{Data, Data, Data, Flush, Permit, Prepaid}).Draw(t, "kind")
+			kind := rapid.SampledFrom([]Kind{Write, Write, Write, Flush, Permit, Prepaid}).Draw(t, "kind")
 			for range rapid.IntRange(1, 32).Draw(t, "count") {
 				m.added++
 				m.waiting[m.added] = true
@@ -152,7 +152,7 @@ func TestEveryRequestStartsOnceInOrderAndAtTheRates(t *testing.T) {
 			if len(m.running) > 0 {
 				m.finish(0)
 			} else {
-				m.now = m.Wake(m.now)
+				m.now = m.Wake()
 			}
 			m.dispatch(t)
 		}

@@ -103,7 +103,7 @@ func (r *rig) dispatch() {
 			request.Item()
 		})
 	}
-	if at := r.Wake(r.now); at < r.wakeAt {
+	if at := r.Wake(); at < r.wakeAt {
 		r.wakeAt = at
 		late := r.upTo(3 * ms)
 		if r.random.IntN(100) == 0 {
@@ -205,7 +205,7 @@ func (c *client) issue() {
 	if c.repair {
 		r.Add(r.now, c.flow, func() { r.Add(r.now, c.flow, done, Prepaid, c.size) }, Permit, c.size)
 	} else {
-		r.Add(r.now, c.flow, done, Data, c.size)
+		r.Add(r.now, c.flow, done, Write, c.size)
 	}
 }
 

@@ -12,15 +12,19 @@ const Never time.Duration = math.MaxInt64
 type Kind uint8
 
 const (
-	// Data is a read or a write. A flow's Data starts in the order of its arrival.
-	Data Kind = iota
-	// Flush is not charged, and does not wait for the flow's Data.
+	// Read and Write start, within a flow, in the order of their arrival.
+	Read Kind = iota
+	Write
+	// Flush is charged only in a squeeze, and does not wait for the flow's reads and writes.
 	Flush
 	// Permit pays for background I/O, and does none itself.
 	Permit
 	// Prepaid is the I/O that a Permit has paid for. It starts at once.
 	Prepaid
 )
+
+func (k Kind) transfers() bool  { return k <= Write }
+func (k Kind) foreground() bool { return k <= Flush }
 
 // A Request is one that Next has started.
 type Request[T any] struct {
@@ -32,6 +36,8 @@ type Request[T any] struct {
 	kind  Kind
 	class class
 	route route
+	// throttle is the one that it has passed, if any.
+	throttle *throttle
 }
 
 // Bytes returns the size that it was added with.
@@ -49,8 +55,11 @@ const (
 
 // A Scheduler orders one backend's requests, each of which carries a T.
 type Scheduler[T any] struct {
-	rates         Rates
-	prices, paced prices
+	// rates are the stated ones, and paced their prices. Nothing else paces the backend.
+	rates    Rates
+	paced    prices
+	measured Costs
+	tariff   tariff
 	// pacer is charged for everything, but holds back no flow's floor.
 	pacer pacer
 
@@ -66,7 +75,7 @@ type Scheduler[T any] struct {
 	trickleAfter time.Duration
 	trickling    bool
 
-	rescueUntil, rescueFlushAt time.Duration
+	squeeze squeeze[T]
 
 	inFlight, firmInFlight    occupancy
 	firmFlushes, otherFlushes flushLane[T]
@@ -76,17 +85,17 @@ type Scheduler[T any] struct {
 
 // New returns a scheduler at time zero, whose classes have equal shares.
 func New[T any](rates Rates) *Scheduler[T] {
-	s := &Scheduler[T]{rates: rates, prices: rates.prices(), paced: rates.paced()}
+	s := &Scheduler[T]{rates: rates, tariff: newTariff(rates, Costs{}), paced: rates.paced()}
 	s.SetShare(0.5, 1)
 	return s
 }
 
-// SetRates changes the backend's rates.
+// SetRates changes the backend's stated rates.
 func (s *Scheduler[T]) SetRates(now time.Duration, rates Rates) {
 	if rates == s.rates {
 		return
 	}
-	s.rates, s.prices, s.paced = rates, rates.prices(), rates.paced()
+	s.rates, s.tariff, s.paced = rates, newTariff(rates, s.measured), rates.paced()
 	// What was charged at the old prices could take long to pay off.
 	s.pacer.at, s.firm.pacer.at, s.soft.pacer.at, s.backgroundDue = now, now, now, now
 	s.trickleAfter, s.classes.credit = 0, [classCount]float64{}
@@ -96,8 +105,22 @@ func (s *Scheduler[T]) SetRates(now time.Duration, rates Rates) {
 	}
 }
 
-// Cost returns the backend's time that a request takes.
-func (s *Scheduler[T]) Cost(bytes int) time.Duration { return s.prices.cost(bytes) }
+// SetCosts changes what the backend has been measured to do.
+func (s *Scheduler[T]) SetCosts(now time.Duration, measured Costs) {
+	was := s.tariff.rates
+	if s.measured, s.tariff = measured, newTariff(s.rates, measured); s.tariff.rates == was {
+		return
+	}
+	for _, f := range s.holders {
+		s.bind(now, f, f.contract)
+	}
+}
+
+// Rates returns those at which writes and floors are priced.
+func (s *Scheduler[T]) Rates() Rates { return s.tariff.rates }
+
+// Cost returns the backend's time that a write takes.
+func (s *Scheduler[T]) Cost(bytes int) time.Duration { return s.tariff.write.cost(bytes) }
 
 // SetShare sets the real-time class's share, and the part of the backend past
 // which Soft floors are not served as floors.
@@ -120,16 +143,16 @@ func (s *Scheduler[T]) FirmFloors() float64 {
 // Add queues a request.
 func (s *Scheduler[T]) Add(now time.Duration, f *Flow[T], item T, kind Kind, bytes int) {
 	s.advance(now)
-	e := entry[T]{item, bytes}
-	if kind == Data || kind == Flush {
+	e := entry[T]{item, bytes, kind}
+	if kind.foreground() {
 		f.count(now, 1, 0)
 	}
-	if kind == Data {
+	if kind.transfers() {
 		s.meter.arrive(f.class, bytes)
 	}
 	switch {
 	case kind == Prepaid || f.closed:
-		s.urgent.push(s.request(f, e, kind, byHurry))
+		s.urgent.push(s.request(f, e, byHurry))
 	case kind == Flush:
 		f.flushes.push(e)
 		s.lane(f).offer(f)
@@ -153,9 +176,9 @@ func (s *Scheduler[T]) Hurry(now time.Duration, f *Flow[T]) {
 	s.classes.flows[background].leave(now, &f.permitTurn)
 	s.firmFlushes.withdraw(f)
 	s.otherFlushes.withdraw(f)
-	for kind, queue := range [...]*ring[entry[T]]{Data: &f.data, Flush: &f.flushes, Permit: &f.permits} {
+	for _, queue := range [...]*ring[entry[T]]{&f.data, &f.flushes, &f.permits} {
 		for queue.len > 0 {
-			s.urgent.push(s.request(f, queue.pop(), Kind(kind), byHurry))
+			s.urgent.push(s.request(f, queue.pop(), byHurry))
 		}
 	}
 }
@@ -171,21 +194,18 @@ func (s *Scheduler[T]) Done(now time.Duration, r Request[T]) {
 	case Flush:
 		f.count(now, 0, -1)
 		s.endFlush(f, r.route)
-	case Data:
+	case Read, Write:
 		f.count(now, 0, -1)
 		f.stats.Bytes += int64(r.bytes)
 		f.stats.Ops++
 		f.stats.Served += r.cost
 		s.meter.finish(r.class, r.bytes, r.cost)
-		if f.floors == &s.firm && now-f.rescue.at >= reviewEvery && f.rescue.review(now, now-f.due, &f.stats) {
-			s.rescueUntil = now + reviewEvery*3/2
-		}
 	}
 }
 
-func (s *Scheduler[T]) request(f *Flow[T], e entry[T], kind Kind, by route) Request[T] {
-	r := Request[T]{Item: e.item, flow: f, bytes: e.bytes, cost: s.prices.cost(e.bytes), kind: kind, class: f.class, route: by}
-	if kind == Permit || kind == Prepaid {
+func (s *Scheduler[T]) request(f *Flow[T], e entry[T], by route) Request[T] {
+	r := Request[T]{Item: e.item, flow: f, bytes: e.bytes, cost: s.tariff.cost(e.kind, e.bytes), kind: e.kind, class: f.class, route: by}
+	if !e.kind.foreground() {
 		r.class = background
 	}
 	return r
@@ -201,6 +221,9 @@ func (s *Scheduler[T]) occupy(r *Request[T], count int) {
 		s.meter.transfers += count
 	}
 	s.inFlight.add(count, r.cost)
+	if r.throttle != nil {
+		r.throttle.inFlight += count
+	}
 	switch r.route {
 	case byFirm:
 		s.firmInFlight.add(count, r.cost)
@@ -210,7 +233,7 @@ func (s *Scheduler[T]) occupy(r *Request[T], count int) {
 }
 
 func (s *Scheduler[T]) lane(f *Flow[T]) *flushLane[T] {
-	if f.floors == &s.firm {
+	if f.floors == &s.firm || f.presses() {
 		return &s.firmFlushes
 	}
 	return &s.otherFlushes

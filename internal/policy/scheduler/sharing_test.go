@@ -41,7 +41,7 @@ func TestSmallRequestsStartInShortRuns(t *testing.T) {
 	add := func(name rune, count int) {
 		f := s.NewFlow(0, Contract{})
 		for range count {
-			s.Add(sec, f, name, Data, 4*kib)
+			s.Add(sec, f, name, Write, 4*kib)
 		}
 	}
 	add('a', 10)
@@ -146,7 +146,7 @@ func TestStuckFlushesHoldUpNobodyElse(t *testing.T) {
 	}
 	started()
 	s.Add(0, s.NewFlow(0, iopsFloor), "firm flush", Flush, 0)
-	s.Add(0, s.NewFlow(0, Contract{}), "write", Data, 4*kib)
+	s.Add(0, s.NewFlow(0, Contract{}), "write", Write, 4*kib)
 	if got := started(); got["firm flush"] != 1 || got["write"] != 1 || got["storm"] != 0 {
 		t.Errorf("beside many storms, started %v", got)
 	}

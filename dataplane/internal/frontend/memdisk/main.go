@@ -25,7 +25,7 @@ type disk struct {
 	flush time.Duration
 }
 
-func (d *disk) Drain() {}
+func (d *disk) Drain(bool) {}
 
 func (d *disk) Submit(r *block.Request) {
 	at := d.bytes[r.Offset:][:r.Length]

@@ -61,7 +61,7 @@ func (d *disk) second(arrivals []arrival) shares.Case {
 	for _, a := range arrivals {
 		d.runUntil(start + a.at)
 		d.outstanding[a.class]++
-		d.scheduler.Add(d.now, d.flows[a.class], a.class, scheduler.Data, blockSize[a.class])
+		d.scheduler.Add(d.now, d.flows[a.class], a.class, scheduler.Write, blockSize[a.class])
 	}
 	d.runUntil(start + shares.Interval)
 	rule := d.shares.Record(d.scheduler.Sample(d.now))
@@ -77,7 +77,7 @@ func (d *disk) runUntil(end time.Duration) {
 		if d.doneAt == scheduler.Never && len(d.queue) > 0 {
 			d.doneAt = d.now + serviceTime(blockSize[d.queue[0].Item])
 		}
-		next := min(end, d.doneAt, d.scheduler.Wake(d.now))
+		next := min(end, d.doneAt, d.scheduler.Wake())
 		for c, n := range d.outstanding {
 			d.waited[c] += time.Duration(n) * (next - d.now)
 		}
