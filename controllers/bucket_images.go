@@ -8,7 +8,6 @@ import (
 	"sync"
 	"time"
 
-	"k8s.io/apimachinery/pkg/api/meta"
 	"k8s.io/client-go/util/retry"
 	"sigs.k8s.io/controller-runtime/pkg/builder"
 	"sigs.k8s.io/controller-runtime/pkg/client"
@@ -82,7 +81,7 @@ func needsAttention(p *api.VolumePlacement, replica api.ReplicaLocation) bool {
 		return true
 	case unwanted(p, replica):
 		// While no member is at hand, a replica that was given up may be all there is.
-		return image != nil && (deleting(p) || meta.IsStatusConditionTrue(p.Status.Conditions, api.ConditionReady))
+		return image != nil && (deleting(p) || p.DataAtHand())
 	}
 	return image == nil || image.ID == "" ||
 		slices.ContainsFunc(p.Status.Unreachable, func(u api.Unreachable) bool { return u.Backend == replica.Backend })

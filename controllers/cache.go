@@ -39,7 +39,10 @@ func trim(item any) (any, error) {
 	case *corev1.PersistentVolumeClaim:
 		object.Labels, object.ManagedFields = nil, nil
 		maps.DeleteFunc(object.Annotations, func(key, _ string) bool { return !ownKey(key) })
-		object.Status = corev1.PersistentVolumeClaimStatus{Phase: object.Status.Phase}
+		status := object.Status
+		object.Status = corev1.PersistentVolumeClaimStatus{
+			Phase: status.Phase, Capacity: status.Capacity, Conditions: status.Conditions, ModifyVolumeStatus: status.ModifyVolumeStatus,
+		}
 	case *corev1.Node:
 		object.Annotations, object.ManagedFields, object.Status.Images = nil, nil, nil
 	case *metav1.PartialObjectMetadata:

@@ -99,7 +99,7 @@ func (c cluster) checkCurrent(ctx context.Context, objects ...client.Object) err
 
 // resizedOf is a QoSVolume's Resized, or nil if it has never been asked to grow.
 // The placement's own is the answer to a request that may have been withdrawn.
-func resizedOf(v *api.QoSVolume, p *api.VolumePlacement) *metav1.Condition {
+func resizedOf(v *api.QoSVolume, claim *corev1.PersistentVolumeClaim, p *api.VolumePlacement) *metav1.Condition {
 	answer := meta.FindStatusCondition(p.Status.Conditions, api.ConditionResized)
 	switch wanted := admission.Size(v.Spec.Size.Value(), p.Spec.FSType); {
 	case int64(wanted) > p.Spec.Size.Value() && answer != nil && answer.Status != metav1.ConditionTrue:
@@ -107,7 +107,40 @@ func resizedOf(v *api.QoSVolume, p *api.VolumePlacement) *metav1.Condition {
 	case int64(wanted) > p.Spec.Size.Value():
 		return new(growthWaits(fmt.Sprintf("waiting to grow from %v to %v; the claim's events say more", &p.Spec.Size, wanted)))
 	case answer != nil || meta.FindStatusCondition(v.Status.Conditions, api.ConditionResized) != nil:
-		return new(grown(p))
+		return new(grownAsFarAsPodsSee(v, claim, p))
 	}
 	return nil
+}
+
+// grownAsFarAsPodsSee is Resized for a volume whose replicas have the size. The kubelet
+// raises the claim's capacity only once the node has grown the device and the filesystem.
+func grownAsFarAsPodsSee(v *api.QoSVolume, claim *corev1.PersistentVolumeClaim, p *api.VolumePlacement) metav1.Condition {
+	grown := condition(api.ConditionResized, true, api.ReasonGrown, fmt.Sprintf("the volume has %v", &p.Spec.Size))
+	seen := admission.Size(claim.Status.Capacity.Storage().Value(), p.Spec.FSType)
+	was := meta.FindStatusCondition(v.Status.Conditions, api.ConditionResized)
+	what, when := "filesystem", "The kubelet grows it within a minute or so"
+	if p.Spec.VolumeMode == corev1.PersistentVolumeBlock {
+		what = "device"
+	}
+	// With no filesystem, the next pod to come finds the whole size.
+	bare := what == "device" || p.Status.Contents == api.ContentsBlank
+	switch failure := claimError(claim, corev1.PersistentVolumeClaimNodeResizeError); {
+	case seen >= admission.Size(v.Spec.Size.Value(), p.Spec.FSType), bare && (len(usersOf(p)) == 0 || was != nil && was.Message == grown.Message):
+		return grown
+	case writerOf(p) == "":
+		when = "It grows when a pod next has the volume for writing"
+	case failure != "":
+		when = failure
+	}
+	return growthWaits(fmt.Sprintf("the replicas have %v, but the %s still has %v. %s", &p.Spec.Size, what, seen, when))
+}
+
+// claimError is the message of a condition that a claim has only after a failure.
+func claimError(claim *corev1.PersistentVolumeClaim, kind corev1.PersistentVolumeClaimConditionType) string {
+	for _, c := range claim.Status.Conditions {
+		if c.Type == kind {
+			return fmt.Sprintf("%.1000s", c.Message)
+		}
+	}
+	return ""
 }

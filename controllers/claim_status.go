@@ -48,7 +48,7 @@ func (r *claimReconciler) mirror(ctx context.Context, v *api.QoSVolume, claim *c
 		return 0, err
 	}
 	before, status := v.Status.Conditions, statusOf(v, claim, p, replicas)
-	if resized := cmp.Or(refusal, resizedOf(v, p)); resized != nil {
+	if resized := cmp.Or(refusal, resizedOf(v, claim, p)); resized != nil {
 		setConditions(&status.Conditions, v.Generation, *resized)
 	}
 	if err := r.wakeProvisioner(ctx, v, claim, p); err != nil {
@@ -116,11 +116,9 @@ func statusOf(v *api.QoSVolume, claim *corev1.PersistentVolumeClaim, p *api.Volu
 		status.Placement = p.Name
 	}
 	if len(p.Spec.Replicas) > 0 {
-		status.Size, status.Contract = &p.Spec.Size, &p.Spec.Contract
+		status.Size, status.Used, status.Contract = &p.Spec.Size, largestUse(p), &p.Spec.Contract
 	}
-	if holder := p.Status.Holder; holder != nil && holder.Purpose == api.PurposeWorkload {
-		status.Node = holder.Node
-	}
+	status.Node = writerOf(p)
 	for _, g := range p.Spec.Grants {
 		if g.Access == api.AccessRead {
 			status.Readers = append(status.Readers, api.Reader{Node: g.Node, Backend: g.Backend, Refusal: g.Refusal})
@@ -142,6 +140,8 @@ func statusOf(v *api.QoSVolume, claim *corev1.PersistentVolumeClaim, p *api.Volu
 			continue
 		case c.Type == api.ConditionContractApplied && holds && p.Spec.Requested != nil:
 			c = condition(c.Type, false, api.ReasonPending, "the change is waiting for admission")
+		case c.Type == api.ConditionContractApplied && holds && awaitsClass(claim):
+			c = classNotApplied(claim)
 		case c.Type == api.ConditionReady && deleting(claim):
 			c = condition(c.Type, false, api.ReasonDeleting, "the claim is being deleted, and stays until no pod uses it")
 		case c.Type == api.ConditionReady && holds && claim.Status.Phase != corev1.ClaimBound:
@@ -150,6 +150,21 @@ func statusOf(v *api.QoSVolume, claim *corev1.PersistentVolumeClaim, p *api.Volu
 		setConditions(&status.Conditions, v.Generation, c)
 	}
 	return status
+}
+
+// awaitsClass reports whether a claim names a VolumeAttributesClass that is not in force.
+// The placement cannot tell, since a class's request is withdrawn once it is refused.
+func awaitsClass(claim *corev1.PersistentVolumeClaim) bool {
+	change, class := claim.Status.ModifyVolumeStatus, claim.Spec.VolumeAttributesClassName
+	return change != nil && class != nil && change.TargetVolumeAttributesClassName == *class
+}
+
+func classNotApplied(claim *corev1.PersistentVolumeClaim) metav1.Condition {
+	class := "the claim's VolumeAttributesClass " + *claim.Spec.VolumeAttributesClassName
+	if refusal := claimError(claim, corev1.PersistentVolumeClaimVolumeModifyVolumeError); refusal != "" {
+		return condition(api.ConditionContractApplied, false, api.ReasonClassRefused, class+" is refused: "+refusal)
+	}
+	return condition(api.ConditionContractApplied, false, api.ReasonPending, class+" has yet to be applied; the claim's events say more")
 }
 
 func (r *claimReconciler) reportNoPlacement(ctx context.Context, v *api.QoSVolume, reason, message string) error {

@@ -104,6 +104,12 @@ func boundPair(t *testing.T) (*world, *api.QoSVolume, *corev1.PersistentVolumeCl
 	return w, v, c, p
 }
 
+func (w *world) allowExpansion() {
+	class := &storagev1.StorageClass{ObjectMeta: metav1.ObjectMeta{Name: storageClass}, Provisioner: api.DriverName, AllowVolumeExpansion: new(true)}
+	must(w, server.Create(w.Context(), class))
+	w.Cleanup(func() { must(w, server.Purge(class)) })
+}
+
 func TestSizesOfAQoSVolumeAndItsClaimFollowEachOther(t *testing.T) {
 	w, v, c, p := boundPair(t)
 	awaitBoth := func(size string) {
@@ -115,9 +121,7 @@ func TestSizesOfAQoSVolumeAndItsClaimFollowEachOther(t *testing.T) {
 	}
 	w.patch(v, "{spec: {size: 100Gi}}")
 	w.awaitCondition(v, api.ConditionResized, api.ReasonClaimRefused, "cannot set the claim's size to 100Gi", "must support resize")
-	class := &storagev1.StorageClass{ObjectMeta: metav1.ObjectMeta{Name: storageClass}, Provisioner: api.DriverName, AllowVolumeExpansion: new(true)}
-	must(t, server.Create(t.Context(), class))
-	t.Cleanup(func() { must(t, server.Purge(class)) })
+	w.allowExpansion()
 	w.patch(v, "{spec: {size: 50Gi}}")
 	awaitBoth("50Gi")
 	w.awaitCondition(v, api.ConditionResized, api.ReasonPending, "from 1Gi to 50Gi")

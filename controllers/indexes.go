@@ -28,6 +28,8 @@ const (
 	placementsByNamespace = "namespace"
 	placementsByBackend   = "backend"
 	placementsByClaim     = "claim"
+	// placementsByUser has them under the nodes whose pods write or read them.
+	placementsByUser = "user"
 	// placementsBySource has the copies that have yet to end.
 	placementsBySource = "source"
 	// placementsWanting has those that more room might help, under their claim's
@@ -69,12 +71,14 @@ func addIndexes(ctx context.Context, indexer client.FieldIndexer) error {
 			return []string{claimKey(p).String()}
 		}),
 		index(ctx, indexer, &api.VolumePlacement{}, placementsWanting, func(p *api.VolumePlacement) []string {
-			if meta.IsStatusConditionTrue(p.Status.Conditions, api.ConditionReplicated) && requestOf(p) == nil && p.Spec.RequestedSize == nil &&
+			replicated := meta.FindStatusCondition(p.Status.Conditions, api.ConditionReplicated)
+			if replicated != nil && replicated.Reason == api.ReasonInSync && requestOf(p) == nil && p.Spec.RequestedSize == nil &&
 				!slices.ContainsFunc(p.Spec.Grants, lacksFloor) {
 				return nil
 			}
 			return append(namespaceOf(p), anyNamespace)
 		}),
+		index(ctx, indexer, &api.VolumePlacement{}, placementsByUser, usersOf),
 		index(ctx, indexer, &api.VolumePlacement{}, placementsBySource, sourceOf),
 		index(ctx, indexer, &api.VolumePlacement{}, placementsMoving, moving),
 		index(ctx, indexer, &api.VolumePlacement{}, placementsAwaitingRoom, awaitsRoom),

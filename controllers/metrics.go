@@ -30,7 +30,8 @@ var (
 	backendOver         = backendMetric("over_allocated_ratio", "The part of all floors on the backend that lies beyond what floors may fill.")
 	volumeLabels        = []string{"volume", "namespace", "persistentvolumeclaim"}
 	backendAvailability = backendMetric("availability_ratio", "The part of the time for which the backend is estimated to be Ready.")
-	storageBytes        = prometheus.NewDesc("sluice_volume_storage_bytes", "The space that the volume holds on all its backends.", volumeLabels, nil)
+	storageBytes        = prometheus.NewDesc("sluice_volume_storage_bytes", "The space that is booked for the volume on all its backends.", volumeLabels, nil)
+	storageUsed         = prometheus.NewDesc("sluice_volume_storage_used_bytes", "What the volume's replicas take of their disks and buckets.", volumeLabels, nil)
 	storageCost         = prometheus.NewDesc("sluice_volume_storage_cost_total", "What the volume's space has cost since it was made.", volumeLabels, nil)
 	volumeCondition     = prometheus.NewDesc("sluice_volume_condition", "1 if the volume's condition is True, and otherwise 0.",
 		[]string{"volume", "namespace", "persistentvolumeclaim", "condition"}, nil)
@@ -53,7 +54,7 @@ type stateCollector struct {
 func (stateCollector) Describe(out chan<- *prometheus.Desc) {
 	for _, desc := range []*prometheus.Desc{
 		backendReady, backendSpace, backendCapacity, backendStored, backendShare, backendFirm, backendSoft, backendOver, backendAvailability,
-		storageBytes, storageCost, volumeCondition, snapshotCondition, controllerBuckets, controllerLatency, controllerLeader, backendOrphans,
+		storageBytes, storageUsed, storageCost, volumeCondition, snapshotCondition, controllerBuckets, controllerLatency, controllerLeader, backendOrphans,
 	} {
 		out <- desc
 	}
@@ -111,29 +112,36 @@ func (c stateCollector) collectVolumes(ctx context.Context, bucket balance.Bucke
 	if err := c.cache.List(ctx, &placements, inBucket(bucket), client.UnsafeDisableDeepCopy); err != nil {
 		return err
 	}
-	for _, p := range placements.Items {
-		claim := ptr.Deref(p.Spec.Claim, api.ClaimReference{})
-		conditions, name := volumeCondition, claim.Name
-		if snapshot := p.Spec.Snapshot; snapshot != nil {
-			conditions, claim.Namespace, name = snapshotCondition, snapshot.Namespace, snapshot.Name
-		}
-		if p.Status.Storage != nil {
-			usage := storageAt(p.Status.Storage, time.Now())
-			out <- gauge(storageBytes, float64(usage.Bytes), p.Name, claim.Namespace, claim.Name)
-			out <- prometheus.MustNewConstMetric(storageCost, prometheus.CounterValue, usage.Cost, p.Name, claim.Namespace, claim.Name)
-		}
-		// One that only waits for its images to be removed should raise no alert.
-		if p.Spec.Erase {
-			continue
-		}
-		for _, each := range p.Status.Conditions {
-			// That is the answer to a request, which may long have been withdrawn.
-			if each.Type != api.ConditionResized {
-				out <- gauge(conditions, oneIf(each.Status == metav1.ConditionTrue), p.Name, claim.Namespace, name, each.Type)
-			}
-		}
+	for i := range placements.Items {
+		collectVolume(&placements.Items[i], out)
 	}
 	return nil
+}
+
+func collectVolume(p *api.VolumePlacement, out chan<- prometheus.Metric) {
+	claim := ptr.Deref(p.Spec.Claim, api.ClaimReference{})
+	conditions, name := volumeCondition, claim.Name
+	if snapshot := p.Spec.Snapshot; snapshot != nil {
+		conditions, claim.Namespace, name = snapshotCondition, snapshot.Namespace, snapshot.Name
+	}
+	if p.Status.Storage != nil {
+		usage := storageAt(p.Status.Storage, time.Now())
+		out <- gauge(storageBytes, float64(usage.Bytes), p.Name, claim.Namespace, claim.Name)
+		out <- prometheus.MustNewConstMetric(storageCost, prometheus.CounterValue, usage.Cost, p.Name, claim.Namespace, claim.Name)
+		if usage.UsedBytes > 0 {
+			out <- gauge(storageUsed, float64(usage.UsedBytes), p.Name, claim.Namespace, claim.Name)
+		}
+	}
+	// One that only waits for its images to be removed should raise no alert.
+	if p.Spec.Erase {
+		return
+	}
+	for _, each := range p.Status.Conditions {
+		// That is the answer to a request, which may long have been withdrawn.
+		if each.Type != api.ConditionResized {
+			out <- gauge(conditions, oneIf(each.Status == metav1.ConditionTrue), p.Name, claim.Namespace, name, each.Type)
+		}
+	}
 }
 
 func oneIf(holds bool) float64 {

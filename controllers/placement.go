@@ -36,6 +36,7 @@ type placementReconciler struct {
 	// readerTimeout is how long a node may be silent and keep its request.
 	readerTimeout time.Duration
 	silences      silences
+	roll          rollCall
 }
 
 // +kubebuilder:rbac:groups=storage.sluice.dev,resources=volumeplacements,verbs=get;list;watch;create;update;delete
@@ -48,6 +49,7 @@ func (r *placementReconciler) addTo(mgr manager.Manager) error {
 		Watches(&api.StorageBackend{}, r.backendEvents()).
 		Watches(&api.StorageBackend{}, r.loadEvents()).
 		Watches(&api.QoSQuota{}, r.quotaEvents()).
+		WatchesRawSource(r.followAgents()).
 		Watches(&corev1.PersistentVolume{}, handler.Funcs{DeleteFunc: func(_ context.Context, e event.DeleteEvent, q queue) {
 			if handle := handleOf(e.Object.(*corev1.PersistentVolume)); handle != "" {
 				q.Add(reconcile.Request{NamespacedName: named(handle)})

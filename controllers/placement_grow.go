@@ -34,7 +34,7 @@ func (r *placementReconciler) grow(ctx context.Context, p *api.VolumePlacement, 
 		p.Spec.Size = *resource.NewQuantity(int64(to), resource.BinarySI)
 	}
 	p.Spec.RequestedSize = nil
-	return new(grown(p)), nil
+	return new(condition(api.ConditionResized, true, api.ReasonGrown, fmt.Sprintf("the replicas have room for %v", &p.Spec.Size))), nil
 }
 
 func (r *placementReconciler) bookGrowth(ctx context.Context, p *api.VolumePlacement, replicas []replica, to placement.Bytes) (*metav1.Condition, error) {
@@ -80,10 +80,4 @@ func hindranceToGrowth(p *api.VolumePlacement, to placement.Bytes) *metav1.Condi
 	return nil
 }
 
-func grown(p *api.VolumePlacement) metav1.Condition {
-	return condition(api.ConditionResized, true, api.ReasonGrown, fmt.Sprintf("the volume has %v", &p.Spec.Size))
-}
-
-func growthWaits(message string) metav1.Condition {
-	return metav1.Condition{Type: api.ConditionResized, Status: metav1.ConditionUnknown, Reason: api.ReasonPending, Message: message}
-}
+func growthWaits(message string) metav1.Condition { return pending(api.ConditionResized, message) }

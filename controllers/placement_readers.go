@@ -8,10 +8,8 @@ import (
 	"sync"
 	"time"
 
-	coordinationv1 "k8s.io/api/coordination/v1"
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
-	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/controllers/internal/ledger"
@@ -84,18 +82,10 @@ func (r *placementReconciler) forgetDeadReaders(ctx context.Context, p *api.Volu
 	return nil
 }
 
-// nodeIsGone needs two looks at the API server itself, since the cache's silence
-// may be the server's. While the kubelet runs, the node's pods only wait for their agent.
+// nodeIsGone is false while the kubelet runs, as the node's pods then only wait for their agent.
 func (r *placementReconciler) nodeIsGone(ctx context.Context, name string) (bool, error) {
-	for _, live := range []bool{false, true} {
-		var from client.Reader = r
-		if live {
-			from = r.live
-		}
-		lease, err := find[coordinationv1.Lease](ctx, from, client.ObjectKey{Namespace: r.namespace, Name: api.AgentLeaseName(name)})
-		if err != nil || r.silences.of(hearing{name, live}, versionOf(lease)) < r.readerTimeout/2 {
-			return false, err
-		}
+	if silent, err := r.silentFor(ctx, &r.silences, name, r.readerTimeout); !silent {
+		return false, err
 	}
 	node, err := find[corev1.Node](ctx, r.live, named(name))
 	return err == nil && (node == nil || !slices.ContainsFunc(node.Status.Conditions, func(c corev1.NodeCondition) bool {

@@ -27,6 +27,7 @@ func (r *placementReconciler) report(ctx context.Context, p *api.VolumePlacement
 		return 0, err
 	}
 	r.noteOutages(p, replicas)
+	r.noteSilences(p)
 	noteDisks(p, replicas)
 	accountStorage(p, time.Now())
 	// Otherwise a later replica on the same backend would inherit the entry.
@@ -130,10 +131,14 @@ func conditionsOf(p *api.VolumePlacement, replicas []replica, v verdict) []metav
 		}
 	}
 	var backends, troubles []string
-	serving, staying := 0, 0
+	// Of the replicas in sync, the kept ones are not retiring, and the staying ones not superseded either.
+	serving, kept, staying := 0, 0, 0
 	for _, each := range replicas {
 		if each.state == api.ReplicaInSync {
 			serving++
+			if !each.Retiring {
+				kept++
+			}
 		}
 		if each.leaving() && !deleting(p) {
 			continue
@@ -175,7 +180,7 @@ func conditionsOf(p *api.VolumePlacement, replicas []replica, v verdict) []metav
 	}
 
 	ready := condition(api.ConditionReady, true, api.ReasonAvailable, "the volume can be used")
-	switch gone, awaited := dataLost(p), awaitedMembers(p, replicas); {
+	switch gone, awaited, hang := dataLost(p), awaitedMembers(p, replicas), hangOf(p, api.ConditionReady); {
 	case awaited != "":
 		ready = condition(api.ConditionReady, false, api.ReasonInDoubt, awaited)
 	case gone != nil:
@@ -184,19 +189,26 @@ func conditionsOf(p *api.VolumePlacement, replicas []replica, v verdict) []metav
 		ready = condition(api.ConditionReady, false, api.ReasonUnavailable, "I/O waits, as no in-sync replica is at hand: "+trouble)
 	case filling(p):
 		ready = condition(api.ConditionReady, false, api.ReasonFilling, progressOf(p, v))
+	case hang != nil:
+		ready = *hang
 	case p.Spec.Snapshot != nil:
 		ready.Message = "the snapshot can be restored"
 	}
 	wanted := copiesOf(p)
-	tally := fmt.Sprintf("%d of %d replicas in sync", min(staying, wanted), wanted)
-	if staying < wanted {
-		return []metav1.Condition{admitted, ready, condition(api.ConditionReplicated, false, api.ReasonDegraded, tally+": "+trouble)}
+	tally := fmt.Sprintf("%d of %d replicas in sync", kept, wanted)
+	if kept > wanted {
+		tally = fmt.Sprintf("%d replicas in sync, where the contract needs %d", kept, wanted)
 	}
-	if refusal != nil {
-		return []metav1.Condition{admitted, ready, condition(api.ConditionReplicated, false, refusal.Reason,
-			tally+", but their backends' figures no longer keep the contract: "+refusal.Message)}
+	replicated := condition(api.ConditionReplicated, true, api.ReasonInSync, tally)
+	switch {
+	case kept < wanted:
+		replicated = condition(api.ConditionReplicated, false, api.ReasonDegraded, tally+": "+trouble)
+	case refusal != nil:
+		replicated = condition(api.ConditionReplicated, false, refusal.Reason, tally+", but their backends' figures no longer keep the contract: "+refusal.Message)
+	case staying < wanted:
+		replicated = condition(api.ConditionReplicated, true, api.ReasonMoving, tally+", and the volume is moving: "+trouble)
 	}
-	return []metav1.Condition{admitted, ready, condition(api.ConditionReplicated, true, api.ReasonInSync, tally)}
+	return []metav1.Condition{admitted, ready, replicated}
 }
 
 // dataLost is the condition that says that all of p's data is gone, or nil.
@@ -215,8 +227,17 @@ func contractConditions(p *api.VolumePlacement, refusal *metav1.Condition) []met
 	if refusal != nil {
 		applied = condition(api.ConditionContractApplied, false, refusal.Reason, "the old contract stays in force: "+refusal.Message)
 	}
-	if holder := p.Status.Holder; holder != nil && holder.Purpose == api.PurposeWorkload {
-		return []metav1.Condition{applied}
+	switch met := meta.FindStatusCondition(p.Status.Conditions, api.ConditionContractMet); {
+	case len(p.Status.SilentNodes) > 0:
+		return []metav1.Condition{applied, *hangOf(p, api.ConditionContractMet)}
+	case writerOf(p) == "":
+		return []metav1.Condition{applied, contractMet(p)}
+	case met != nil && met.Reason == api.ReasonAgentAbsent:
+		return []metav1.Condition{applied, pending(api.ConditionContractMet, "the agent on "+writerOf(p)+" has yet to report")}
 	}
-	return []metav1.Condition{applied, contractMet(p)}
+	return []metav1.Condition{applied}
+}
+
+func pending(kind, message string) metav1.Condition {
+	return metav1.Condition{Type: kind, Status: metav1.ConditionUnknown, Reason: api.ReasonPending, Message: message}
 }

@@ -3,6 +3,7 @@ package controllers
 import (
 	"time"
 
+	"k8s.io/apimachinery/pkg/api/resource"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
@@ -13,7 +14,7 @@ const (
 	gib   = 1 << 30
 )
 
-// accountStorage moves p's checkpoint to now if what it holds, or the price of
+// accountStorage moves p's checkpoint to now if what is booked for it, or the price of
 // that, has changed. So a volume that is left alone causes no writes.
 func accountStorage(p *api.VolumePlacement, now time.Time) {
 	var bytes int64
@@ -24,13 +25,45 @@ func accountStorage(p *api.VolumePlacement, now time.Time) {
 		perMonth += float64(held) / gib * replica.Cost.Storage
 	}
 	was := p.Status.Storage
-	if was == nil && len(p.Spec.Replicas) == 0 || was != nil && was.Bytes == bytes && was.CostPerMonth == perMonth {
+	if was == nil && len(p.Spec.Replicas) == 0 {
 		return
 	}
-	// The API keeps whole seconds.
-	next := storageAt(was, now.Truncate(time.Second))
-	next.Bytes, next.CostPerMonth = bytes, perMonth
-	p.Status.Storage = &next
+	if was == nil || was.Bytes != bytes || was.CostPerMonth != perMonth {
+		// The API keeps whole seconds.
+		next := storageAt(was, now.Truncate(time.Second))
+		next.Bytes, next.CostPerMonth = bytes, perMonth
+		p.Status.Storage = &next
+	}
+	p.Status.Storage.UsedBytes, _ = useOf(p)
+}
+
+// useOf is what p's replicas take of their disks and buckets, together and at most.
+// The sum is zero while an image on a disk has not been measured.
+func useOf(p *api.VolumePlacement) (sum, largest int64) {
+	measured := true
+	for _, replica := range p.Spec.Replicas {
+		var used int64
+		if image := imageOf(p, replica.Backend); replica.S3 != nil {
+			used = heldBy(p, replica)
+		} else if image != nil && image.ID != "" {
+			used, measured = image.UsedBytes, measured && image.UsedBytes > 0
+		}
+		sum, largest = sum+used, max(largest, used)
+	}
+	if !measured {
+		sum = 0
+	}
+	return sum, largest
+}
+
+// largestUse is nil until a replica has been measured.
+func largestUse(p *api.VolumePlacement) *resource.Quantity {
+	const mib = 1 << 20
+	_, largest := useOf(p)
+	if largest == 0 {
+		return nil
+	}
+	return resource.NewQuantity((largest+mib-1)/mib*mib, resource.BinarySI)
 }
 
 // heldBy is a disk replica's size, which is set aside whether or not it is

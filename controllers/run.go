@@ -180,7 +180,7 @@ func addReconcilers(mgr manager.Manager, c cluster, options Options, pace pacing
 	return errors.Join(
 		(&placementReconciler{
 			cluster: c, ledger: books, namespace: options.Namespace, replaceAfter: options.ReplaceAfter,
-			moves: moves, readerTimeout: 3 * pace.agentTimeout,
+			moves: moves, readerTimeout: 3 * pace.agentTimeout, roll: rollCall{timeout: pace.agentTimeout},
 		}).addTo(mgr),
 		(&moveReconciler{cluster: c, options: moves}).addTo(mgr),
 		(&quotaReconciler{c, books}).addTo(mgr),

@@ -36,3 +36,12 @@ func (n *Node) BackendUsage(name string) (usage BackendUsage, err error) {
 	usage.Replicas, usage.SetAside, err = b.folder.Footprints()
 	return usage, err
 }
+
+// ReplicaUsage is what one replica's files take of its backend's filesystem.
+func (n *Node) ReplicaUsage(backend, volume string) (bytes int64, err error) {
+	b, err := n.backend(backend)
+	if err != nil {
+		return 0, err
+	}
+	return b.folder.Footprint(volume).Taken, nil
+}

@@ -12,7 +12,8 @@ const (
 	// the old contract stays in force.
 	ConditionContractApplied = "ContractApplied"
 	// ConditionResized is the answer to the last request to grow: False if that was
-	// refused, Unknown while it waits, and absent if there has been none.
+	// refused, Unknown while it waits, and absent if there has been none. A placement's
+	// answers for the replicas alone, and a QoSVolume's for the filesystem too.
 	ConditionResized = "Resized"
 	// ConditionContractMet says whether a volume gets its floor while it asks for
 	// it. The holder's agent writes it, and the controller while no pod has the volume.

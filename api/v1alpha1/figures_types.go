@@ -87,9 +87,13 @@ type StorageUsage struct {
 	GiBMonths float64 `json:"gibMonths"`
 	// Cost is what that cost.
 	Cost float64 `json:"cost"`
-	// Bytes is what is held since: the size for each disk replica, and what is in
-	// the bucket for each S3 replica.
+	// Bytes is what is booked and charged for since: the size for each disk replica,
+	// and what is in the bucket for each S3 replica.
 	Bytes int64 `json:"bytes"`
+	// UsedBytes is what all the replicas take of their disks and buckets. It is
+	// absent while one has not been measured.
+	// +optional
+	UsedBytes int64 `json:"usedBytes,omitempty"`
 	// CostPerMonth is what that costs for 730 hours.
 	CostPerMonth float64 `json:"costPerMonth"`
 }

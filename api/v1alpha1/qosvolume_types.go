@@ -14,12 +14,14 @@ import (
 // +kubebuilder:object:root=true
 // +kubebuilder:resource:shortName=qv,categories=sluice
 // +kubebuilder:subresource:status
-// +kubebuilder:printcolumn:name=Size,type=string,JSONPath=`.spec.size`
-// +kubebuilder:printcolumn:name=Floor,type=string,JSONPath=`.spec.bandwidth.reserved`
-// +kubebuilder:printcolumn:name=Ceiling,type=string,JSONPath=`.spec.bandwidth.limit`
-// +kubebuilder:printcolumn:name=IOPS-Floor,type=integer,JSONPath=`.spec.iops.reserved`,priority=1
-// +kubebuilder:printcolumn:name=IOPS-Ceiling,type=integer,JSONPath=`.spec.iops.limit`,priority=1
+// +kubebuilder:printcolumn:name=Size,type=string,JSONPath=`.status.size`
+// +kubebuilder:printcolumn:name=Used,type=string,JSONPath=`.status.used`
+// +kubebuilder:printcolumn:name=Floor,type=string,JSONPath=`.status.contract.bandwidth.reserved`
+// +kubebuilder:printcolumn:name=Ceiling,type=string,JSONPath=`.status.contract.bandwidth.limit`
+// +kubebuilder:printcolumn:name=IOPS-Floor,type=integer,JSONPath=`.status.contract.iops.reserved`
+// +kubebuilder:printcolumn:name=IOPS-Ceiling,type=integer,JSONPath=`.status.contract.iops.limit`,priority=1
 // +kubebuilder:printcolumn:name=Admitted,type=string,JSONPath=`.status.conditions[?(@.type=="Admitted")].status`
+// +kubebuilder:printcolumn:name=Applied,type=string,JSONPath=`.status.conditions[?(@.type=="ContractApplied")].status`
 // +kubebuilder:printcolumn:name=Ready,type=string,JSONPath=`.status.conditions[?(@.type=="Ready")].status`
 // +kubebuilder:printcolumn:name=Replicated,type=string,JSONPath=`.status.conditions[?(@.type=="Replicated")].status`
 // +kubebuilder:printcolumn:name=Met,type=string,JSONPath=`.status.conditions[?(@.type=="ContractMet")].status`
@@ -110,6 +112,10 @@ type QoSVolumeStatus struct {
 	// lowered as far as this.
 	// +optional
 	Size *resource.Quantity `json:"size,omitempty"`
+	// Used is what its largest replica takes of a disk or a bucket, rounded up to
+	// a MiB. It follows the writes within about a minute.
+	// +optional
+	Used *resource.Quantity `json:"used,omitempty"`
 	// Contract is the one in force.
 	// +optional
 	Contract *Contract `json:"contract,omitempty"`
@@ -127,7 +133,7 @@ type QoSVolumeStatus struct {
 	// Usage counts the volume's requests, their cost, and its time out of contract.
 	// +optional
 	Usage *Usage `json:"usage,omitempty"`
-	// Storage counts the space that it has held, and its cost.
+	// Storage counts the space that is booked for it and that it uses, and its cost.
 	// +optional
 	Storage *StorageUsage `json:"storage,omitempty"`
 	// Replicas says where the copies are, and how each stands.

@@ -200,6 +200,10 @@ type VolumePlacementStatus struct {
 	Requests []Request `json:"requests,omitempty"`
 	// Holder is the node that holds the epoch. It is absent while the volume is detached.
 	Holder *Holder `json:"holder,omitempty"`
+	// SilentNodes is the controller's note of the nodes whose pods have the volume, and
+	// whose agents it does not hear from. Their I/O hangs.
+	// +listType=set
+	SilentNodes []string `json:"silentNodes,omitempty"`
 	// InSync is the set of replicas that hold every flushed write. The controller
 	// sets it once, at epoch 0. After that only the epoch's holder changes it, or a
 	// replica that remembers a later one.
@@ -255,7 +259,7 @@ type VolumePlacementStatus struct {
 	// Usage counts the volume's requests, their cost, and its time out of contract.
 	// +optional
 	Usage *Usage `json:"usage,omitempty"`
-	// Storage counts the space that it has held, and its cost.
+	// Storage counts the space that is booked for it and that it uses, and its cost.
 	// +optional
 	Storage *StorageUsage `json:"storage,omitempty"`
 	// Conditions are Admitted, Ready, Replicated, ContractApplied, Resized, ContractMet, SpaceAvailable, DataIntact and HistoryIntact.
@@ -327,6 +331,9 @@ type Image struct {
 	Missing bool `json:"missing,omitempty"`
 	// Fork says where the backend keeps an image that holds another history of the volume.
 	Fork string `json:"fork,omitempty"`
+	// UsedBytes is what its files take of the disk. It is measured once a minute, and
+	// written when it has changed by a fiftieth and by a MiB.
+	UsedBytes int64 `json:"usedBytes,omitempty"`
 }
 
 // Unreachable is a replica that an engine could not use.

@@ -1237,6 +1237,11 @@ func (in *QoSVolumeStatus) DeepCopyInto(out *QoSVolumeStatus) {
 		x := (*in).DeepCopy()
 		*out = &x
 	}
+	if in.Used != nil {
+		in, out := &in.Used, &out.Used
+		x := (*in).DeepCopy()
+		*out = &x
+	}
 	if in.Contract != nil {
 		in, out := &in.Contract, &out.Contract
 		*out = new(Contract)
@@ -2232,6 +2237,11 @@ func (in *VolumePlacementStatus) DeepCopyInto(out *VolumePlacementStatus) {
 		in, out := &in.Holder, &out.Holder
 		*out = new(Holder)
 		(*in).DeepCopyInto(*out)
+	}
+	if in.SilentNodes != nil {
+		in, out := &in.SilentNodes, &out.SilentNodes
+		*out = make([]string, len(*in))
+		copy(*out, *in)
 	}
 	if in.InSync != nil {
 		in, out := &in.InSync, &out.InSync

@@ -19,25 +19,30 @@ spec:
   scope: Namespaced
   versions:
   - additionalPrinterColumns:
-    - jsonPath: .spec.size
+    - jsonPath: .status.size
       name: Size
       type: string
-    - jsonPath: .spec.bandwidth.reserved
+    - jsonPath: .status.used
+      name: Used
+      type: string
+    - jsonPath: .status.contract.bandwidth.reserved
       name: Floor
       type: string
-    - jsonPath: .spec.bandwidth.limit
+    - jsonPath: .status.contract.bandwidth.limit
       name: Ceiling
       type: string
-    - jsonPath: .spec.iops.reserved
+    - jsonPath: .status.contract.iops.reserved
       name: IOPS-Floor
-      priority: 1
       type: integer
-    - jsonPath: .spec.iops.limit
+    - jsonPath: .status.contract.iops.limit
       name: IOPS-Ceiling
       priority: 1
       type: integer
     - jsonPath: .status.conditions[?(@.type=="Admitted")].status
       name: Admitted
+      type: string
+    - jsonPath: .status.conditions[?(@.type=="ContractApplied")].status
+      name: Applied
       type: string
     - jsonPath: .status.conditions[?(@.type=="Ready")].status
       name: Ready
@@ -716,7 +721,8 @@ spec:
                 pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                 x-kubernetes-int-or-string: true
               storage:
-                description: Storage counts the space that it has held, and its cost.
+                description: Storage counts the space that is booked for it and that
+                  it uses, and its cost.
                 properties:
                   at:
                     description: At is the time of the checkpoint.
@@ -724,8 +730,8 @@ spec:
                     type: string
                   bytes:
                     description: |-
-                      Bytes is what is held since: the size for each disk replica, and what is in
-                      the bucket for each S3 replica.
+                      Bytes is what is booked and charged for since: the size for each disk replica,
+                      and what is in the bucket for each S3 replica.
                     format: int64
                     type: integer
                   cost:
@@ -738,6 +744,12 @@ spec:
                     description: GiBMonths is the storage used until then, on all
                       backends.
                     type: number
+                  usedBytes:
+                    description: |-
+                      UsedBytes is what all the replicas take of their disks and buckets. It is
+                      absent while one has not been measured.
+                    format: int64
+                    type: integer
                 required:
                 - at
                 - bytes
@@ -797,6 +809,15 @@ spec:
                 - requestCost
                 - writes
                 type: object
+              used:
+                anyOf:
+                - type: integer
+                - type: string
+                description: |-
+                  Used is what its largest replica takes of a disk or a bucket, rounded up to
+                  a MiB. It follows the writes within about a minute.
+                pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                x-kubernetes-int-or-string: true
             type: object
         required:
         - spec

@@ -186,7 +186,7 @@ func (a *agent) serve(ctx context.Context) error {
 		return err
 	}
 	a.service.Store(service)
-	images := &image.Reconciler{Store: a.plane, Record: a.record, Cached: placements.Get, Nodes: nodes, Log: a.Log}
+	images := &image.Reconciler{Store: a.plane, Record: a.record, Cached: placements.Get, Nodes: nodes, Now: time.Now, Log: a.Log}
 	folders := &backend.Reconciler{
 		Store: a.plane, Client: a.cluster.client, Cached: backends.Get, Stuck: images.Stuck,
 		Node: a.Node, Address: a.Address, HostRoot: a.HostRoot, KubeletDir: a.KubeletDir, KeepForNode: int(a.KeepFreePercent),

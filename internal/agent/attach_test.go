@@ -124,12 +124,19 @@ func TestIOWaitsForTheLastMemberAndSaysSo(t *testing.T) {
 	t.Parallel()
 	nodes := newNodes(t, 2, 0)
 	a, b, v := nodes[0], nodes[1], newVolume(t, nodes[1])
-	must(t, a.use(v))
+	shared := newSharedVolume(t, nodes, b)
+	must(t, a.use(v), a.use(shared), a.leave(shared), a.read(shared))
 	b.stopAgent()
 	written := make(chan error, 1)
 	go func() { written <- a.write(v, "a") }()
 	v.awaitEvent("IOWaiting", b.name)
+	v.awaitContractMet(api.ReasonIOWaiting)
+	shared.await("the reader tells of its wait", func(s api.VolumePlacementStatus) bool {
+		return s.Requests[0].Missed != nil && s.Requests[0].Missed.Reason == api.ReasonIOWaiting
+	})
 	b.startAgent()
 	must(t, <-written)
 	v.awaitEvent("IOResumed", a.name)
+	v.awaitContractMet(api.ReasonNoFloor)
+	shared.await("the reader goes on", func(s api.VolumePlacementStatus) bool { return s.Requests[0].Missed == nil })
 }

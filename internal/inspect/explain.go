@@ -62,7 +62,7 @@ type Event struct {
 
 // Explain needs only the right to get the volume. It notes what more rights would add.
 func Explain(ctx context.Context, cluster client.Reader, namespace, name string) (Explanation, error) {
-	volumes, err := Scope{Namespace: namespace, Names: []string{name}}.list(ctx, cluster)
+	volumes, _, err := Scope{Namespace: namespace, Names: []string{name}}.list(ctx, cluster)
 	if err != nil {
 		return Explanation{}, err
 	}
@@ -72,7 +72,9 @@ func Explain(ctx context.Context, cluster client.Reader, namespace, name string)
 	if err != nil {
 		return e, err
 	}
-	e.Notes = notes
+	if e.Notes = notes; isClaim(v) {
+		backends = nil
+	}
 	optional := func(what string, list client.ObjectList, options ...client.ListOption) error {
 		err := cluster.List(ctx, list, options...)
 		if apierrors.IsForbidden(err) {
@@ -203,4 +205,5 @@ var meanings = map[string]string{
 	api.ConditionContractMet:     "is out of contract",
 	api.ConditionReplicated:      "is short of replicas",
 	api.ConditionContractApplied: "still has its old contract",
+	api.ConditionResized:         "still has its old size",
 }

@@ -55,9 +55,11 @@ func example(t *testing.T) Status {
   spec: {size: 1Gi, bandwidth: {reserved: 1Gi}}
   status:
     node: n1
+    size: 4Gi
+    used: 506Mi
     contract: {bandwidth: {reserved: 5Mi, limit: 20Mi}, iops: {limit: 2000}, availability: 99.9, latency: {percentile: 99, within: 10ms}}
-    replicas: [{backend: a, state: InSync}, {backend: b, state: InSync}, {backend: c, state: Syncing}]
-    conditions: [{type: ContractMet, status: "True", reason: Met, message: All is well.}]`) {
+    replicas: [{backend: a, state: InSync}, {backend: b, state: InSync}, {backend: c, state: Syncing}, {backend: d, state: Retiring}]
+    conditions: [{type: ContractMet, status: "True", reason: Met, message: All is well.}, {type: Resized, status: Unknown, reason: Pending, message: The filesystem has 1Gi.}]`) {
 		status.Volumes = append(status.Volumes, summarise(&v, map[string]float64{"a": 0.99, "b": 0.99, "c": 0.99}))
 	}
 	status.Volumes[1].Delivered = &Delivered{6 << 20, 3 << 19, 100, 20, new(99.9999)}
@@ -65,11 +67,13 @@ func example(t *testing.T) Status {
 }
 
 func TestContractsStandBesideWhatIsDelivered(t *testing.T) {
-	same(t, example(t).Contracts(), `VOLUME   STATE              IN-SYNC   BANDWIDTH         DELIVERED   IOPS         DELIVERED   LATENCY       ON-TIME   AVAILABILITY   EXPECTED
-big      InsufficientIOPS   0/2       -                 -           from 900     -           -             -         -              -
-db       Met                2/3       5Mi/s to 20Mi/s   7.5Mi/s     up to 2000   120         99% in 10ms   99.99%    99.9%          99.99%
+	same(t, example(t).Contracts(), `VOLUME   STATE              IN-SYNC   SIZE   USED    BANDWIDTH         DELIVERED   IOPS         DELIVERED   LATENCY       ON-TIME   AVAILABILITY   EXPECTED
+big      InsufficientIOPS   0/2       -      -       -                 -           from 900     -           -             -         -              -
+db       Met                2/3       4Gi    506Mi   5Mi/s to 20Mi/s   7.5Mi/s     up to 2000   120         99% in 10ms   99.99%    99.9%          99.99%
 
 big: no [2Jroom
+
+db: The filesystem has 1Gi.
 `)
 }
 

@@ -3,7 +3,6 @@ package inspect
 
 import (
 	"context"
-	"fmt"
 	"slices"
 	"time"
 
@@ -48,6 +47,11 @@ type Volume struct {
 	// State is the reason of the gravest condition that does not hold, or else that of ContractMet.
 	State   string `json:"state"`
 	Message string `json:"message,omitempty"`
+	// Unapplied has ContractApplied and Resized, while a change is refused or waits.
+	Unapplied []metav1.Condition `json:"unapplied,omitempty"`
+	// SizeBytes is what is booked for each replica, and UsedBytes what the largest takes. Each is absent until it is known.
+	SizeBytes int64 `json:"sizeBytes,omitempty"`
+	UsedBytes int64 `json:"usedBytes,omitempty"`
 	// Contract is the one in force, or before admission the one asked for.
 	Contract api.Contract        `json:"contract"`
 	Replicas []api.ReplicaStatus `json:"replicas"`
@@ -110,7 +114,7 @@ func (m *Monitor) Next(ctx context.Context) (Status, error) {
 }
 
 func (m *Monitor) look(ctx context.Context) (Status, error) {
-	volumes, err := m.Scope.list(ctx, m.Cluster)
+	volumes, unseen, err := m.Scope.list(ctx, m.Cluster)
 	if err != nil {
 		return Status{}, err
 	}
@@ -139,11 +143,12 @@ func (m *Monitor) look(ctx context.Context) (Status, error) {
 	for i, v := range status.Volumes {
 		status.Volumes[i].Delivered = between(m.last, now, v.placement, v.Nodes)
 	}
-	m.last, status.Notes = now, slices.Concat(notes, unlisted, unheard)
+	m.last, status.Notes = now, slices.Concat(unseen, notes, unlisted, unheard)
 	return status, ctx.Err()
 }
 
-func (s Scope) list(ctx context.Context, cluster client.Reader) ([]api.QoSVolume, error) {
+// listQoSVolumes passes over the names that have none.
+func (s Scope) listQoSVolumes(ctx context.Context, cluster client.Reader) ([]api.QoSVolume, error) {
 	var list api.QoSVolumeList
 	if len(s.Names) == 0 {
 		err := cluster.List(ctx, &list, &client.ListOptions{Namespace: s.Namespace, LabelSelector: s.Selector})
@@ -151,12 +156,11 @@ func (s Scope) list(ctx context.Context, cluster client.Reader) ([]api.QoSVolume
 	}
 	for _, name := range s.Names {
 		var v api.QoSVolume
-		if err := cluster.Get(ctx, client.ObjectKey{Namespace: s.Namespace, Name: name}, &v); apierrors.IsNotFound(err) {
-			return nil, fmt.Errorf("there is no volume %q in the namespace %s. Try -n, or sluice status -A", name, s.Namespace)
-		} else if err != nil {
+		if err := cluster.Get(ctx, client.ObjectKey{Namespace: s.Namespace, Name: name}, &v); err == nil {
+			list.Items = append(list.Items, v)
+		} else if !apierrors.IsNotFound(err) {
 			return nil, err
 		}
-		list.Items = append(list.Items, v)
 	}
 	return list.Items, nil
 }
@@ -173,7 +177,7 @@ func listBackends(ctx context.Context, cluster client.Reader) (_ []api.StorageBa
 // gravest puts causes before what follows from them.
 var gravest = []string{
 	api.ConditionDataIntact, api.ConditionAdmitted, api.ConditionReady, api.ConditionSpaceAvailable, api.ConditionHistoryIntact,
-	api.ConditionContractMet, api.ConditionReplicated, api.ConditionContractApplied,
+	api.ConditionContractMet, api.ConditionReplicated, api.ConditionContractApplied, api.ConditionResized,
 }
 
 // verdict is the first of the conditions that is False, or else the one named fine.
@@ -196,6 +200,17 @@ func summarise(v *api.QoSVolume, availability map[string]float64) Volume {
 	}
 	if state.Status == metav1.ConditionFalse {
 		result.Message = state.Message
+	}
+	for _, c := range v.Status.Conditions {
+		if (c.Type == api.ConditionContractApplied || c.Type == api.ConditionResized) && c.Status != metav1.ConditionTrue {
+			result.Unapplied = append(result.Unapplied, c)
+		}
+	}
+	if size := v.Status.Size; size != nil {
+		result.SizeBytes = size.Value()
+	}
+	if used := v.Status.Used; used != nil {
+		result.UsedBytes = used.Value()
 	}
 	if v.Status.Node != "" {
 		result.Nodes = append(result.Nodes, v.Status.Node)

@@ -33,7 +33,7 @@ func (s Status) contractTable() string {
 	latency := slices.ContainsFunc(s.Volumes, func(v Volume) bool { return v.Contract.Latency != nil })
 	availability := slices.ContainsFunc(s.Volumes, func(v Volume) bool { return v.Contract.Availability > 0 })
 	rows := [][]string{slices.Concat(
-		[]string{"VOLUME", "STATE", "IN-SYNC", "BANDWIDTH", "DELIVERED", "IOPS", "DELIVERED"},
+		[]string{"VOLUME", "STATE", "IN-SYNC", "SIZE", "USED", "BANDWIDTH", "DELIVERED", "IOPS", "DELIVERED"},
 		only(latency, "LATENCY", "ON-TIME"), only(availability, "AVAILABILITY", "EXPECTED"),
 	)}
 	var amiss string
@@ -41,15 +41,15 @@ func (s Status) contractTable() string {
 		c, d := v.Contract, ptr.Deref(v.Delivered, Delivered{})
 		rows = append(rows, slices.Concat(
 			[]string{
-				s.nameOf(v), v.State, v.inSync(),
+				s.nameOf(v), v.State, v.inSync(), space(v.SizeBytes), space(v.UsedBytes),
 				bounds(placement.BytesPerSecond(c.Bandwidth.Floor()), placement.BytesPerSecond(c.Bandwidth.Ceiling())), v.measured(bandwidth(d.bandwidth())),
 				bounds(c.IOPS.Reserved, c.IOPS.Limit), v.measured(whole(d.iops())),
 			},
 			only(latency, target(c.Latency), onTime(d)),
 			only(availability, nines(&c.Availability), nines(v.Availability)),
 		))
-		if v.Message != "" {
-			amiss += "\n" + textual.Plain(s.nameOf(v)+": "+v.Message) + "\n"
+		for _, message := range v.messages() {
+			amiss += "\n" + textual.Plain(s.nameOf(v)+": "+message) + "\n"
 		}
 	}
 	return textual.Table(rows) + amiss
@@ -134,14 +134,35 @@ func (s Status) qualified(namespace, name string) string {
 	return name
 }
 
-func (v Volume) inSync() string {
-	var inSync int
-	for _, replica := range v.Replicas {
-		if replica.State == api.ReplicaInSync {
-			inSync++
+// messages has a change that is not in force, even beside something graver.
+func (v Volume) messages() []string {
+	messages := only(v.Message != "", v.Message)
+	for _, c := range v.Unapplied {
+		if c.Message != v.Message {
+			messages = append(messages, c.Message)
 		}
 	}
-	return fmt.Sprintf("%d/%d", inSync, max(len(v.Replicas), int(v.Contract.Replicas.Min)))
+	return messages
+}
+
+// inSync leaves out the replicas that have been given up.
+func (v Volume) inSync() string {
+	count := map[api.ReplicaState]int{}
+	for _, replica := range v.Replicas {
+		count[replica.State]++
+	}
+	all := max(len(v.Replicas)-count[api.ReplicaRetiring], int(v.Contract.Replicas.Min))
+	if all == 0 {
+		return ""
+	}
+	return fmt.Sprintf("%d/%d", count[api.ReplicaInSync], all)
+}
+
+func space(bytes int64) string {
+	if bytes == 0 {
+		return ""
+	}
+	return placement.Bytes(bytes).String()
 }
 
 func (v Volume) measured(figure string) string {

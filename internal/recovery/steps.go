@@ -83,7 +83,7 @@ func (r *run) advance(ctx context.Context, v *volume) (State, string, error) {
 	}
 	if ready := meta.FindStatusCondition(p.Status.Conditions, api.ConditionReady); ready == nil {
 		return Recovering, "the controller has yet to see it", nil
-	} else if ready.Status != metav1.ConditionTrue {
+	} else if !p.DataAtHand() {
 		return Recovering, "it is not Ready: " + strings.TrimSuffix(ready.Message, "."), nil
 	}
 	if st.released {

@@ -52,10 +52,13 @@ func (b Backend) Footprints() (replicas map[string]Footprint, setAside int64, er
 	}
 	replicas = make(map[string]Footprint, len(volumes))
 	for _, volume := range volumes {
-		replicas[volume] = Measure(b.replica(volume))
+		replicas[volume] = b.Footprint(volume)
 	}
 	return replicas, Measure(filepath.Join(b.Path, setAsideName)).Taken, nil
 }
+
+// Footprint measures one replica.
+func (b Backend) Footprint(volume string) Footprint { return Measure(b.replica(volume)) }
 
 // Measure takes in all the files below a folder. It passes over what goes meanwhile, or cannot be read. One bad image must not fail its backend.
 func Measure(root string) (f Footprint) {

@@ -22,7 +22,7 @@ func (a *Attacher) report(ctx context.Context, v *volume, cached *api.VolumePlac
 	describe := func(p *api.VolumePlacement) error {
 		p.Status.NoSpaceOn = status.NoSpaceOn
 		setDataIntact(p, status, v.scrub.clean)
-		setContractMet(p, status)
+		a.judgeHolder(p, status, v.holder.stall)
 		setUnreachable(p, status)
 		endDoubt(p, status)
 		return nil
@@ -149,7 +149,7 @@ func (a *Attacher) announceStall(volume string, s *story, status dataplane.Statu
 		s.stall.since = a.Now()
 	case !s.stall.told && waited >= longStall:
 		s.stall.told = true
-		a.Events.Warn(volume, "IOWaiting", fmt.Sprintf("I/O on node %s is held up, and will go on by itself: %s.", a.Record.Node, status.Reason))
+		a.Events.Warn(volume, api.ReasonIOWaiting, a.heldUp(status))
 	}
 	return workPoll
 }

@@ -69,7 +69,7 @@ func (a *Attacher) keepReading(ctx context.Context, v *volume, p *api.VolumePlac
 		return err
 	}
 	a.Usage.Count(status)
-	err := errors.Join(a.failIfLost(ctx, p), a.reportMiss(ctx, p, status), a.Usage.SaveIfDue(ctx, v.name))
+	err := errors.Join(a.failIfLost(ctx, p), a.reportMiss(ctx, p, status, v.reader.stall), a.Usage.SaveIfDue(ctx, v.name))
 	if errors.Is(err, record.ErrGone) {
 		return nil
 	}
@@ -100,10 +100,10 @@ func (a *Attacher) failIfLost(ctx context.Context, cached *api.VolumePlacement) 
 }
 
 // reportMiss writes only as a breach begins, changes its cause or ends.
-func (a *Attacher) reportMiss(ctx context.Context, cached *api.VolumePlacement, status dataplane.Status) error {
+func (a *Attacher) reportMiss(ctx context.Context, cached *api.VolumePlacement, status dataplane.Status, stall stallState) error {
 	describe := func(p *api.VolumePlacement) error {
 		if request := record.Request(p, a.Record.Node); request != nil {
-			setMissed(request, p.Spec.Contract, status)
+			a.judgeReader(request, p.Spec.Contract, status, stall)
 		}
 		return nil
 	}

@@ -9,8 +9,6 @@ import (
 	"slices"
 	"time"
 
-	"k8s.io/apimachinery/pkg/api/meta"
-
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/internal/agent/patience"
@@ -37,6 +35,7 @@ type Store interface {
 	Memory(backend, volume string) (lineage.Replica, error)
 	KeepFork(backend, volume, id string) error
 	Fork(backend, volume string) (string, error)
+	ReplicaUsage(backend, volume string) (bytes int64, err error)
 	Cuts(backend, volume string) ([]string, error)
 	DropCut(backend, volume, name string) error
 }
@@ -48,10 +47,12 @@ type Reconciler struct {
 	// Cached returns a placement that may be stale, or nil.
 	Cached func(volume string) *api.VolumePlacement
 	Nodes  *presence.Observer
+	Now    func() time.Time
 	Log    *slog.Logger
 
 	// Removing a large image is slow, and must not hold up the making of others.
 	opening, removing patience.Lanes
+	measured          measurements
 }
 
 // Reconcile does nothing about a placement that it cannot find. That is no
@@ -117,10 +118,14 @@ func (r *Reconciler) keep(ctx context.Context, p *api.VolumePlacement, backend s
 	if err != nil {
 		return 0, err
 	}
-	if err := r.report(ctx, p, api.Image{Backend: backend, ID: id, Fork: fork}); err != nil {
+	used, again, err := r.used(p, backend, id)
+	if err != nil {
 		return 0, err
 	}
-	return checkHealthy, r.dropCuts(ctx, p, backend)
+	if err := r.report(ctx, p, api.Image{Backend: backend, ID: id, Fork: fork, UsedBytes: used}); err != nil {
+		return 0, err
+	}
+	return again, r.dropCuts(ctx, p, backend)
 }
 
 // announce lists an image before it is made, so that the placement outlasts its
@@ -168,7 +173,7 @@ func (r *Reconciler) report(ctx context.Context, cached *api.VolumePlacement, im
 
 // memberAtHand does not go by Ready alone, which is stale while the controller is away.
 func (r *Reconciler) memberAtHand(ctx context.Context, p *api.VolumePlacement) bool {
-	return meta.IsStatusConditionTrue(p.Status.Conditions, api.ConditionReady) &&
+	return p.DataAtHand() &&
 		slices.ContainsFunc(p.Spec.Replicas, func(replica api.ReplicaLocation) bool {
 			return record.Sound(p, replica.Backend) && (replica.S3 != nil || r.Nodes.Present(ctx, replica.Node))
 		})

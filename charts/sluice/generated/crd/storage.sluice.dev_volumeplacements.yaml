@@ -1423,6 +1423,12 @@ spec:
                       description: Missing is set if the fault is that the disk is
                         there and the image is not.
                       type: boolean
+                    usedBytes:
+                      description: |-
+                        UsedBytes is what its files take of the disk. It is measured once a minute, and
+                        written when it has changed by a fiftieth and by a MiB.
+                      format: int64
+                      type: integer
                   required:
                   - backend
                   type: object
@@ -1601,8 +1607,17 @@ spec:
                   all members are flushed and equal. Readers attach only while the two are equal.
                 format: int64
                 type: integer
+              silentNodes:
+                description: |-
+                  SilentNodes is the controller's note of the nodes whose pods have the volume, and
+                  whose agents it does not hear from. Their I/O hangs.
+                items:
+                  type: string
+                type: array
+                x-kubernetes-list-type: set
               storage:
-                description: Storage counts the space that it has held, and its cost.
+                description: Storage counts the space that is booked for it and that
+                  it uses, and its cost.
                 properties:
                   at:
                     description: At is the time of the checkpoint.
@@ -1610,8 +1625,8 @@ spec:
                     type: string
                   bytes:
                     description: |-
-                      Bytes is what is held since: the size for each disk replica, and what is in
-                      the bucket for each S3 replica.
+                      Bytes is what is booked and charged for since: the size for each disk replica,
+                      and what is in the bucket for each S3 replica.
                     format: int64
                     type: integer
                   cost:
@@ -1624,6 +1639,12 @@ spec:
                     description: GiBMonths is the storage used until then, on all
                       backends.
                     type: number
+                  usedBytes:
+                    description: |-
+                      UsedBytes is what all the replicas take of their disks and buckets. It is
+                      absent while one has not been measured.
+                    format: int64
+                    type: integer
                 required:
                 - at
                 - bytes
