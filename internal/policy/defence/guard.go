@@ -8,7 +8,10 @@ import (
 )
 
 const (
-	// A debt has no pressure up to leastDebt, and all from fullDebt. Up to mostDebt of a stall is made up.
+	// A volume is behind its floor from a debt of behindFrom until that is paid. The others thus run in
+	// bursts at their full depth, which gets twice as much of their work done as an even trickle does.
+	behindFrom = 50 * time.Millisecond
+	// Needless waits have no pressure up to leastDebt, and all from fullDebt. Up to mostDebt of a stall is made up.
 	leastDebt = 20 * time.Millisecond
 	fullDebt  = 170 * time.Millisecond
 	mostDebt  = 500 * time.Millisecond
@@ -54,6 +57,7 @@ type Guard struct {
 	share time.Duration
 
 	floorDebt, paceDebt time.Duration
+	behind              bool
 	lateness            float64
 	period              period
 }
@@ -93,6 +97,7 @@ func (g *Guard) Advance(now time.Duration) {
 	}
 	g.period.length += elapsed
 	g.floorDebt = min(g.floorDebt+elapsed, mostDebt)
+	g.behind = g.behind || g.floorDebt >= behindFrom
 	g.paceDebt -= scale(elapsed, tolerance)
 	switch {
 	case g.Waiting():
@@ -102,6 +107,7 @@ func (g *Guard) Advance(now time.Duration) {
 		g.period.lost += elapsed
 		g.share += elapsed / time.Duration(max(g.outstanding, 1))
 	case now-g.waitedAt > floorHold:
+		g.floorDebt = min(g.floorDebt, behindFrom)
 		g.paceDebt -= min(elapsed, now-g.waitedAt-floorHold)
 	}
 	g.paceDebt = min(g.paceDebt, mostDebt)
@@ -162,13 +168,14 @@ func (g *Guard) End(t Ticket, took time.Duration, bytes int64, worth time.Durati
 // Deliver counts worth towards the floor. It covers the time until the next request is due.
 func (g *Guard) Deliver(worth time.Duration) {
 	g.floorDebt = max(g.floorDebt-scale(worth, 1/aim), -worth)
+	g.behind = g.behind && g.floorDebt > 0
 }
 
 // Pressure is what the volume now asks of its backends.
 func (g *Guard) Pressure() (p scheduler.Pressure) {
 	idle := g.now - g.waitedAt
-	if g.contract.Floor && idle < floorHold {
-		p.Floor = level(float64(min(g.floorDebt, g.paceDebt)-leastDebt) / float64(fullDebt-leastDebt))
+	if g.contract.Floor && g.behind && idle < floorHold {
+		p.Floor = level(float64(g.paceDebt-leastDebt) / float64(fullDebt-leastDebt))
 	}
 	if g.lateness > 0 && idle < latencyHold {
 		p.Latency = max(level(g.lateness/fullLateness), 1)
