@@ -173,7 +173,7 @@ func (s *street) loseReplica(t *testing.T) (bytesLeft float64) {
 
 func (s *street) leftToRebuild(t *testing.T) float64 {
 	t.Helper()
-	return volumeMetric(t, s.rebuilt, "sluice_replica_unchecked_bytes", label("backend", s.backends[0].Name))
+	return s.rebuilt.Metric("sluice_replica_unchecked_bytes", h.Label("backend", s.backends[0].Name))
 }
 
 func (s *street) idleAndReturn(t *testing.T) {

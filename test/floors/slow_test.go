@@ -82,10 +82,10 @@ func TestSlowedBackendIsNamed(t *testing.T) {
 
 func checkAttainmentMetrics(t *testing.T, pod *h.Pod, wantMet bool) {
 	t.Helper()
-	met := volumeMetric(t, pod, "sluice_volume_contract_met")
-	attainment := volumeMetric(t, pod, "sluice_volume_floor_attainment_ratio")
-	owed := volumeMetric(t, pod, "sluice_volume_floor_owed_seconds_total")
-	short := volumeMetric(t, pod, "sluice_volume_floor_short_seconds_total")
+	met := pod.Metric("sluice_volume_contract_met")
+	attainment := pod.Metric("sluice_volume_floor_attainment_ratio")
+	owed := pod.Metric("sluice_volume_floor_owed_seconds_total")
+	short := pod.Metric("sluice_volume_floor_short_seconds_total")
 	t.Logf("metrics: met %g, attainment %.2f, %.1f s owed, %.1f s short", met, attainment, owed, short)
 	if (met == 1) != wantMet || (attainment >= 0.9) != wantMet || short <= 0 || short >= owed {
 		t.Errorf("they should show that the floor was missed for a time, and that met is now %t", wantMet)
