@@ -28,14 +28,14 @@ func same[T any](t *testing.T, got, want T) {
 
 func TestRatesAddUpOverNodesAndAreNeverPartial(t *testing.T) {
 	at := func(seconds int64, c counters) reading {
-		return reading{time.Unix(seconds, 0), map[string]counters{"v": c}}
+		return reading{at: time.Unix(seconds, 0), volumes: map[string]counters{"v": c}}
 	}
 	before := readings{"a": at(0, counters{readBytes: 100}), "b": at(1, counters{}), "restarted": at(0, counters{reads: 9}), "gone": at(0, counters{})}
 	after := readings{
 		"a": at(2, counters{readBytes: 300, reads: 8, timed: 8, late: 2}), "b": at(5, counters{readBytes: 40, writtenBytes: 8, writes: 4}),
 		"restarted": at(2, counters{readBytes: 50, reads: 1}), "new": at(2, counters{reads: 1}),
 	}
-	same(t, between(before, after, "v", []string{"a", "b"}), &Delivered{110, 2, 4, 1, new(75.0)})
+	same(t, between(before, after, "v", []string{"a", "b"}), &Delivered{110, 2, 4, 1, new(75.0), nil})
 	same(t, between(before, after, "v", nil), nil)
 	for _, node := range []string{"restarted", "gone", "new"} {
 		same(t, between(before, after, "v", []string{"a", node}), nil)
@@ -62,7 +62,7 @@ func example(t *testing.T) Status {
     conditions: [{type: ContractMet, status: "True", reason: Met, message: All is well.}, {type: Resized, status: Unknown, reason: Pending, message: The filesystem has 1Gi.}]`) {
 		status.Volumes = append(status.Volumes, summarise(&v, map[string]float64{"a": 0.99, "b": 0.99, "c": 0.99}))
 	}
-	status.Volumes[1].Delivered = &Delivered{6 << 20, 3 << 19, 100, 20, new(99.9999)}
+	status.Volumes[1].Delivered = &Delivered{6 << 20, 3 << 19, 100, 20, new(99.9999), nil}
 	return status
 }
 

@@ -1,6 +1,7 @@
 package inspect
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"fmt"
@@ -27,6 +28,8 @@ type Delivered struct {
 	WritesPerSecond     float64 `json:"writesPerSecond"`
 	// OnTimePercent is there if any request was held against a latency target.
 	OnTimePercent *float64 `json:"onTimePercent,omitempty"`
+	// Flushes is there if any flush ended.
+	Flushes *Flushes `json:"flushes,omitempty"`
 }
 
 func (d Delivered) bandwidth() float64 { return d.ReadBytesPerSecond + d.WriteBytesPerSecond }
@@ -55,25 +58,34 @@ type counters [len(counterNames)]float64
 type reading struct {
 	at      time.Time
 	volumes map[string]counters
+	flushes map[string]*dto.Histogram
 }
 
 // readings are by node.
 type readings map[string]reading
 
 func newReading(families map[string]*dto.MetricFamily, at time.Time) reading {
-	r := reading{at, map[string]counters{}}
+	r := reading{at, map[string]counters{}, map[string]*dto.Histogram{}}
 	for which, name := range counterNames {
 		for _, series := range families[name].GetMetric() {
-			for _, label := range series.GetLabel() {
-				if label.GetName() == "volume" {
-					all := r.volumes[label.GetValue()]
-					all[which] = series.GetCounter().GetValue()
-					r.volumes[label.GetValue()] = all
-				}
-			}
+			all := r.volumes[volumeOf(series)]
+			all[which] = series.GetCounter().GetValue()
+			r.volumes[volumeOf(series)] = all
 		}
 	}
+	for _, series := range families[flushHistogram].GetMetric() {
+		r.flushes[volumeOf(series)] = series.GetHistogram()
+	}
 	return r
+}
+
+func volumeOf(series *dto.Metric) string {
+	for _, label := range series.GetLabel() {
+		if label.GetName() == "volume" {
+			return label.GetValue()
+		}
+	}
+	return ""
 }
 
 // read asks the agents of some nodes. The notes say which it has not heard from.
@@ -130,20 +142,24 @@ func between(before, after readings, placement string, nodes []string) *Delivere
 		return nil
 	}
 	var rates counters
+	var flushes *Flushes
 	for _, node := range nodes {
 		from, had := before[node].volumes[placement]
 		to, has := after[node].volumes[placement]
 		if !had || !has {
 			return nil
 		}
+		seconds := after[node].at.Sub(before[node].at).Seconds()
+		// Only one node writes.
+		flushes = cmp.Or(flushes, flushesBetween(before[node].flushes[placement], after[node].flushes[placement], seconds))
 		for which := range rates {
 			if to[which] < from[which] {
 				return nil // The engine has started again.
 			}
-			rates[which] += (to[which] - from[which]) / after[node].at.Sub(before[node].at).Seconds()
+			rates[which] += (to[which] - from[which]) / seconds
 		}
 	}
-	d := Delivered{rates[readBytes], rates[writtenBytes], rates[reads], rates[writes], nil}
+	d := Delivered{rates[readBytes], rates[writtenBytes], rates[reads], rates[writes], nil, flushes}
 	if rates[timed] > 0 {
 		d.OnTimePercent = new(100 * (1 - rates[late]/rates[timed]))
 	}

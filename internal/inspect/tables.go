@@ -32,8 +32,10 @@ func (s Status) Contracts() string {
 func (s Status) contractTable() string {
 	latency := slices.ContainsFunc(s.Volumes, func(v Volume) bool { return v.Contract.Latency != nil })
 	availability := slices.ContainsFunc(s.Volumes, func(v Volume) bool { return v.Contract.Availability > 0 })
+	flushing := slices.ContainsFunc(s.Volumes, func(v Volume) bool { return v.flushes() != nil })
 	rows := [][]string{slices.Concat(
 		[]string{"VOLUME", "STATE", "IN-SYNC", "SIZE", "USED", "BANDWIDTH", "DELIVERED", "IOPS", "DELIVERED"},
+		only(flushing, flushHeadings...),
 		only(latency, "LATENCY", "ON-TIME"), only(availability, "AVAILABILITY", "EXPECTED"),
 	)}
 	var amiss string
@@ -45,6 +47,7 @@ func (s Status) contractTable() string {
 				bounds(placement.BytesPerSecond(c.Bandwidth.Floor()), placement.BytesPerSecond(c.Bandwidth.Ceiling())), v.measured(bandwidth(d.bandwidth())),
 				bounds(c.IOPS.Reserved, c.IOPS.Limit), v.measured(whole(d.iops())),
 			},
+			only(flushing, v.flushes().cells()...),
 			only(latency, target(c.Latency), onTime(d)),
 			only(availability, nines(&c.Availability), nines(v.Availability)),
 		))
@@ -75,17 +78,17 @@ func (s Status) Busiest(lines int) string {
 }
 
 func (s Status) volumeRows() [][]string {
-	rows := [][]string{{"VOLUME", "STATE", "NODE", "READ", "WRITE", "IOPS", "FLOOR"}}
+	rows := [][]string{append([]string{"VOLUME", "STATE", "NODE", "READ", "WRITE", "IOPS", "FLOOR"}, flushHeadings...)}
 	rate := func(v Volume) float64 { return ptr.Deref(v.Delivered, Delivered{ReadBytesPerSecond: -1}).bandwidth() }
 	for _, v := range slices.SortedStableFunc(slices.Values(s.Volumes), func(a, b Volume) int { return cmp.Compare(rate(b), rate(a)) }) {
 		d, nodes := ptr.Deref(v.Delivered, Delivered{}), strings.Join(v.Nodes, "")
 		if len(v.Nodes) > 1 {
 			nodes = fmt.Sprint(len(v.Nodes), " nodes")
 		}
-		rows = append(rows, []string{
+		rows = append(rows, append([]string{
 			s.nameOf(v), v.State, nodes,
 			v.measured(bandwidth(d.ReadBytesPerSecond)), v.measured(bandwidth(d.WriteBytesPerSecond)), v.measured(whole(d.iops())), floorsOf(v.Contract),
-		})
+		}, v.flushes().cells()...))
 	}
 	return rows
 }

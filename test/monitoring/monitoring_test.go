@@ -116,7 +116,7 @@ func TestDashboardAndAlerts(t *testing.T) {
 	late.RequestSnapshot("late")
 	for _, v := range []*h.Volume{late, ns.Volume("kept", "{"+form+"}", []h.Backend{boastful})} {
 		pod := v.Pod(v.Name, h.Node1, h.WithCPU)
-		load := pod.Background("load", "until [ -e $self.stop ]; do "+pod.FioCommand("--direct=1 --rw=randrw --bs=4k --size=2M")+" >/dev/null; done")
+		load := pod.Background("load", "until [ -e $self.stop ]; do "+pod.FioCommand("--direct=1 --rw=randrw --bs=4k --size=2M --fdatasync=8")+" >/dev/null; done")
 		defer load.Stop()
 	}
 	p := startPrometheus(t, rules)

@@ -30,6 +30,8 @@ var (
 			func(s dataplane.Status) float64 { return float64(s.Reads) }},
 		{describe("volume_writes_total", "Write requests."), prometheus.CounterValue,
 			func(s dataplane.Status) float64 { return float64(s.Writes) }},
+		{describe("volume_flushes_total", "Flush requests."), prometheus.CounterValue,
+			func(s dataplane.Status) float64 { return float64(s.Flushes) }},
 		{describe("volume_read_bytes_total", "Bytes read."), prometheus.CounterValue,
 			func(s dataplane.Status) float64 { return float64(s.ReadBytes) }},
 		{describe("volume_written_bytes_total", "Bytes written."), prometheus.CounterValue,
@@ -89,6 +91,9 @@ func (a *Attacher) Describe(out chan<- *prometheus.Desc) {
 	for _, m := range volumeMetrics {
 		out <- m.desc
 	}
+	for _, m := range latencyMetrics {
+		out <- m.desc
+	}
 	for _, m := range usageMetrics {
 		out <- m.desc
 	}
@@ -122,6 +127,9 @@ func (a *Attacher) Collect(out chan<- prometheus.Metric) {
 		}
 		for _, m := range volumeMetrics {
 			send(m.desc, m.kind, m.value(status))
+		}
+		for _, m := range latencyMetrics {
+			out <- m.of(&status.Latencies, status.Volume, claim.Namespace, claim.Name)
 		}
 		for _, m := range floorMetrics {
 			send(m.desc, m.kind, m.value(status.Floor))
