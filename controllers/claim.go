@@ -44,6 +44,7 @@ func (r *claimReconciler) addTo(mgr manager.Manager) error {
 	b := builder.ControllerManagedBy(mgr).
 		For(&api.QoSVolume{}).
 		Watches(&corev1.PersistentVolumeClaim{}, &handler.EnqueueRequestForObject{}).
+		Watches(&api.StorageBackend{}, r.offerEvents()).
 		Watches(&api.VolumePlacement{}, handler.EnqueueRequestsFromMapFunc(func(_ context.Context, o client.Object) []reconcile.Request {
 			if p := o.(*api.VolumePlacement); p.Spec.Claim != nil {
 				return []reconcile.Request{{NamespacedName: claimKey(p)}}

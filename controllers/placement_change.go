@@ -39,7 +39,7 @@ func (r *placementReconciler) change(ctx context.Context, p *api.VolumePlacement
 		return refused(refusal), nil
 	}
 	var set []placement.Backend
-	if !sameSetServes(p.Spec.Contract, next) {
+	if !admission.SameSetServes(p.Spec.Contract, next) {
 		var refusal *metav1.Condition
 		if set, refusal, err = r.choose(ctx, p, next, stillSelected(p, next, replicas)); refusal != nil || err != nil {
 			return refusal, err
@@ -61,13 +61,6 @@ func (r *placementReconciler) change(ctx context.Context, p *api.VolumePlacement
 	}
 	p.Spec.Contract, p.Spec.Requested, p.Spec.RequestedByClass = next, nil, nil
 	return nil, nil
-}
-
-// sameSetServes reports whether two contracts differ only in what has no bearing
-// on which backends are right for them.
-func sameSetServes(a, b api.Contract) bool {
-	a.Bandwidth, a.IOPS, a.Weight, a.Admission = b.Bandwidth, b.IOPS, b.Weight, b.Admission
-	return equality.Semantic.DeepEqual(a, b)
 }
 
 // stillSelected leaves out the replicas that a new selector does not match. A

@@ -136,6 +136,14 @@ type QoSVolumeStatus struct {
 	// Storage counts the space that is booked for it and that it uses, and its cost.
 	// +optional
 	Storage *StorageUsage `json:"storage,omitempty"`
+	// Workload is what the volume does while it is busy. From that and from Offer,
+	// `sluice explain` suggests a contract.
+	// +optional
+	Workload *Workload `json:"workload,omitempty"`
+	// Offer is near the most that the volume could be given now. It is kept while a
+	// pod uses the volume, and from when it has a Workload.
+	// +optional
+	Offer *Offer `json:"offer,omitempty"`
 	// Replicas says where the copies are, and how each stands.
 	// +listType=map
 	// +listMapKey=backend

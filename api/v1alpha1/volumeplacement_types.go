@@ -259,6 +259,9 @@ type VolumePlacementStatus struct {
 	// Usage counts the volume's requests, their cost, and its time out of contract.
 	// +optional
 	Usage *Usage `json:"usage,omitempty"`
+	// Workload is what the volume does while it is busy.
+	// +optional
+	Workload *Workload `json:"workload,omitempty"`
 	// Storage counts the space that is booked for it and that it uses, and its cost.
 	// +optional
 	Storage *StorageUsage `json:"storage,omitempty"`

@@ -11,7 +11,7 @@ import (
 )
 
 func newExplainCommand() *cobra.Command {
-	command := &cobra.Command{Use: "explain VOLUME", Short: "Say why a volume is where it is, is refused, or is out of contract"}
+	command := &cobra.Command{Use: "explain VOLUME", Short: "Say what contract a volume should ask for, and why it is where it is, is refused, or is out of contract"}
 	format, target := addFormatFlag(command), addClusterFlags(command, true)
 	command.ValidArgsFunction = target.names(volumeList)
 	command.RunE = func(_ *cobra.Command, names []string) error {

@@ -217,6 +217,7 @@ func (a *agent) serve(ctx context.Context) error {
 	go a.schedules.Run(background, 2, pacer.Reconcile)
 	go a.images.Run(background, 4, images.Reconcile)
 	go attacher.WatchForIO(background, a.lookAtEngine)
+	go (&usage.Workloads{Record: a.record, Cached: placements.Get}).Run(background, a.attached, a.Log.With("loop", "workloads"))
 
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { a.engines.Run(background, 8, attacher.Reconcile); return nil })

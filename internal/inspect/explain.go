@@ -28,7 +28,7 @@ const (
 	mostBackends = 30
 )
 
-// An Explanation says why a volume is where it is, or is refused, or is in breach.
+// An Explanation says why a volume is where it is, or is refused, or is in breach, and what it should ask for.
 type Explanation struct {
 	Namespace string `json:"namespace"`
 	Name      string `json:"name"`
@@ -36,6 +36,9 @@ type Explanation struct {
 	State string `json:"state"`
 	// Problems are the conditions that are False, the gravest first.
 	Problems []metav1.Condition `json:"problems"`
+	// Breach is absent unless the volume is out of contract.
+	Breach *Breach `json:"breach,omitempty"`
+	Advice
 	// Backends has those with a replica first.
 	Backends []Verdict `json:"backends"`
 	// Events are the latest, the oldest first.
@@ -95,6 +98,17 @@ func Explain(ctx context.Context, cluster client.Reader, namespace, name string)
 		zones[node.Name] = node.Labels[corev1.LabelTopologyZone]
 	}
 	e.Backends = verdicts(v, backends, zones)
+
+	if e.Breach, notes, err = breachOf(ctx, cluster, v, backends); err != nil {
+		return e, err
+	}
+	e.Notes = append(e.Notes, notes...)
+	var quotas api.QoSQuotaList
+	if err := optional("the namespace's QoSQuotas", &quotas, client.InNamespace(namespace)); err != nil {
+		return e, err
+	}
+	e.Advice, notes = advise(v, backends, quotas.Items)
+	e.Notes = append(e.Notes, notes...)
 
 	var events corev1.EventList
 	err = optional("the events", &events, client.InNamespace(namespace), client.MatchingFields{"involvedObject.uid": string(v.UID)})
@@ -178,6 +192,7 @@ func (e Explanation) Text(now time.Time) string {
 	for _, c := range e.Problems {
 		fmt.Fprintf(&text, "%s %s, for %s now (%s):\n  %s\n", e.Name, meanings[c.Type], ago(c.LastTransitionTime), c.Reason, textual.Plain(c.Message))
 	}
+	text.WriteString(e.Breach.text() + e.text(e.Namespace, e.Name, now))
 	if len(e.Backends) > 0 {
 		rows := [][]string{{"BACKEND", "NODE", "ZONE", "VERDICT"}}
 		for _, b := range e.Backends {

@@ -5,7 +5,6 @@ import (
 	"slices"
 
 	"k8s.io/apimachinery/pkg/api/resource"
-	"k8s.io/utils/ptr"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
@@ -66,7 +65,7 @@ func (b Backend) Tally() {
 	free.Bandwidth = placement.BytesPerSecond(shorten(int64(free.Bandwidth)))
 
 	b.Status.Replicas = int32(len(b.Status.Reservations))
-	reserved := sumWithout(b, "")
+	reserved := admission.SumWithout(b.Status.Reservations, "")
 	reserved.Size = room.Stored
 	b.Status.Reserved = new(toAPI(reserved))
 	b.Status.Free = new(toAPI(free))
@@ -114,17 +113,11 @@ func (q Quota) admits(volume string, old, next placement.Booking) bool {
 func (q Quota) Counted() bool { return q.Status.Used != nil }
 
 // Without is the quota as one volume finds it.
-func (q Quota) Without(volume string) placement.Quota {
-	limit := placement.Resources{Bandwidth: math.MaxInt64, IOPS: placement.IOPS(ptr.Deref(q.Spec.IOPS, math.MaxInt64))}
-	if q.Spec.Bandwidth != nil {
-		limit.Bandwidth = placement.BytesPerSecond(q.Spec.Bandwidth.Value())
-	}
-	return placement.Quota{Name: q.Name, Limit: limit, Used: sumWithout(q, volume)}
-}
+func (q Quota) Without(volume string) placement.Quota { return admission.Quota(q.QoSQuota, volume) }
 
 func (q Quota) tally() {
 	if q.Counted() {
-		used := toAPI(sumWithout(q, ""))
+		used := toAPI(admission.SumWithout(q.Status.Reservations, ""))
 		q.Status.Used = &api.QuotaUsage{Bandwidth: used.Bandwidth, IOPS: used.IOPS}
 	}
 }
@@ -139,16 +132,6 @@ func shorten(n int64) int64 {
 		unit <<= 10
 	}
 	return n / unit * unit
-}
-
-func sumWithout(book Book, volume string) placement.Resources {
-	var total placement.Resources
-	for _, held := range *book.entries() {
-		if held.Volume != volume {
-			total = total.Plus(admission.Booking(&held).Resources)
-		}
-	}
-	return total
 }
 
 func toAPI(r placement.Resources) api.Resources {

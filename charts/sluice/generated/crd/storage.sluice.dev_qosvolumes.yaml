@@ -662,6 +662,50 @@ spec:
               node:
                 description: Node is where the volume is attached for pods.
                 type: string
+              offer:
+                description: |-
+                  Offer is near the most that the volume could be given now. It is kept while a
+                  pod uses the volume, and from when it has a Workload.
+                properties:
+                  bandwidth:
+                    anyOf:
+                    - type: integer
+                    - type: string
+                    description: Bandwidth is the highest Firm bandwidth.reserved.
+                    pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                    x-kubernetes-int-or-string: true
+                  iops:
+                    description: IOPS is the highest Firm iops.reserved.
+                    format: int64
+                    type: integer
+                  latency:
+                    description: Latency is the tightest target for 99%. It is absent
+                      if none would be admitted.
+                    properties:
+                      percentile:
+                        description: Percentile is a percentage of requests, such
+                          as 99 or 99.9.
+                        exclusiveMinimum: true
+                        maximum: 100
+                        minimum: 0
+                        type: number
+                      within:
+                        description: Within is a time, such as 10ms or 1.5s.
+                        maxLength: 32
+                        type: string
+                        x-kubernetes-validations:
+                        - message: must be a time from 1us to 1h, such as 10ms
+                          rule: self.matches('^([0-9]+([.][0-9]+)?(ns|us|µs|ms|s|m|h))+$')
+                            && duration(self) >= duration('1us') && duration(self)
+                            <= duration('1h')
+                    required:
+                    - percentile
+                    - within
+                    type: object
+                required:
+                - bandwidth
+                - iops
+                type: object
               placement:
                 description: Placement names the VolumePlacement, once the claim is
                   bound to it.
@@ -818,6 +862,64 @@ spec:
                   a MiB. It follows the writes within about a minute.
                 pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                 x-kubernetes-int-or-string: true
+              workload:
+                description: |-
+                  Workload is what the volume does while it is busy. From that and from Offer,
+                  `sluice explain` suggests a contract.
+                properties:
+                  at:
+                    description: At is about when the volume was that busy.
+                    format: date-time
+                    type: string
+                  bytesPerSecond:
+                    description: BytesPerSecond is the bytes of the median second.
+                    format: int64
+                    type: integer
+                  flushesPerSecond:
+                    description: FlushesPerSecond is the flushes of the median second.
+                    format: int64
+                    type: integer
+                  iops:
+                    description: IOPS is the reads and writes of the median second.
+                      Flushes are not among them.
+                    format: int64
+                    type: integer
+                  p99:
+                    description: P99 has the times within which 99% ended.
+                    properties:
+                      flush:
+                        description: Flush is for the whole of a flush.
+                        type: string
+                      read:
+                        description: Read is for each 128 KiB, as a latency target
+                          counts.
+                        type: string
+                      scaledFlush:
+                        description: ScaledFlush is for each 128 KiB that a flush
+                          covers, as a latency target counts.
+                        type: string
+                      write:
+                        description: Write is for each 128 KiB too.
+                        type: string
+                    type: object
+                  readPercent:
+                    description: ReadPercent is the part of the requests that were
+                      reads.
+                    format: int32
+                    type: integer
+                  seconds:
+                    description: Seconds is how many busy seconds the figures rest
+                      on.
+                    format: int32
+                    type: integer
+                required:
+                - at
+                - bytesPerSecond
+                - flushesPerSecond
+                - iops
+                - readPercent
+                - seconds
+                type: object
             type: object
         required:
         - spec

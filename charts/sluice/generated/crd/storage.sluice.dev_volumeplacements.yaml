@@ -1731,6 +1731,62 @@ spec:
                 - requestCost
                 - writes
                 type: object
+              workload:
+                description: Workload is what the volume does while it is busy.
+                properties:
+                  at:
+                    description: At is about when the volume was that busy.
+                    format: date-time
+                    type: string
+                  bytesPerSecond:
+                    description: BytesPerSecond is the bytes of the median second.
+                    format: int64
+                    type: integer
+                  flushesPerSecond:
+                    description: FlushesPerSecond is the flushes of the median second.
+                    format: int64
+                    type: integer
+                  iops:
+                    description: IOPS is the reads and writes of the median second.
+                      Flushes are not among them.
+                    format: int64
+                    type: integer
+                  p99:
+                    description: P99 has the times within which 99% ended.
+                    properties:
+                      flush:
+                        description: Flush is for the whole of a flush.
+                        type: string
+                      read:
+                        description: Read is for each 128 KiB, as a latency target
+                          counts.
+                        type: string
+                      scaledFlush:
+                        description: ScaledFlush is for each 128 KiB that a flush
+                          covers, as a latency target counts.
+                        type: string
+                      write:
+                        description: Write is for each 128 KiB too.
+                        type: string
+                    type: object
+                  readPercent:
+                    description: ReadPercent is the part of the requests that were
+                      reads.
+                    format: int32
+                    type: integer
+                  seconds:
+                    description: Seconds is how many busy seconds the figures rest
+                      on.
+                    format: int32
+                    type: integer
+                required:
+                - at
+                - bytesPerSecond
+                - flushesPerSecond
+                - iops
+                - readPercent
+                - seconds
+                type: object
               writeEpoch:
                 description: WriteEpoch is the epoch of a ReadOnlyMany volume's last
                   attach for writing.

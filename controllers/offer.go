@@ -1,0 +1,73 @@
+package controllers
+
+import (
+	"context"
+	"reflect"
+	"time"
+
+	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/event"
+	"sigs.k8s.io/controller-runtime/pkg/handler"
+	"sigs.k8s.io/controller-runtime/pkg/log"
+	"sigs.k8s.io/controller-runtime/pkg/reconcile"
+
+	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/admission"
+	"github.com/sluice-storage/sluice/internal/policy/placement"
+	"github.com/sluice-storage/sluice/internal/policy/workload"
+)
+
+// refreshOffers is how long changes of a backend are gathered before its volumes' offers are checked.
+const refreshOffers = time.Second
+
+// wantsOffer spares the volumes that nobody uses a write whenever a neighbour comes or goes.
+func wantsOffer(p *api.VolumePlacement) bool {
+	return p.Spec.Claim != nil && (len(usersOf(p)) > 0 || p.Status.Workload != nil)
+}
+
+// showOffer adds to v's next status what the volume has used, and what it could be
+// given. A tenant cannot read the backends from which that follows.
+func showOffer(status *api.QoSVolumeStatus, v *api.QoSVolume, p *api.VolumePlacement, replicas []replica) {
+	status.Workload = p.Status.Workload
+	if !wantsOffer(p) || status.Contract == nil {
+		return
+	}
+	var backends []api.StorageBackend
+	for _, each := range replicas {
+		if each.backend != nil {
+			backends = append(backends, *each.backend)
+		}
+	}
+	most, ok := admission.Best(&api.QoSVolume{Spec: v.Spec, Status: *status}, backends)
+	if !ok {
+		return
+	}
+	var earlier workload.Terms
+	if v.Status.Offer != nil {
+		earlier = admission.Terms(*v.Status.Offer)
+	}
+	status.Offer = new(admission.OfferOf(workload.Reoffer(earlier, most)))
+}
+
+// offerEvents wakes the claims whose offers a change of a backend may outdate.
+func (c cluster) offerEvents() handler.EventHandler {
+	bearing := func(object client.Object) placement.Backend {
+		view := admission.Backend(object.(*api.StorageBackend), "", "")
+		view.Capacity, view.Stored, view.Soft = 0, 0, 0
+		return view
+	}
+	return handler.Funcs{UpdateFunc: func(ctx context.Context, e event.UpdateEvent, q queue) {
+		if reflect.DeepEqual(bearing(e.ObjectOld), bearing(e.ObjectNew)) {
+			return
+		}
+		var list api.VolumePlacementList
+		if err := c.List(ctx, &list, client.MatchingFields{placementsByBackend: e.ObjectNew.GetName()}, client.UnsafeDisableDeepCopy); err != nil {
+			log.FromContext(ctx).Error(err, "Cannot look up a backend's placements", "backend", e.ObjectNew.GetName())
+		}
+		for i := range list.Items {
+			if p := &list.Items[i]; wantsOffer(p) {
+				q.AddAfter(reconcile.Request{NamespacedName: claimKey(p)}, refreshOffers)
+			}
+		}
+	}}
+}
