@@ -90,7 +90,8 @@ func fitsInPlace(v *api.QoSVolume, backends []api.StorageBackend) func(api.Contr
 		if len(held) == 0 || placement.Keep(contract, held) != nil {
 			return false
 		}
-		if SameSetServes(*v.Status.Contract, c) {
+		// A target that is in force may stand where a looser one would be refused.
+		if c.Latency == nil && SameSetServes(*v.Status.Contract, c) {
 			return true
 		}
 		_, refusal := placement.Mend(contract, set, nil)

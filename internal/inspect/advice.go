@@ -63,6 +63,9 @@ func advise(v *api.QoSVolume, backends []api.StorageBackend, quotas []api.QoSQuo
 		offer = offer.Rounded()
 	}
 	switch {
+	case !offered && v.Status.Contract == nil:
+		// Its refusal says what would fit.
+		return a, nil
 	case !offered && len(backends) == 0 && a.Workload == nil:
 		return a, []string{"the most that it could be given shows once a pod uses it"}
 	case !offered:

@@ -51,10 +51,10 @@ The most that it could be given now:
   floors of 800 IOPS and 50Mi/s, no latency target
 `},
 		"no offer":   {status: used, want: uses, notes: 1},
-		"never used": {notes: 1},
+		"never used": {status: "size: 1Gi", notes: 1},
 	} {
 		t.Run(name, func(t *testing.T) {
-			v := decode[api.QoSVolume](t, "status: {"+test.status+"}")
+			v := decode[api.QoSVolume](t, "status: {contract: {}, "+test.status+"}")
 			advice, notes := advise(&v, nil, nil)
 			same(t, advice.text("shop", "db", time.Date(2030, 1, 1, 0, 0, 3, 0, time.UTC)), test.want)
 			same(t, len(notes), test.notes)
