@@ -22,7 +22,7 @@ everyday = $(on_new_cluster) { $(1) & $(call suites,moves readers caches) -skip 
 unit = $(MAKE) --no-print-directory test-unit
 
 .NOTPARALLEL:
-.PHONY: help build dist generate lint test test-unit test-cluster papers bench soak demo cluster-up cluster-deploy cluster-down
+.PHONY: help build dist generate lint test test-unit test-cluster papers bench soak demo demo-postgres cluster-up cluster-deploy cluster-down
 
 help: ## List the targets
 	@awk -F ':.*## ' '/^[a-z-]+:.*## / { printf "%-16s %s\n", $$1, $$2 }' Makefile
@@ -72,10 +72,14 @@ soak: ## Run the long simulation, the fuzzers, the scale runs, Linux 6.1, and th
 	hack/kernel
 	$(on_new_cluster) $(call suites,e2e caches drain monitoring scale) -v && $(call suites,floors costs moves readers faults snapshots workflows upgrade) -v -soak
 	$(on_new_cluster) $(call suites,restore backends keep recover) -v
+	$(on_new_cluster) $(call suites,contracts status ratings) -v
 
 demo: ## Start the local cluster and show a throttled, replicated volume
 	@$(MAKE) --no-print-directory cluster-up
 	@hack/demo
+
+demo-postgres: ## Show PostgreSQL under a contract beside greedy neighbours, on a new local cluster
+	$(on_new_cluster) $(call suites,contracts) -v -run PostgreSQL
 
 cluster-up: ## Start a three-node cluster with Sluice installed, in place of any other
 	@hack/cluster up

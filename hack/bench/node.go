@@ -67,7 +67,7 @@ func serveNode(dir, name, address string) error {
 	return plane.Close()
 }
 
-// MakeReplica opens the backend too, with rates that are paced but never reached.
+// MakeReplica opens the backend too, which states no rates.
 func (n *Node) MakeReplica(r NewReplica, id *string) (err error) {
 	if err := os.MkdirAll(r.Path, 0o700); err != nil {
 		return err
@@ -75,7 +75,7 @@ func (n *Node) MakeReplica(r NewReplica, id *string) (err error) {
 	if _, err := n.plane.OpenBackend(dataplane.Backend{Name: r.Backend, Path: r.Path}); err != nil {
 		return err
 	}
-	rates := dataplane.Schedule{BytesPerSecond: 16 << 30, IOPS: 1_000_000, MinShare: 0.1, MaxShare: 0.9}
+	rates := dataplane.Schedule{MinShare: 0.1, MaxShare: 0.9}
 	if err := n.plane.SetSchedule(r.Backend, rates); err != nil {
 		return err
 	}

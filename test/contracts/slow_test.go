@@ -41,12 +41,14 @@ func TestAMissedContractIsNeverShownAsMet(t *testing.T) {
 	fill(pod)
 	w := newWriter(t, pod)
 	startFio(t, committing, pod)
-	// A commit is two writes at least, of the data and of its checksums.
-	for _, part := range []float64{0.85, 0.1} {
-		t.Run(fmt.Sprint("at most ", part), func(t *testing.T) {
+	restore := slowDown(t, h.Node3, int(w.floor))
+	writesInACommit := 1 / median([]float64{w.attained(), w.attained(), w.attained()})
+	restore()
+	for _, part := range []float64{0.8, 0.1} {
+		t.Run(fmt.Sprint("slowed to ", part), func(t *testing.T) {
 			pod.Volume.Await(h.True(api.ConditionContractMet))
 			atLeast(t, "floor attained before", median([]float64{w.attained(), w.attained(), w.attained()}), 0.95)
-			restore := slowDown(t, h.Node3, int(2*part*w.floor))
+			restore := slowDown(t, h.Node3, int(writesInACommit*part*w.floor))
 			var seconds []float64
 			falseAfter := 0
 			for len(seconds) < missedFor+reportedAfter+5 {

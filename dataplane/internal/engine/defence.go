@@ -12,9 +12,9 @@ import (
 const (
 	// renewEvery is how often a volume that waits under a contract looks at its pressure, and renews it.
 	renewEvery = scheduler.PressureLife / 5
-	// squeezedBacklog stands for the backlog while a replica's backend is squeezed. Writes
-	// would only wait there, and take the network and the processors in bursts on their way.
-	squeezedBacklog = 2 << 20
+	// squeezedPart divides the backlog while a replica's backend is squeezed. Writes would
+	// only wait there, and take the network and the processors in bursts on their way.
+	squeezedPart = 16
 	// squeezeMemory is how long a backend counts as squeezed after a reply has said so.
 	squeezeMemory = 300 * time.Millisecond
 )
@@ -104,7 +104,7 @@ func (l *link) squeezed(now time.Duration) bool { return now < l.squeezedUntil }
 // backlogOf is how far a replica may be behind.
 func (e *Engine) backlogOf(l *link) int64 {
 	if l.squeezed(e.now) && e.guard.Pressure() == (scheduler.Pressure{}) {
-		return min(e.backlog, squeezedBacklog)
+		return e.backlog / squeezedPart
 	}
 	return e.backlog
 }

@@ -17,6 +17,10 @@ type node struct {
 	name     string
 	disk     disk
 	readCost float64
+	// squeezed is what its backend says, and pressed what that was last sent.
+	squeezed  bool
+	pressed   scheduler.Pressure
+	pressedAt time.Duration
 	// image is nil on a node that has no replica, or has lost it.
 	image *image
 	// bucket, if set, holds the replica, and the image has only its ID.
@@ -130,11 +134,14 @@ func (l lane) Headway() time.Duration {
 	return 0
 }
 
-func (lane) Press(scheduler.Pressure) {}
-func (lane) Squeezed() bool           { return false }
-func (lane) SetShare(wire.Share)      {}
-func (lane) Report() wire.Report      { return wire.Report{} }
-func (lane) Close()                   {}
+func (l lane) Press(p scheduler.Pressure) {
+	l.host.node.pressed, l.host.node.pressedAt = p, l.host.process.clock.now
+}
+
+func (l lane) Squeezed() bool    { return l.host.node.squeezed }
+func (lane) SetShare(wire.Share) {}
+func (lane) Report() wire.Report { return wire.Report{} }
+func (lane) Close()              {}
 
 // pipe is one direction of a connection. It keeps order, and holds its messages
 // through a partition, so those of a connection long closed may still arrive.

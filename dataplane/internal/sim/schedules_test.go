@@ -104,6 +104,10 @@ func run(seed uint64, rewinds bool, story io.Writer) *world {
 	if w.oneIn(6) {
 		w.ceilings.IOPS = 50
 	}
+	if seed%4 == 0 {
+		w.ceilings.Floor.IOPS = 50
+	}
+	w.nodes[0].squeezed = seed%5 == 0
 	if w.oneIn(3) {
 		// A target this tight has reads hedged.
 		w.ceilings.Latency.Step = engine.Step{Fraction: 0.99, Within: time.Millisecond + w.upTo(8*time.Millisecond)}

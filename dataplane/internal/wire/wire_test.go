@@ -19,6 +19,7 @@ import (
 
 	"github.com/sluice-storage/sluice/dataplane/internal/geometry"
 	"github.com/sluice-storage/sluice/dataplane/internal/testcerts"
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
 
 // echo answers each request with its payload.
@@ -197,6 +198,8 @@ func TestVersion1Bytes(t *testing.T) {
 	for _, c := range [][2]string{
 		{hex.EncodeToString(frame(request)), "0401000003000000020000000300000004000000000000000500000000000000616263"},
 		{hex.EncodeToString(appendReplyHeader(nil, &reply)), "050000000200000007000000"},
+		{hex.EncodeToString(frame(Request{Op: OpPing, Pressure: scheduler.Pressure{Floor: 6, Latency: 7}})[:4]), "02000607"},
+		{hex.EncodeToString(appendReplyHeader(nil, &Reply{Squeezed: true})[:4]), "00010000"},
 		{string(Hello{Backend: "b", Volume: "v", Epoch: 3}.request().Payload), `{"backend":"b","volume":"v","epoch":3}`},
 		{string(Hello{Epoch: 3, WriteEpoch: 2}.request().Payload), `{"backend":"","volume":"","epoch":3,"writeEpoch":2}`},
 		{string(Hello{WriteEpoch: 2, Read: "a"}.request().Payload), `{"backend":"","volume":"","epoch":0,"writeEpoch":2,"read":"a"}`},
