@@ -22,6 +22,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/controllers/internal/ledger"
+	"github.com/sluice-storage/sluice/internal/admission"
 )
 
 // backendReconciler says whether each backend is Ready and has what is reserved
@@ -43,6 +44,7 @@ func (r *backendReconciler) addTo(mgr manager.Manager) error {
 	b := builder.ControllerManagedBy(mgr).
 		For(&api.StorageBackend{}).
 		Watches(&api.StorageBackend{}, r.poolEvents()).
+		Watches(&api.StorageBackend{}, r.deviceEvents()).
 		Watches(&coordinationv1.Lease{}, handler.EnqueueRequestsFromMapFunc(func(ctx context.Context, lease client.Object) []reconcile.Request {
 			return r.backendRequests(ctx, backendsByNode, holderOf(lease))
 		})).
@@ -96,13 +98,19 @@ func (r *backendReconciler) Reconcile(ctx context.Context, req reconcile.Request
 	if b.Status.PooledSharePercent, err = r.pooledShare(ctx, b); err != nil {
 		return outcome(0, err)
 	}
-	ledger.Backend{StorageBackend: b}.Tally()
+	others, err := r.onDeviceOf(ctx, b)
+	if err != nil {
+		return outcome(0, err)
+	}
+	room := admission.Beside(admission.Room(b, ""), b, others, "")
+	ledger.Backend{StorageBackend: b}.TallyRoom(room)
 	measureAvailability(b, ready.Status == metav1.ConditionTrue || ready.Reason == api.ReasonFull, time.Now())
 	if full(b) && ready.Reason != api.ReasonFull {
 		// An absence is timed from its own start, also for a backend that was not Ready for being full.
 		meta.RemoveStatusCondition(&b.Status.Conditions, api.ConditionReady)
 	}
-	setConditions(&b.Status.Conditions, b.Generation, ready, covered(b))
+	setConditions(&b.Status.Conditions, b.Generation, ready, covered(b, room))
+	compareStated(b)
 	if deleting(b) {
 		setConditions(&b.Status.Conditions, b.Generation, deletionBlocked(b))
 	}

@@ -13,13 +13,13 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/controllers/internal/ledger"
+	"github.com/sluice-storage/sluice/internal/policy/placement"
 	"github.com/sluice-storage/sluice/internal/policy/shares"
 	"github.com/sluice-storage/sluice/internal/policy/uptime"
 )
 
 // covered says by how much a backend is short of what is firmly reserved on it.
-func covered(b *api.StorageBackend) metav1.Condition {
-	room := ledger.Backend{StorageBackend: b}.Room()
+func covered(b *api.StorageBackend, room placement.Room) metav1.Condition {
 	short := room.Shortfall()
 	reason := api.ReasonOverbooked
 	var lacks []string
@@ -46,6 +46,13 @@ func covered(b *api.StorageBackend) metav1.Condition {
 			lack += ", which is " + strings.Join(by, " or ") + " short"
 		}
 		lacks = append(lacks, lack+".")
+	} else if room.Firm > 0 && room.Device.Short() {
+		bound := "they may fill"
+		if delivered := b.Status.DeliveredPercent; delivered != nil && *delivered == ledger.Percent(room.Device.Share) {
+			reason, bound = api.ReasonBackendSlow, "it delivers"
+		}
+		lacks = append(lacks, fmt.Sprintf("Firm floors on the backends of the device %s take %d%% of its time, and %s %d%%.",
+			b.Status.Device, ledger.Percent(room.Device.Firm), bound, ledger.Percent(room.Device.Share)))
 	}
 	if len(lacks) == 0 {
 		return condition(api.ConditionReservationsCovered, true, api.ReasonCovered, "the backend has all that is firmly reserved on it")

@@ -135,7 +135,7 @@ func (c cluster) announce(object client.Object, before, after []metav1.Condition
 		told[now.Reason] = true
 		switch now.Reason {
 		case api.ReasonPending, api.ReasonNotAdmitted, api.ReasonCreating, api.ReasonFilling, api.ReasonDeleting,
-			api.ReasonApplied, api.ReasonPathUsable, api.ReasonBucketUsable:
+			api.ReasonApplied, api.ReasonPathUsable, api.ReasonBucketUsable, api.ReasonConfirmed:
 			continue
 		}
 		if now.Type == api.ConditionDataIntact || now.Type == api.ConditionContractMet || was == nil && now.Reason == api.ReasonCovered {

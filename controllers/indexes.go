@@ -23,6 +23,7 @@ const (
 	// backendsByNode has S3 backends under noNode.
 	backendsByNode        = "node"
 	backendsByVolume      = "volume"
+	backendsByDevice      = "device"
 	backendsByPool        = "pool"
 	quotasByVolume        = "volume"
 	placementsByNamespace = "namespace"
@@ -55,6 +56,9 @@ func addIndexes(ctx context.Context, indexer client.FieldIndexer) error {
 		}),
 		index(ctx, indexer, &api.StorageBackend{}, backendsByPool, func(b *api.StorageBackend) []string {
 			return unlessEmpty(b.Spec.Pool)
+		}),
+		index(ctx, indexer, &api.StorageBackend{}, backendsByDevice, func(b *api.StorageBackend) []string {
+			return unlessEmpty(b.Status.Device)
 		}),
 		index(ctx, indexer, &api.StorageBackend{}, backendsByVolume, func(b *api.StorageBackend) []string {
 			return volumesOf(b.Status.Reservations)

@@ -60,9 +60,12 @@ type bidder struct {
 func (c cluster) biddersOf(ctx context.Context, p *api.VolumePlacement, replicas []replica, weights bidding.Weights) ([]bidder, error) {
 	var bidders []bidder
 	for _, each := range those(replicas, replica.settled) {
-		b := bidder{backend: each.backend, room: admission.Room(each.backend, p.Name)}
+		room, err := c.readersRoom(ctx, each.backend, p.Name)
+		if err != nil {
+			return nil, err
+		}
+		b := bidder{backend: each.backend, room: room}
 		if weights.Occupation > 0 {
-			var err error
 			if b.meanHold, err = c.meanHold(ctx, each.backend); err != nil {
 				return nil, err
 			}

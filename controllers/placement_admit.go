@@ -5,9 +5,11 @@ import (
 	"errors"
 	"fmt"
 	"slices"
+	"time"
 
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/utils/ptr"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
@@ -126,7 +128,7 @@ func describe(replica *api.ReplicaLocation, b *api.StorageBackend, contract api.
 	}
 	replica.Cost, replica.Latency = b.Spec.Cost, nil
 	if contract.Latency != nil {
-		replica.Latency = slices.Clone(b.Spec.Latency)
+		replica.Latency = admission.ReadLatency(b, time.Now())
 	}
 }
 
@@ -187,7 +189,8 @@ func (c cluster) locate(ctx context.Context, b *api.StorageBackend, volume strin
 			return placement.Backend{}, err
 		}
 	}
-	return admission.Backend(b, node.Labels[corev1.LabelTopologyZone], volume), nil
+	others, err := c.onDeviceOf(ctx, b)
+	return admission.Among(b, others, node.Labels[corev1.LabelTopologyZone], volume), err
 }
 
 // offerFor adds b's bid for a new replica of p, or why it takes none.
@@ -224,7 +227,8 @@ func newOnes(p *api.VolumePlacement, set []placement.Backend) []placement.Backen
 // contractOf is p under a contract, as a new replica would have to carry it.
 func contractOf(p *api.VolumePlacement, c api.Contract) placement.Contract {
 	contract := admission.Contract(p.Spec.Size.Value(), p.Spec.ReadOnlyMany, c)
-	contract.Copy = p.Spec.Source != nil
+	contract.Copy, contract.Kept = p.Spec.Source != nil, int(p.Spec.Copies)
+	contract.InForce = len(p.Spec.Replicas) > 0 && ptr.Equal(c.Latency, p.Spec.Contract.Latency)
 	return contract.Carrying(writers(p.Spec.Grants))
 }
 

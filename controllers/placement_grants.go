@@ -49,6 +49,9 @@ func (r *placementReconciler) grant(ctx context.Context, p *api.VolumePlacement,
 		replicas: those(replicas, func(each replica) bool { return !each.Retiring && each.backend != nil }),
 		grants:   slices.DeleteFunc(slices.Clone(p.Spec.Grants), func(g api.Grant) bool { return g.Refusal != "" }),
 	}
+	if a.backends, err = r.backendsOf(ctx, p, a.replicas); err != nil {
+		return err
+	}
 	a.rehouse()
 	v.again = sooner(v.again, a.rebid())
 	a.answer()
@@ -89,6 +92,8 @@ type auction struct {
 	// replicas are those that a writer writes to, and bidders those that take readers.
 	replicas []replica
 	bidders  []bidder
+	// backends are those of the replicas.
+	backends []placement.Backend
 	quotas   []ledger.Quota
 	grants   []api.Grant
 }
@@ -194,10 +199,12 @@ func (a *auction) admitReader(node string) (string, *placement.Refusal) {
 
 func (a *auction) admitWriter() *placement.Refusal {
 	var full []placement.Backend
-	for _, each := range a.replicas {
-		room, attaches := admission.Room(each.backend, a.p.Name), attachesOn(a.grants, each.Backend)
+	everywhere := a.contract
+	everywhere.Kept = len(a.backends)
+	for _, b := range a.backends {
+		room, attaches := b.For(everywhere), attachesOn(a.grants, b.Name)
 		if !room.Admits(a.contract.Carrying(attaches).Booking(), a.contract.Carrying(max(attaches, 1)).Booking()) {
-			full = append(full, placement.Backend{Name: each.Backend, Room: room})
+			full = append(full, placement.Backend{Name: b.Name, Room: room})
 		}
 	}
 	if len(full) == 0 {

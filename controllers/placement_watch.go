@@ -3,9 +3,11 @@ package controllers
 import (
 	"context"
 	"maps"
+	"slices"
 	"sync/atomic"
 	"time"
 
+	"k8s.io/apimachinery/pkg/api/equality"
 	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/client-go/util/workqueue"
@@ -85,7 +87,8 @@ func (r *placementReconciler) backendChanged(ctx context.Context, was, now *api.
 	wakeRestamped(was.Status.Reservations, now.Status.Reservations, q)
 
 	changed := was.UID != now.UID || was.Generation != now.Generation || readiness(was) != readiness(now) || full(was) != full(now) ||
-		was.Status.Address != now.Status.Address || was.Status.Availability != now.Status.Availability
+		was.Status.Address != now.Status.Address || was.Status.Availability != now.Status.Availability ||
+		!equality.Semantic.DeepEqual(was.Status.Measured, now.Status.Measured)
 	if changed {
 		for _, request := range r.placementsIn(ctx, placementsByBackend, now.Name) {
 			q.Add(request)
@@ -94,7 +97,7 @@ func (r *placementReconciler) backendChanged(ctx context.Context, was, now *api.
 
 	before, after := ledger.Backend{StorageBackend: was}.Room().Free(), ledger.Backend{StorageBackend: now}.Room().Free()
 	// A volume that asks for a change may be helped though nothing is free.
-	eased := now.Status.FirmPercent < was.Status.FirmPercent
+	eased := now.Status.FirmPercent < was.Status.FirmPercent || !slices.Equal(was.Status.Flushes, now.Status.Flushes)
 	switch {
 	case changed || eased || !before.Covers(after) || !maps.Equal(was.Labels, now.Labels):
 		return mayHelp

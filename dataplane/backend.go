@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 
 	"github.com/sluice-storage/sluice/dataplane/internal/folder"
 	"github.com/sluice-storage/sluice/dataplane/internal/gate"
@@ -18,6 +19,8 @@ type backend struct {
 	Backend
 	folder folder.Backend
 	gate   *gate.Gate
+	// requests counts those that its replicas have sent to the gate.
+	requests atomic.Int64
 
 	mu       sync.Mutex
 	replicas map[string]*storedReplica

@@ -2,7 +2,9 @@ package dataplane
 
 import (
 	"fmt"
+	"time"
 
+	"github.com/sluice-storage/sluice/dataplane/internal/engine"
 	"github.com/sluice-storage/sluice/dataplane/internal/gate"
 	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
@@ -51,6 +53,15 @@ func (n *Node) SetSchedule(backend string, s Schedule) error {
 	return n.saveBackends()
 }
 
+// SetDeviceLoad says what an open backend's device has lately done for all who use it, as a part of its measured rates.
+func (n *Node) SetDeviceLoad(backend string, part float64) error {
+	b, err := n.backend(backend)
+	if err == nil {
+		b.gate.SetDeviceLoad(part)
+	}
+	return err
+}
+
 // Load describes an open backend's load.
 func (n *Node) Load(backend string) (Load, error) {
 	b, err := n.backend(backend)
@@ -90,16 +101,29 @@ func (b *backend) currentSchedule() Schedule {
 
 // savedSchedule leaves out the pooled share, which changes often and soon goes stale.
 type savedSchedule struct {
-	BytesPerSecond int64   `json:"bytesPerSecond"`
-	IOPS           int64   `json:"iops"`
-	MinShare       float64 `json:"minShare"`
-	MaxShare       float64 `json:"maxShare"`
+	BytesPerSecond int64      `json:"bytesPerSecond"`
+	IOPS           int64      `json:"iops"`
+	MinShare       float64    `json:"minShare"`
+	MaxShare       float64    `json:"maxShare"`
+	Measured       savedCosts `json:"measured,omitzero"`
+}
+
+type savedCosts struct {
+	Read  engine.Rates  `json:"read"`
+	Write engine.Rates  `json:"write"`
+	Flush time.Duration `json:"flush"`
 }
 
 func (s Schedule) saved() savedSchedule {
-	return savedSchedule{BytesPerSecond: s.BytesPerSecond, IOPS: s.IOPS, MinShare: s.MinShare, MaxShare: s.MaxShare}
+	return savedSchedule{
+		BytesPerSecond: s.BytesPerSecond, IOPS: s.IOPS, MinShare: s.MinShare, MaxShare: s.MaxShare,
+		Measured: savedCosts{Read: engine.Rates(s.Measured.Read), Write: engine.Rates(s.Measured.Write), Flush: s.Measured.Flush},
+	}
 }
 
 func (s savedSchedule) restore() Schedule {
-	return Schedule{BytesPerSecond: s.BytesPerSecond, IOPS: s.IOPS, MinShare: s.MinShare, MaxShare: s.MaxShare}
+	return Schedule{
+		BytesPerSecond: s.BytesPerSecond, IOPS: s.IOPS, MinShare: s.MinShare, MaxShare: s.MaxShare,
+		Measured: scheduler.Costs{Read: scheduler.Rates(s.Measured.Read), Write: scheduler.Rates(s.Measured.Write), Flush: s.Measured.Flush},
+	}
 }

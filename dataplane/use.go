@@ -5,9 +5,12 @@ import (
 	"slices"
 	"strings"
 	"sync"
+	"sync/atomic"
 	"time"
 
 	"github.com/sluice-storage/sluice/dataplane/internal/gate"
+	"github.com/sluice-storage/sluice/dataplane/internal/replica"
+	"github.com/sluice-storage/sluice/dataplane/internal/wire"
 )
 
 // VolumeUse is what a volume's reads and writes have taken of one backend, from
@@ -17,6 +20,8 @@ type VolumeUse struct {
 	// Time is the backend's, as its scheduler prices the requests.
 	Time            time.Duration
 	Bytes, Requests int64
+	// Flushes counts those that it has asked for, or was foreseen to.
+	Flushes int64
 }
 
 // Use returns running totals for the volumes that have used an open backend, in
@@ -40,9 +45,27 @@ func (n *Node) Use(backend string) ([]VolumeUse, error) {
 	return all, nil
 }
 
+// Requests returns a total that grows with each request to an open backend's replicas, of any kind. It does not block.
+func (n *Node) Requests(backend string) int64 {
+	b, err := n.backend(backend)
+	if err != nil {
+		return 0
+	}
+	return b.requests.Load()
+}
+
+func (l storedLane) Go(t replica.Task, r *wire.Request) {
+	if l.replica.backend.requests.Add(1); r.Op == wire.OpFlush {
+		l.replica.use.flushes.Add(1)
+	}
+	l.lane.Go(t, r)
+}
+
 // use adds up a replica's lanes when it is asked. The gate counts for each
 // already, so a request pays nothing for it.
 type use struct {
+	flushes atomic.Int64
+
 	mu     sync.Mutex
 	open   map[*lane]struct{}
 	closed VolumeUse
@@ -68,6 +91,7 @@ func (u *use) total() VolumeUse {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	total := u.closed
+	total.Flushes = u.flushes.Load()
 	for l := range u.open {
 		total.add(l.flow.Stats())
 	}

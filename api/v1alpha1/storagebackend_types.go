@@ -14,6 +14,7 @@ import (
 // +kubebuilder:resource:scope=Cluster,shortName=sb,categories=sluice
 // +kubebuilder:subresource:status
 // +kubebuilder:selectablefield:JSONPath=`.spec.disk.node`
+// +kubebuilder:selectablefield:JSONPath=`.status.device`
 // +kubebuilder:printcolumn:name=Node,type=string,JSONPath=`.spec.disk.node`
 // +kubebuilder:printcolumn:name=Path,type=string,JSONPath=`.spec.disk.path`,priority=1
 // +kubebuilder:printcolumn:name=Bucket,type=string,JSONPath=`.spec.s3.bucket`,priority=1
@@ -71,13 +72,12 @@ type StorageBackendSpec struct {
 	// +kubebuilder:validation:Maximum=99
 	// +optional
 	KeepFreePercent *int32 `json:"keepFreePercent,omitempty"`
-	// Bandwidth is the bytes a second that the disk sustains, such as 200Mi.
-	// Bandwidth floors are admitted against it.
+	// Bandwidth caps the backend's bytes a second, such as 200Mi. Floors are admitted
+	// against it, or against what is measured if that is less.
 	// +kubebuilder:validation:XValidation:rule="isQuantity(string(self)) && quantity(string(self)).compareTo(quantity('1')) >= 0 && quantity(string(self)).compareTo(quantity('1Pi')) <= 0",message="must be from 1 to 1Pi bytes a second, such as 200Mi"
 	// +optional
 	Bandwidth *resource.Quantity `json:"bandwidth,omitempty"`
-	// IOPS is the requests a second that the disk sustains. IOPS floors are
-	// admitted against it.
+	// IOPS caps its requests a second, likewise.
 	// +kubebuilder:validation:Minimum=1
 	// +kubebuilder:validation:Maximum=1000000000000
 	// +optional
@@ -92,8 +92,8 @@ type StorageBackendSpec struct {
 	// +optional
 	Availability float64 `json:"availability,omitempty"`
 	// Latency is how fast the backend answers, as a rising table that is never
-	// interpolated. Latency targets are admitted against it, and each engine
-	// replaces it with what it measures.
+	// interpolated. Latency targets are admitted against it, unless the disk is measured
+	// to be clearly slower. A disk that states none goes by what is measured.
 	// +kubebuilder:validation:MaxItems=16
 	// +kubebuilder:validation:XValidation:rule="self.map(s, s.percentile).isSorted() && self.map(s, duration(s.within)).isSorted() && self.all(a, self.exists_one(b, a.percentile == b.percentile || duration(a.within) == duration(b.within)))",message="percentile and within must both rise from each row to the next"
 	// +listType=atomic
@@ -173,10 +173,17 @@ type StorageBackendStatus struct {
 	// Space is what takes room beside the reservations.
 	// +optional
 	Space *Space `json:"space,omitempty"`
-	// Bandwidth is what the agent measured. spec.bandwidth overrides it.
+	// Device names the disk that holds the folder, until its machine restarts.
+	// Backends on one device share its time.
+	// +optional
+	Device string `json:"device,omitempty"`
+	// Measured is what the agent's probes have found of the device.
+	// +optional
+	Measured *Measured `json:"measured,omitempty"`
+	// Bandwidth is the measured one that holds for any mix of reads and writes.
 	// +optional
 	Bandwidth *resource.Quantity `json:"bandwidth,omitempty"`
-	// IOPS is what the agent measured. spec.iops overrides it.
+	// IOPS is the measured one that holds for any mix.
 	// +optional
 	IOPS int64 `json:"iops,omitempty"`
 	// Availability is the percentage that probes have measured, starting from the
@@ -193,6 +200,10 @@ type StorageBackendStatus struct {
 	// rates, and is the part of them that it gives. Floors are admitted within it.
 	// +optional
 	DeliveredPercent *int32 `json:"deliveredPercent,omitempty"`
+	// Flushes take time from the device that later floors cannot have.
+	// +listType=atomic
+	// +optional
+	Flushes []VolumeFlushes `json:"flushes,omitempty"`
 	// PooledSharePercent is the real-time share that the controller has worked
 	// out for the backend's pool.
 	// +optional
@@ -212,7 +223,7 @@ type StorageBackendStatus struct {
 	// Reserved is the sum of the reservations, and of space.unnamed.
 	// +optional
 	Reserved *Resources `json:"reserved,omitempty"`
-	// Free is the most that one more Firm replica could reserve.
+	// Free is the most that one more Firm replica could reserve, for any mix.
 	// +optional
 	Free *Resources `json:"free,omitempty"`
 	// FirmPercent is the part of the backend's time that Firm floors take.
@@ -228,7 +239,7 @@ type StorageBackendStatus struct {
 	// Shedding is what the controller remembers in order to move load.
 	// +optional
 	Shedding Shedding `json:"shedding,omitzero"`
-	// Conditions are Ready, Usable, SpaceAvailable, ReservationsCovered, Drained, NodeDraining and DeletionBlocked.
+	// Conditions are Ready, Usable, SpaceAvailable, ReservationsCovered, AsStated, Drained, NodeDraining and DeletionBlocked.
 	// +listType=map
 	// +listMapKey=type
 	// +optional
@@ -282,6 +293,9 @@ type Reservation struct {
 	// Soft marks floors that take no room from Firm ones.
 	// +optional
 	Soft bool `json:"soft,omitempty"`
+	// ReadPercent is the part of the floors here that is sure to be reads.
+	// +optional
+	ReadPercent int32 `json:"readPercent,omitempty"`
 
 	Resources `json:",inline"`
 }

@@ -125,8 +125,8 @@ spec:
                 - type: integer
                 - type: string
                 description: |-
-                  Bandwidth is the bytes a second that the disk sustains, such as 200Mi.
-                  Bandwidth floors are admitted against it.
+                  Bandwidth caps the backend's bytes a second, such as 200Mi. Floors are admitted
+                  against it, or against what is measured if that is less.
                 pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                 x-kubernetes-int-or-string: true
                 x-kubernetes-validations:
@@ -199,9 +199,7 @@ spec:
                   no new one. status.drain shows the progress. Unset it to call the drain off.
                 type: boolean
               iops:
-                description: |-
-                  IOPS is the requests a second that the disk sustains. IOPS floors are
-                  admitted against it.
+                description: IOPS caps its requests a second, likewise.
                 format: int64
                 maximum: 1000000000000
                 minimum: 1
@@ -217,8 +215,8 @@ spec:
               latency:
                 description: |-
                   Latency is how fast the backend answers, as a rising table that is never
-                  interpolated. Latency targets are admitted against it, and each engine
-                  replaces it with what it measures.
+                  interpolated. Latency targets are admitted against it, unless the disk is measured
+                  to be clearly slower. A disk that states none goes by what is measured.
                 items:
                   description: |-
                     Latency says that a percentile of requests is answered within a time. The time
@@ -373,8 +371,8 @@ spec:
                 anyOf:
                 - type: integer
                 - type: string
-                description: Bandwidth is what the agent measured. spec.bandwidth
-                  overrides it.
+                description: Bandwidth is the measured one that holds for any mix
+                  of reads and writes.
                 pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                 x-kubernetes-int-or-string: true
               caches:
@@ -419,7 +417,7 @@ spec:
                 x-kubernetes-int-or-string: true
               conditions:
                 description: Conditions are Ready, Usable, SpaceAvailable, ReservationsCovered,
-                  Drained, NodeDraining and DeletionBlocked.
+                  AsStated, Drained, NodeDraining and DeletionBlocked.
                 items:
                   description: Condition contains details for one aspect of the current
                     state of this API Resource.
@@ -484,6 +482,11 @@ spec:
                   rates, and is the part of them that it gives. Floors are admitted within it.
                 format: int32
                 type: integer
+              device:
+                description: |-
+                  Device names the disk that holds the folder, until its machine restarts.
+                  Backends on one device share its time.
+                type: string
               drain:
                 description: Drain is present while spec.drain is set.
                 properties:
@@ -538,12 +541,34 @@ spec:
                   floors take.
                 format: int32
                 type: integer
+              flushes:
+                description: Flushes take time from the device that later floors cannot
+                  have.
+                items:
+                  description: VolumeFlushes is how often a volume with a Firm floor
+                    has lately flushed a backend, at its busiest.
+                  properties:
+                    perSecond:
+                      description: PerSecond counts the flushes that go with requests
+                        within the floor.
+                      format: int64
+                      type: integer
+                    volume:
+                      description: Volume is the name of a VolumePlacement.
+                      type: string
+                  required:
+                  - perSecond
+                  - volume
+                  type: object
+                type: array
+                x-kubernetes-list-type: atomic
               formerID:
                 description: FormerID is that of the disk that the backend had before
                   this one.
                 type: string
               free:
-                description: Free is the most that one more Firm replica could reserve.
+                description: Free is the most that one more Firm replica could reserve,
+                  for any mix.
                 properties:
                   bandwidth:
                     anyOf:
@@ -574,8 +599,7 @@ spec:
                   is never taken for the disk.
                 type: string
               iops:
-                description: IOPS is what the agent measured. spec.iops overrides
-                  it.
+                description: IOPS is the measured one that holds for any mix.
                 format: int64
                 type: integer
               load:
@@ -643,6 +667,161 @@ spec:
                 - realTime
                 - realTimeNeed
                 - realTimeShare
+                type: object
+              measured:
+                description: Measured is what the agent's probes have found of the
+                  device.
+                properties:
+                  flush:
+                    description: Flush is the device's time that a flush takes.
+                    type: string
+                  latency:
+                    description: Latency is that of small requests, sent one at a
+                      time.
+                    items:
+                      description: MeasuredLatency is the times within which a percentile
+                        of requests is answered.
+                      properties:
+                        flush:
+                          description: Flush is the time for flushes.
+                          type: string
+                        percentile:
+                          description: Percentile is a percentage of requests.
+                          type: number
+                        read:
+                          description: Read is the time for reads.
+                          type: string
+                        write:
+                          description: Write is the time for writes.
+                          type: string
+                      required:
+                      - flush
+                      - percentile
+                      - read
+                      - write
+                      type: object
+                    maxItems: 16
+                    type: array
+                    x-kubernetes-list-type: atomic
+                  profile:
+                    description: Profile is the latency in each of the last half-days,
+                      oldest first.
+                    items:
+                      description: HalfDay is what the probes of twelve hours have
+                        found.
+                      properties:
+                        latency:
+                          description: Latency is their mean.
+                          items:
+                            description: MeasuredLatency is the times within which
+                              a percentile of requests is answered.
+                            properties:
+                              flush:
+                                description: Flush is the time for flushes.
+                                type: string
+                              percentile:
+                                description: Percentile is a percentage of requests.
+                                type: number
+                              read:
+                                description: Read is the time for reads.
+                                type: string
+                              write:
+                                description: Write is the time for writes.
+                                type: string
+                            required:
+                            - flush
+                            - percentile
+                            - read
+                            - write
+                            type: object
+                          maxItems: 16
+                          type: array
+                          x-kubernetes-list-type: atomic
+                        probes:
+                          description: Probes is their number.
+                          format: int32
+                          type: integer
+                        start:
+                          description: Start is midnight or noon, UTC.
+                          format: date-time
+                          type: string
+                      required:
+                      - latency
+                      - probes
+                      - start
+                      type: object
+                    maxItems: 3
+                    type: array
+                    x-kubernetes-list-type: atomic
+                  read:
+                    description: Read is the rates of reads.
+                    properties:
+                      bandwidth:
+                        anyOf:
+                        - type: integer
+                        - type: string
+                        description: Bandwidth is in bytes a second, for requests
+                          of 1 MiB.
+                        pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                        x-kubernetes-int-or-string: true
+                      iops:
+                        description: IOPS is for random requests of 4 KiB.
+                        format: int64
+                        type: integer
+                    required:
+                    - bandwidth
+                    - iops
+                    type: object
+                  settled:
+                    description: |-
+                      Settled is set once enough probes have been made while the device was idle.
+                      Until then the figures may be too low, and do not overrule stated rates.
+                    type: boolean
+                  wire:
+                    description: Wire is the rates at which an engine exchanges requests
+                      with another node's replica, the disk and the network apart.
+                    properties:
+                      bandwidth:
+                        anyOf:
+                        - type: integer
+                        - type: string
+                        description: Bandwidth is in bytes a second, for requests
+                          of 1 MiB.
+                        pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                        x-kubernetes-int-or-string: true
+                      iops:
+                        description: IOPS is for random requests of 4 KiB.
+                        format: int64
+                        type: integer
+                    required:
+                    - bandwidth
+                    - iops
+                    type: object
+                  write:
+                    description: Write is the rates of one replica's writes.
+                    properties:
+                      bandwidth:
+                        anyOf:
+                        - type: integer
+                        - type: string
+                        description: Bandwidth is in bytes a second, for requests
+                          of 1 MiB.
+                        pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                        x-kubernetes-int-or-string: true
+                      iops:
+                        description: IOPS is for random requests of 4 KiB.
+                        format: int64
+                        type: integer
+                    required:
+                    - bandwidth
+                    - iops
+                    type: object
+                required:
+                - flush
+                - latency
+                - read
+                - wire
+                - write
                 type: object
               mount:
                 description: Mount is the filesystem on which the folder was last
@@ -721,6 +900,11 @@ spec:
                     iops:
                       description: IOPS is in requests a second.
                       format: int64
+                      type: integer
+                    readPercent:
+                      description: ReadPercent is the part of the floors here that
+                        is sure to be reads.
+                      format: int32
                       type: integer
                     size:
                       anyOf:
@@ -852,6 +1036,7 @@ spec:
         type: object
     selectableFields:
     - jsonPath: .spec.disk.node
+    - jsonPath: .status.device
     served: true
     storage: true
     subresources:

@@ -10,7 +10,6 @@ import (
 
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/meta"
-	"k8s.io/apimachinery/pkg/api/resource"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/labels"
 	"k8s.io/utils/ptr"
@@ -104,7 +103,7 @@ func Matches(selector labels.Selector, b *api.StorageBackend) bool {
 }
 
 // Backend is b, in its node's zone, with whatever one volume has reserved there
-// left out. Offer completes it.
+// left out. It knows nothing of the other backends on its device: see Among. Offer completes it.
 func Backend(b *api.StorageBackend, zone, volume string) placement.Backend {
 	backend := placement.Backend{
 		Name:         b.Name,
@@ -113,9 +112,7 @@ func Backend(b *api.StorageBackend, zone, volume string) placement.Backend {
 		Availability: cmp.Or(b.Status.Availability, b.Spec.Availability) / 100,
 		Prices:       placement.Prices(b.Spec.Cost),
 	}
-	for _, row := range b.Spec.Latency {
-		backend.Latency = append(backend.Latency, step(row))
-	}
+	backend.Latency, backend.Flush, backend.Measured = latencies(b)
 	if b.Spec.S3 != nil {
 		backend.Site = placement.Site{Bucket: b.Name}
 	}
@@ -125,6 +122,7 @@ func Backend(b *api.StorageBackend, zone, volume string) placement.Backend {
 // Offer adds to b's view its bid for a volume, or why it takes no replica of it.
 // A backend that no cluster has reported on is taken to be Ready.
 func Offer(b *api.StorageBackend, view placement.Backend, c placement.Contract, weights bidding.Weights) placement.Backend {
+	view.Room = view.For(c)
 	view.Bid = weights.Bid(bidding.Request{Floor: Rate(view.Rates, c.Demand()), Soft: c.Soft}, bidding.Offer{Backend: Bidder(b, view.Room)})
 	switch absence := b.Absence(); {
 	case b.Spec.Drain:
@@ -143,20 +141,16 @@ func Offer(b *api.StorageBackend, view placement.Backend, c placement.Contract, 
 	return view
 }
 
-// Rates are a backend's. What its spec states wins over what its agent measured.
-func Rates(b *api.StorageBackend) scheduler.Rates {
-	return scheduler.Rates{
-		BytesPerSecond: cmp.Or(b.Spec.Bandwidth, b.Status.Bandwidth, &resource.Quantity{}).Value(),
-		IOPS:           cmp.Or(b.Spec.IOPS, b.Status.IOPS),
-	}
-}
+// Rates are those that a backend is relied on for, with any mix of reads and writes.
+func Rates(b *api.StorageBackend) scheduler.Rates { return speeds(b).Rates }
 
 // Room is what a backend has, and what all but one volume have booked of it.
 func Room(b *api.StorageBackend, except string) placement.Room {
+	s := speeds(b)
 	room := placement.Room{
 		NoSpace: meta.IsStatusConditionFalse(b.Status.Conditions, api.ConditionSpaceAvailable),
-		Rates:   Rates(b),
-		Share:   float64(min(ptr.Deref(b.Spec.RealTimeShare.Max, 0), ptr.Deref(b.Status.DeliveredPercent, 100))) / 100,
+		Rates:   s.Rates, ReadRates: s.ReadRates, Device: deviceOf(b),
+		Share: float64(min(ptr.Deref(b.Spec.RealTimeShare.Max, 0), ptr.Deref(b.Status.DeliveredPercent, 100))) / 100,
 	}
 	if capacity := cmp.Or(b.Spec.Capacity, b.Status.Capacity); capacity != nil {
 		room.Capacity = placement.Bytes(capacity.Value())
@@ -168,6 +162,7 @@ func Room(b *api.StorageBackend, except string) placement.Room {
 			room = room.With(Booking(held))
 		}
 	}
+	room.Device.Flushes = flushesOn(b, except) * Costs(Binding(b)).Flush.Seconds()
 	if space := b.Status.Space; space != nil {
 		room.Stored += placement.Bytes(space.Unnamed.Value())
 	}
@@ -179,7 +174,7 @@ func Room(b *api.StorageBackend, except string) placement.Room {
 
 // Booking is what a reservation holds.
 func Booking(r *api.Reservation) placement.Booking {
-	return placement.Booking{Soft: r.Soft, Resources: placement.Resources{
+	return placement.Booking{Soft: r.Soft, ReadPercent: int(r.ReadPercent), Resources: placement.Resources{
 		Size:      placement.Bytes(r.Size.Value()),
 		Bandwidth: placement.BytesPerSecond(r.Bandwidth.Value()),
 		IOPS:      placement.IOPS(r.IOPS),

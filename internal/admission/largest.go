@@ -22,7 +22,7 @@ func Largest(c api.Contract, readOnlyMany bool, backends []api.StorageBackend) (
 			continue
 		}
 		// Zones and bids decide where a volume goes, but not whether it fits.
-		offer := Offer(b, Backend(b, "", ""), contract, bidding.Weights{})
+		offer := Offer(b, Among(b, backends, "", ""), contract, bidding.Weights{})
 		if b.Spec.S3 != nil {
 			offer.Capacity = min(offer.Capacity, offer.Stored+dataplane.MaxBucketVolumeSize)
 		}

@@ -187,8 +187,9 @@ func (a *agent) serve(ctx context.Context) error {
 	}
 	a.service.Store(service)
 	images := &image.Reconciler{Store: a.plane, Record: a.record, Cached: placements.Get, Nodes: nodes, Now: time.Now, Log: a.Log}
+	prober := backend.NewProber(a.plane, a.Node, a.backends.Add, a.Log)
 	folders := &backend.Reconciler{
-		Store: a.plane, Client: a.cluster.client, Cached: backends.Get, Stuck: images.Stuck,
+		Store: a.plane, Prober: prober, Client: a.cluster.client, Cached: backends.Get, Stuck: images.Stuck,
 		Node: a.Node, Address: a.Address, HostRoot: a.HostRoot, KubeletDir: a.KubeletDir, KeepForNode: int(a.KeepFreePercent),
 		Warn: sender.WarnOfBackend, Recheck: a.images.Add, Log: a.Log,
 	}
@@ -214,6 +215,7 @@ func (a *agent) serve(ctx context.Context) error {
 	go a.lease.Renew(background)
 	go sender.Run(background)
 	go a.backends.Run(background, 4, folders.Reconcile)
+	go prober.Run(background)
 	go a.schedules.Run(background, 2, pacer.Reconcile)
 	go a.images.Run(background, 4, images.Reconcile)
 	go attacher.WatchForIO(background, a.lookAtEngine)

@@ -2,6 +2,7 @@ package agent_test
 
 import (
 	"os"
+	"reflect"
 	"strings"
 	"sync"
 	"testing"
@@ -23,12 +24,14 @@ func TestABackendIsOpenedInsideTheHostsRootAndMeasured(t *testing.T) {
 
 	must(t, os.MkdirAll(root+"/mnt/ssd", 0o700))
 	b, message := awaitBackend(t, name, api.ReasonPathUsable)
-	if s := b.Status; s.ID == "" || s.Address != n.config.Address || s.Capacity.Value() <= 0 || s.Bandwidth == nil || s.IOPS <= 0 {
+	if s := b.Status; s.ID == "" || s.Address != n.config.Address || s.Capacity.Value() <= 0 || s.Bandwidth == nil || s.IOPS <= 0 || s.Measured == nil {
 		t.Errorf("got %+v: %s", s, message)
 	}
-	if stated, _ := awaitBackend(t, n.name, api.ReasonPathUsable); stated.Status.Bandwidth != nil {
-		t.Error("a backend that states its rates was measured")
-	}
+	eventually(t, "the other backend on the device has the same figures", func() bool {
+		other, _ := awaitBackend(t, n.name, api.ReasonPathUsable)
+		b, _ = awaitBackend(t, name, api.ReasonPathUsable)
+		return b.Status.Device != "" && other.Status.Device == b.Status.Device && reflect.DeepEqual(other.Status.Measured, b.Status.Measured)
+	})
 
 	n.addBackend(name+"-again", "/mnt/ssd", true)
 	awaitBackend(t, name+"-again", api.ReasonPathInUse)

@@ -74,7 +74,7 @@ func admit(in manifest.Objects, v *api.QoSVolume, strategy readplan.Strategy) Vo
 	var candidates []placement.Backend
 	for i := range in.Backends {
 		if b := &in.Backends[i]; admission.Matches(selector, b) {
-			view := admission.Backend(b, in.Zones[b.Spec.Disk.Node], id)
+			view := admission.Among(b, in.Backends, in.Zones[b.Spec.Disk.Node], id)
 			candidates = append(candidates, admission.Offer(b, view, contract, bidding.DefaultWeights()))
 		}
 	}
@@ -127,7 +127,7 @@ func without(reservations []api.Reservation, id string) []api.Reservation {
 }
 
 func reservation(id string, b placement.Booking) api.Reservation {
-	return api.Reservation{Volume: id, Soft: b.Soft, Resources: api.Resources{
+	return api.Reservation{Volume: id, Soft: b.Soft, ReadPercent: int32(b.ReadPercent), Resources: api.Resources{
 		Size:      *resource.NewQuantity(int64(b.Size), resource.BinarySI),
 		Bandwidth: *resource.NewQuantity(int64(b.Bandwidth), resource.BinarySI),
 		IOPS:      int64(b.IOPS),

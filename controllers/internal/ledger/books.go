@@ -39,7 +39,7 @@ func (b Backend) Owed(p *api.VolumePlacement) placement.Booking {
 		return placement.Booking{}
 	}
 	floor := p.Spec.Replicas[i].Floor
-	return placement.Booking{
+	owed := placement.Booking{
 		Resources: placement.Resources{
 			Size:      placement.Bytes(p.Spec.Size.Value()),
 			Bandwidth: placement.BytesPerSecond(floor.BytesPerSecond),
@@ -47,6 +47,10 @@ func (b Backend) Owed(p *api.VolumePlacement) placement.Booking {
 		},
 		Soft: p.Spec.Contract.Admission == api.AdmissionSoft,
 	}
+	if owed.HasFloor() {
+		owed.ReadPercent = admission.Contract(0, p.Spec.ReadOnlyMany, p.Spec.Contract).Booking().ReadPercent
+	}
+	return owed
 }
 
 func (b Backend) admits(volume string, old, next placement.Booking) bool {
@@ -59,7 +63,18 @@ func (b Backend) Room() placement.Room { return admission.Room(b.StorageBackend,
 // Tally brings the sums in the backend's status up to date. They are for people
 // to read, and no decision rests on them.
 func (b Backend) Tally() {
-	room := b.Room()
+	was := b.Status.Free
+	if b.TallyRoom(b.Room()); was != nil && admission.Binding(b.StorageBackend) != nil {
+		// Only one who knows what else is on the device can say that floors have more room.
+		free := b.Status.Free
+		if free.IOPS = min(free.IOPS, was.IOPS); was.Bandwidth.Cmp(free.Bandwidth) < 0 {
+			free.Bandwidth = was.Bandwidth
+		}
+	}
+}
+
+// TallyRoom is Tally by a room that has the other backends on the device in it.
+func (b Backend) TallyRoom(room placement.Room) {
 	free := room.Free()
 	free.Size = placement.Bytes(shorten(int64(free.Size)))
 	free.Bandwidth = placement.BytesPerSecond(shorten(int64(free.Bandwidth)))

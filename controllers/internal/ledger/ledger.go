@@ -51,6 +51,9 @@ type Ledger struct {
 // Reserve sets next aside for a change that is to be made to p as it is now,
 // and keeps what p needs until then.
 func (l Ledger) Reserve(ctx context.Context, book Book, p *api.VolumePlacement, next placement.Booking) error {
+	if err := l.checkDevice(ctx, book, p, next); err != nil {
+		return err
+	}
 	err := l.change(ctx, book, func(book Book) (bool, error) {
 		old, hold := book.Owed(p), next
 		if old != (placement.Booking{}) {
@@ -66,7 +69,9 @@ func (l Ledger) Reserve(ctx context.Context, book Book, p *api.VolumePlacement, 
 				}
 			}
 		}
-		if !book.admits(p.Name, old, hold) {
+		// Only one of the contracts that it covers will hold, and the others have been admitted.
+		asked := next
+		if asked.Size = hold.Size; !book.admits(p.Name, old, asked) {
 			return false, ErrStale
 		}
 		if err := l.checkNeighbours(ctx, book, hold.Size-max(old.Size, sizeOf(book, p.Name))); err != nil {
@@ -77,8 +82,10 @@ func (l Ledger) Reserve(ctx context.Context, book Book, p *api.VolumePlacement, 
 	})
 	if apierrors.IsNotFound(err) {
 		return ErrStale
+	} else if err != nil {
+		return err
 	}
-	return err
+	return l.checkDevice(ctx, book, p, next)
 }
 
 // Settle makes a volume's reservation what its placement needs. That is mostly
@@ -189,7 +196,7 @@ func enterOwed(book Book, p *api.VolumePlacement) {
 func enter(book Book, p *api.VolumePlacement, generation int64, booking placement.Booking) {
 	remove(book, p.Name)
 	*book.entries() = append(*book.entries(),
-		api.Reservation{Volume: p.Name, UID: p.UID, Generation: generation, Soft: booking.Soft, Resources: toAPI(booking.Resources)})
+		api.Reservation{Volume: p.Name, UID: p.UID, Generation: generation, Soft: booking.Soft, ReadPercent: int32(booking.ReadPercent), Resources: toAPI(booking.Resources)})
 }
 
 func remove(book Book, volume string) {

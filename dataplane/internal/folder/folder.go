@@ -4,6 +4,7 @@
 //	replicas/VOLUME/        a replica, as package store describes
 //	set-aside/VOLUME/TIME/  a replica that could not be used, kept until its volume is deleted
 //	caches/ID/              a share of a cache volume, as package cache describes
+//	.probe/                 for a moment, the empty files of a replica that measures the disk
 //
 // backend.json tells the disk from the empty folder that it is mounted on. A
 // replica counts as missing only where that file is found.
@@ -30,6 +31,7 @@ const (
 	replicasName = "replicas"
 	setAsideName = "set-aside"
 	cachesName   = "caches"
+	probeName    = ".probe"
 )
 
 var (
@@ -145,7 +147,7 @@ func (b Backend) Release() error {
 	if len(volumes) > 0 {
 		return fmt.Errorf("the folder still holds %d replicas, such as %s", len(volumes), volumes[0])
 	}
-	if err := os.RemoveAll(filepath.Join(b.Path, cachesName)); err != nil {
+	if err := errors.Join(os.RemoveAll(filepath.Join(b.Path, cachesName)), os.RemoveAll(filepath.Join(b.Path, probeName))); err != nil {
 		return err
 	}
 	_ = os.Remove(filepath.Join(b.Path, replicasName)) // Only if it is there and empty.
@@ -173,6 +175,14 @@ func (b Backend) Open(volume string) (*store.Disk, error) {
 		return nil, err
 	}
 	return store.OpenFolder(b.replica(volume))
+}
+
+// OpenScratch makes a replica that is no volume's, and that leaves nothing behind. There may be one call at a time.
+func (b Backend) OpenScratch(size int64) (*store.Disk, error) {
+	if err := b.Identify(); err != nil {
+		return nil, err
+	}
+	return store.OpenScratch(filepath.Join(b.Path, probeName), size)
 }
 
 // Create makes a blank replica. Whatever is in its place is set aside first.

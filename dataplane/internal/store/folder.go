@@ -150,6 +150,8 @@ func (f directFile) WriteAt(p []byte, offset int64) error {
 type osFile struct {
 	file *os.File
 	fd   int
+	// nameless is set if it has been deleted on purpose.
+	nameless bool
 }
 
 func openFile(path string, flags int) (*osFile, error) {
@@ -234,7 +236,7 @@ func (f *osFile) Size() (int64, error) {
 	if err := f.call("stat", func() error { return unix.Statx(f.fd, "", unix.AT_EMPTY_PATH, unix.STATX_SIZE|unix.STATX_NLINK, &stat) }); err != nil {
 		return 0, err
 	}
-	if stat.Nlink == 0 {
+	if stat.Nlink == 0 && !f.nameless {
 		return 0, fmt.Errorf("%w: %s has been deleted", ErrMissing, f.file.Name())
 	}
 	return int64(stat.Size), nil

@@ -13,9 +13,7 @@ import (
 	"k8s.io/apimachinery/pkg/api/equality"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/api/meta"
-	"k8s.io/apimachinery/pkg/api/resource"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
-	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
@@ -26,11 +24,6 @@ import (
 const (
 	checkUsable   = 5 * time.Second
 	checkUnusable = 3 * time.Second
-	// measureAgain is the pause after a measurement that failed.
-	measureAgain = 10 * time.Minute
-	// reuseRates covers a few tries at writing the status. Rates that are missing
-	// from it after that have been removed, to have them measured again.
-	reuseRates = 30 * time.Second
 	// diskWait is how long a check may take, a measurement included.
 	diskWait   = 20 * time.Second
 	apiTimeout = 10 * time.Second
@@ -46,7 +39,8 @@ type Store interface {
 
 // Reconciler keeps the data plane's backends as the API has them.
 type Reconciler struct {
-	Store Store
+	Store  Store
+	Prober *Prober
 	// Client must not read from a cache.
 	Client client.Client
 	// Cached returns a backend of this node that may be stale, or nil.
@@ -73,28 +67,19 @@ type Reconciler struct {
 	// nodeDevices are those of the filesystems that the node itself needs room on.
 	nodeDevices     []string
 	findNodeDevices sync.Once
-
-	mu       sync.Mutex
-	measured map[string]measurement
-}
-
-// measurement is kept so that a conflict over the status does not cost another.
-type measurement struct {
-	uid   types.UID
-	at    time.Time
-	rates rates
-	err   error
 }
 
 // Reconcile serves a deleted backend for as long as it exists.
 func (r *Reconciler) Reconcile(ctx context.Context, name string) (time.Duration, error) {
 	cached := r.Cached(name)
 	if cached == nil {
+		r.Prober.leave(name)
 		return 0, r.closeIfGone(ctx, name)
 	}
 	b, err := patience.Do(&r.disks, name, diskWait, func() (*api.StorageBackend, error) { return r.check(cached) })
 	again := checkUsable
 	if err != nil {
+		r.Prober.leave(name)
 		b, again = cached.DeepCopy(), checkUnusable
 		reason, message := r.explain(b, err)
 		setUsable(b, metav1.ConditionFalse, reason, message)
@@ -129,7 +114,7 @@ func (r *Reconciler) check(cached *api.StorageBackend) (*api.StorageBackend, err
 		return nil, err
 	}
 	message := "The folder can be read and written."
-	if err := r.rate(b, path); err != nil {
+	if err := r.Prober.rate(b); err != nil {
 		message += " Its speed could not be measured, so state spec.bandwidth and spec.iops to admit floors: " + r.onHost(err)
 	}
 	setUsable(b, metav1.ConditionTrue, api.ReasonPathUsable, message)
@@ -151,31 +136,6 @@ func swapStatus(ctx context.Context, c client.Client, cached, changed *api.Stora
 		return false, nil
 	}
 	return err == nil, err
-}
-
-// rate fills in the rates that neither the spec nor an earlier measurement gives.
-func (r *Reconciler) rate(b *api.StorageBackend, path string) error {
-	if (b.Spec.Bandwidth != nil || b.Status.Bandwidth != nil) && (b.Spec.IOPS != 0 || b.Status.IOPS != 0) {
-		return nil
-	}
-	r.mu.Lock()
-	m := r.measured[b.Name]
-	r.mu.Unlock()
-	if age := time.Since(m.at); m.uid != b.UID || age > measureAgain || (m.err == nil && age > reuseRates) {
-		m.rates, m.err = measure(path)
-		m.uid, m.at = b.UID, time.Now()
-		r.mu.Lock()
-		if r.measured == nil {
-			r.measured = map[string]measurement{}
-		}
-		r.measured[b.Name] = m
-		r.mu.Unlock()
-		r.Log.Info("measured a backend", "backend", b.Name, "bytesPerSecond", m.rates.bytesPerSecond, "iops", m.rates.iops, "error", m.err)
-	}
-	if m.err == nil {
-		b.Status.Bandwidth, b.Status.IOPS = resource.NewQuantity(m.rates.bytesPerSecond, resource.BinarySI), m.rates.iops
-	}
-	return m.err
 }
 
 func (r *Reconciler) explain(b *api.StorageBackend, err error) (reason, message string) {

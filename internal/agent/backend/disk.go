@@ -46,7 +46,8 @@ func (r *Reconciler) open(b *api.StorageBackend, path string) error {
 		return err
 	}
 	if was := b.Status.ID; was != "" && was != info.ID {
-		b.Status.FormerID, b.Status.Bandwidth, b.Status.IOPS, b.Status.Capacity = was, nil, 0, nil
+		b.Status.FormerID, b.Status.Capacity = was, nil
+		b.Status.Measured, b.Status.Bandwidth, b.Status.IOPS = nil, nil, 0
 	}
 	b.Status.ID, b.Status.Mount = info.ID, &holder.Mount
 	return nil

@@ -26,6 +26,7 @@ type gauge struct {
 	// history counts a nanosecond of the backend's time as a byte, since a request of any size takes time.
 	history  bidding.History
 	reported time.Time
+	flushes  flushWatch
 }
 
 // step is the time that volumes took between two samples.

@@ -1,9 +1,9 @@
 package backend
 
 import (
-	"cmp"
 	"context"
 	"math"
+	"slices"
 	"sync"
 	"time"
 
@@ -12,6 +12,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/internal/admission"
 )
 
 const (
@@ -73,7 +74,8 @@ func (p *Pacer) Reconcile(ctx context.Context, name string) (time.Duration, erro
 	b := cached.DeepCopy()
 	b.Status.Load, b.Status.DeliveredPercent = percentsOf(load)
 	b.Status.Load.Busiest, b.Status.Load.Trend = busiest(volumes), percent(g.trend(now, load.RealTime+load.BestEffort))
-	if !worthReporting(cached.Status, b.Status, volumes, now.Sub(g.reported)) {
+	b.Status.Flushes = g.flushes.sample(now, cached, use)
+	if slices.Equal(cached.Status.Flushes, b.Status.Flushes) && !worthReporting(cached.Status, b.Status, volumes, now.Sub(g.reported)) {
 		return sampleEvery, nil
 	}
 	written, err := swapStatus(ctx, p.Client, cached, b)
@@ -102,13 +104,14 @@ func scheduleOf(b *api.StorageBackend) dataplane.Schedule {
 		}
 		return float64(*percent) / 100
 	}
+	stated := admission.Stated(b)
 	s := dataplane.Schedule{
-		IOPS:     cmp.Or(b.Spec.IOPS, b.Status.IOPS),
+		BytesPerSecond: stated.BytesPerSecond, IOPS: stated.IOPS, Measured: admission.Costs(admission.Binding(b)),
 		MinShare: part(b.Spec.RealTimeShare.Min, 0),
 		MaxShare: part(b.Spec.RealTimeShare.Max, 1),
 	}
-	if bandwidth := cmp.Or(b.Spec.Bandwidth, b.Status.Bandwidth); bandwidth != nil {
-		s.BytesPerSecond = bandwidth.Value()
+	if b.Status.Measured == nil && b.Status.Bandwidth != nil {
+		s.Measured.Read, s.Measured.Write = admission.Rates(b), admission.Rates(b)
 	}
 	if pooled := b.Status.PooledSharePercent; pooled != nil {
 		s.PooledShare = new(part(pooled, 0))

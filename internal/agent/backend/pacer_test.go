@@ -9,14 +9,19 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
 
-func TestScheduleTakesStatedRatesBeforeMeasuredOnes(t *testing.T) {
+func TestOnlyStatedRatesPace(t *testing.T) {
+	costs := scheduler.Costs{Read: scheduler.Rates{BytesPerSecond: 20 << 20, IOPS: 900}, Write: scheduler.Rates{BytesPerSecond: 9 << 20, IOPS: 500}, Flush: time.Millisecond}
 	got := scheduleOf(&api.StorageBackend{
-		Spec:   api.StorageBackendSpec{Bandwidth: new(resource.MustParse("1Mi")), RealTimeShare: api.RealTimeShare{Min: new(int32(25)), Max: new(int32(75))}},
-		Status: api.StorageBackendStatus{Bandwidth: new(resource.MustParse("9Mi")), IOPS: 500, PooledSharePercent: new(int32(50))},
+		Spec: api.StorageBackendSpec{Bandwidth: new(resource.MustParse("1Mi")), RealTimeShare: api.RealTimeShare{Min: new(int32(25)), Max: new(int32(75))}},
+		Status: api.StorageBackendStatus{
+			Bandwidth: new(resource.MustParse("9Mi")), IOPS: 500, PooledSharePercent: new(int32(50)),
+			Measured: &api.Measured{Read: ratesOf(costs.Read), Write: ratesOf(costs.Write), Flush: timeOf(costs.Flush)},
+		},
 	})
-	if want := (dataplane.Schedule{BytesPerSecond: 1 << 20, IOPS: 500, MinShare: 0.25, MaxShare: 0.75, PooledShare: new(0.5)}); !reflect.DeepEqual(got, want) {
+	if want := (dataplane.Schedule{BytesPerSecond: 1 << 20, Measured: costs, MinShare: 0.25, MaxShare: 0.75, PooledShare: new(0.5)}); !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v, want %+v", got, want)
 	}
 }

@@ -66,15 +66,15 @@ type Assessment struct {
 func Assess(c Contract, set []Backend) Assessment {
 	var a Assessment
 	var replicas []readplan.Replica
-	down, usage := 1.0, c.usage()
+	down, flushed, usage := 1.0, 1.0, c.usage()
 	for _, b := range set {
-		down *= 1 - b.Availability
+		down, flushed = down*(1-b.Availability), flushed*c.flushedInTime(&b)
 		a.WriteCost += b.Prices.Write
 		a.StorageCost += usage.stored * b.Prices.Storage
 		replicas = append(replicas, b.replica())
 	}
 	a.Plan, a.Holds = readplan.Cheapest(c.Strategy, c.target(), replicas)
-	a.Holds = a.Holds && c.available(down)
+	a.Holds = a.Holds && c.available(down) && c.flushesKept(flushed)
 	a.Availability, a.ReadCost = 1-down, a.Plan.Cost
 	a.MonthlyCost = usage.reads*a.ReadCost + usage.writes*a.WriteCost + a.StorageCost
 	return a

@@ -22,12 +22,12 @@ func candidates(c Contract, current, others []Backend) []candidate {
 	needs, booking, usage := c.needs(), c.Booking(), c.usage()
 	pool := make([]candidate, 0, len(current)+len(others))
 	for i := range current {
-		pool = append(pool, candidate{Backend: &current[i], held: true, upkeep: usage.upkeep(current[i].Prices)})
+		pool = append(pool, candidate{Backend: c.judging(&current[i]), held: true, upkeep: usage.upkeep(current[i].Prices)})
 	}
 	for i := range others {
 		b := &others[i]
 		if b.Unfit == "" && b.Free().Covers(needs) && !slices.ContainsFunc(current, func(o Backend) bool { return o.Name == b.Name }) {
-			pool = append(pool, candidate{Backend: b, upkeep: usage.upkeep(b.Prices), load: b.loadWith(booking)})
+			pool = append(pool, candidate{Backend: c.judging(b), upkeep: usage.upkeep(b.Prices), load: b.loadWith(booking)})
 		}
 	}
 	slices.SortFunc(pool, func(a, b candidate) int {
@@ -66,7 +66,7 @@ func shortlist(c Contract, pool []candidate) []candidate {
 	}
 	usage := c.usage()
 	alone := func(b candidate) float64 { return usage.alone(b.Prices) }
-	inTime := func(b candidate) float64 { return b.Latency.At(c.Latency.Within) }
+	inTime := func(b candidate) float64 { return b.Latency.At(c.Latency.Within) * c.flushedInTime(b.Backend) }
 	keep := make([]bool, len(pool))
 	take := func(n int, spread bool, rank func(candidate) float64) {
 		for _, i := range leaders(pool, n, spread, rank) {

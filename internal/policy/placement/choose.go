@@ -31,8 +31,12 @@ type Backend struct {
 	Unfit string
 	// Availability is a fraction, and zero if it is not known.
 	Availability float64
-	Latency      readplan.CDF
-	Prices       Prices
+	// Latency is that of reads and writes, and Measured is set unless it is stated.
+	Latency  readplan.CDF
+	Measured bool
+	// Flush is always measured. A backend with none is not judged by its flushes.
+	Flush  readplan.CDF
+	Prices Prices
 	// Bid is what it offers for the volume. It decides among backends of one price.
 	Bid float64
 }
@@ -54,9 +58,14 @@ func (c Contract) roomier(a, b *Backend, loadA, loadB float64) int {
 func unbooked(backends []Backend) []Backend {
 	backends = slices.Clone(backends)
 	for i := range backends {
-		backends[i].Firm = 0
+		backends[i].Room = backends[i].unbooked()
 	}
 	return backends
+}
+
+func (r Room) unbooked() Room {
+	r.Firm, r.Device.Firm, r.Device.Flushes = 0, 0, 0
+	return r
 }
 
 // loadWith is how full the backend would be, in space or, for a replica with a
@@ -116,6 +125,9 @@ func Mend(c Contract, current, others []Backend) ([]Backend, *Refusal) {
 	if s.best == nil {
 		return nil, refuseTargets(c, pool)
 	}
+	if refusal := checkDevices(c, current, s.best); refusal != nil {
+		return nil, refusal
+	}
 	return s.best, nil
 }
 
@@ -146,12 +158,13 @@ type Held struct {
 
 // Keep returns nil if a volume's replicas can stay where they are under a new contract.
 func Keep(c Contract, held []Held) *Refusal {
-	if c.Shared {
+	if c.Kept = max(c.Kept, len(held)); c.Shared {
 		return keepShared(c, held)
 	}
 	var backends []Backend
 	fits := true
 	for _, h := range held {
+		h.Backend.Room = h.Backend.For(c)
 		backends = append(backends, h.Backend)
 		fits = fits && h.Backend.Admits(h.Booking, c.Booking())
 	}
@@ -165,9 +178,10 @@ func Keep(c Contract, held []Held) *Refusal {
 func keepShared(c Contract, held []Held) *Refusal {
 	for _, h := range held {
 		if h.Attaches == 0 {
-			h.Attaches, h.Backend.Firm = 1, 0
+			h.Attaches, h.Backend.Room = 1, h.Backend.unbooked()
 		}
-		if each := c.Carrying(h.Attaches); !h.Backend.Admits(h.Booking, each.Booking()) {
+		each := c.Carrying(h.Attaches)
+		if h.Backend.Room = h.Backend.For(each); !h.Backend.Admits(h.Booking, each.Booking()) {
 			return refuseChange(each, []Backend{h.Backend})
 		}
 	}

@@ -59,7 +59,7 @@ func refuseTargets(c Contract, pool []candidate) *Refusal {
 	}
 	nearest, ok := nearestLatency(c, pool)
 	if !ok {
-		return &Refusal{LackLatency, fmt.Sprintf("cannot keep %s: none of the backends that could hold it states its latency. State it on the backends, or leave out latency.", asked)}
+		return &Refusal{LackLatency, fmt.Sprintf("cannot keep %s: none of the backends that could hold it states its latency, or has been measured. State it on the backends, or leave out latency.", asked)}
 	}
 	return &Refusal{LackLatency, fmt.Sprintf("cannot keep %s with %s: the best possible is %s. Ask for that, or %sfaster.",
 		asked, count(replicas, "replica"), spell(nearest), remedy)}
@@ -77,7 +77,7 @@ func possible(c Contract, pool []candidate) bool {
 func nearestLatency(c Contract, pool []candidate) (readplan.Step, bool) {
 	var times []time.Duration
 	for _, b := range pool {
-		for _, step := range b.Latency {
+		for _, step := range slices.Concat(b.Latency, b.Flush) {
 			times = append(times, step.Within)
 		}
 	}

@@ -158,6 +158,9 @@ func figures(lack Lack, demand Resources, backends []Backend) string {
 				free = append(free, each.spell(b.Free()))
 			}
 		}
+		if copies := b.asker.copies; copies > 1 && lack != LackSize && b.Times(1).Free() != b.Free() {
+			return fmt.Sprintf("has %s free for each of %d replicas on its device", strings.Join(free, " and "), copies)
+		}
 		return "has " + strings.Join(free, " and ") + " free"
 	})
 }

@@ -75,6 +75,8 @@ type Contract struct {
 	// Replicas is at least one. There are more, up to MaxReplicas, only where
 	// Availability or Latency needs them.
 	Replicas, MaxReplicas int
+	// Kept is the number that the volume is known to need, if that is more than Replicas.
+	Kept int
 	// Soft floors are admitted whether or not they fit.
 	Soft bool
 	// Copy is set for a volume whose source sets its least size.
@@ -90,6 +92,8 @@ type Contract struct {
 	Availability float64
 	Latency      readplan.Step
 	Strategy     readplan.Strategy
+	// InForce is set if the volume has been admitted with this latency target.
+	InForce bool
 }
 
 // Carrying is c for a replica that carries so many attaches. That makes a
@@ -100,13 +104,33 @@ func (c Contract) Carrying(attaches int) Contract {
 }
 
 // HasFloor reports whether anything but space is to be reserved.
-func (c Contract) HasFloor() bool { return c.Bandwidth > 0 || c.IOPS > 0 }
+func (r Resources) HasFloor() bool { return r.Bandwidth > 0 || r.IOPS > 0 }
+
+func (c Contract) copies() int { return max(c.Replicas, c.Kept) }
 
 // unattached reports whether c has floors that nobody has asked for yet.
 func (c Contract) unattached() bool { return c.Shared && c.Attaches == 0 && c.HasFloor() }
 
 // Booking is Demand, as it is entered on a backend.
-func (c Contract) Booking() Booking { return Booking{c.Demand(), c.Soft} }
+func (c Contract) Booking() Booking {
+	b := Booking{Resources: c.Demand(), Soft: c.Soft}
+	if b.HasFloor() {
+		b.ReadPercent = c.replicaReadPercent()
+	}
+	return b
+}
+
+// replicaReadPercent is the part of Demand that is reads. A shared volume's floors are its writer's too.
+func (c Contract) replicaReadPercent() int {
+	switch part, _ := c.share(); {
+	case c.Shared || c.ReadPercent == 0:
+		return 0
+	case c.Latency.Within > 0:
+		return c.ReadPercent
+	default:
+		return 100 * c.ReadPercent / int(part)
+	}
+}
 
 // needs is the part of Demand that must be free.
 func (c Contract) needs() Resources {

@@ -10,6 +10,8 @@ type Booking struct {
 	Resources
 	// Soft floors need no room, and take none from Firm ones.
 	Soft bool
+	// ReadPercent is the part of the floors that is sure to be reads.
+	ReadPercent int
 }
 
 // Covering is the least booking that serves for both b and o, as is needed while
@@ -18,6 +20,9 @@ func (b Booking) Covering(o Booking) Booking {
 	size := max(b.Size, o.Size)
 	switch {
 	case b.Soft == o.Soft:
+		if !b.HasFloor() || o.HasFloor() && o.ReadPercent < b.ReadPercent {
+			b.ReadPercent = o.ReadPercent
+		}
 		b.Bandwidth, b.IOPS = max(b.Bandwidth, o.Bandwidth), max(b.IOPS, o.IOPS)
 	case b.Soft:
 		b = o
@@ -35,47 +40,38 @@ type Room struct {
 	NoSpace bool
 	// Rates has zero for a rate that is not known. No floor on it is admitted.
 	Rates scheduler.Rates
+	// ReadRates are those of reads, if they are higher.
+	ReadRates scheduler.Rates
 	// Share is the part of its time that Firm floors may fill.
 	Share float64
 
 	Stored Bytes
 	// Firm and Soft are the parts of its time that floors take.
 	Firm, Soft float64
+
+	// Device bounds Firm floors too.
+	Device Device
+	asker  asker
 }
 
-func (r Room) part(floors Resources) float64 {
-	return r.Rates.Part(scheduler.Rates{BytesPerSecond: int64(floors.Bandwidth), IOPS: int64(floors.IOPS)})
-}
+func (r Room) speeds() Speeds { return Speeds{r.Rates, r.ReadRates} }
 
-// floorsIn is the highest floors that take no more than a part of the time.
-func (r Room) floorsIn(part float64) Resources {
-	var floors Resources
-	if part <= slack {
-		return floors
-	}
-	if r.Rates.BytesPerSecond > 0 {
-		floors.Bandwidth = BytesPerSecond((part + slack) / r.part(Resources{Bandwidth: 1}))
-	}
-	if r.Rates.IOPS > 0 {
-		floors.IOPS = IOPS((part + slack) / r.part(Resources{IOPS: 1}))
-	}
-	return floors
-}
+func (r Room) part(b Booking) float64 { return r.speeds().part(b.Resources, b.ReadPercent) }
 
 // With is r with one more booking.
 func (r Room) With(b Booking) Room {
-	r.Stored += b.Size
+	r.Stored, r.Device = r.Stored+b.Size, r.Device.With(b)
 	if b.Soft {
-		r.Soft += r.part(b.Resources)
+		r.Soft += r.part(b)
 	} else {
-		r.Firm += r.part(b.Resources)
+		r.Firm += r.part(b)
 	}
 	return r
 }
 
 // Free is the most that one more Firm replica can book.
 func (r Room) Free() Resources {
-	free := r.floorsIn(r.Share - r.Firm)
+	free := r.freeFloors()
 	if !r.NoSpace {
 		free.Size = max(r.Capacity-r.Stored, 0)
 	}
@@ -85,12 +81,13 @@ func (r Room) Free() Resources {
 // Admits reports whether a replica that has old, which r leaves out, may have
 // next instead. To ask for no more is always allowed, even of a backend that is short.
 func (r Room) Admits(old, next Booking) bool {
+	r.asker.readPercent = next.ReadPercent
 	free := r.Free()
 	if next.Size > max(free.Size, old.Size) {
 		return false
 	}
 	free.Size = next.Size
-	return next.Soft || free.Covers(next.Resources) || !old.Soft && r.part(next.Resources) <= r.part(old.Resources)
+	return next.Soft || free.Covers(next.Resources) || !old.Soft && r.part(next) <= r.part(old)
 }
 
 // Short reports whether Firm floors take more time than they may.
@@ -102,7 +99,7 @@ func (r Room) Short() bool {
 // Shortfall is how much more the backend needs for what is firmly booked. Its
 // bandwidth and its IOPS are two measures of the same time.
 func (r Room) Shortfall() Resources {
-	short := r.floorsIn(r.Firm - r.Share)
+	short := r.speeds().floorsIn(r.Firm-r.Share, 0)
 	short.Size = max(r.Stored-r.Capacity, 0)
 	return short
 }

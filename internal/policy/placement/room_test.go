@@ -9,7 +9,7 @@ import (
 )
 
 func drawBooking(t *rapid.T) Booking {
-	return Booking{drawResources(t, 6), rapid.Bool().Draw(t, "soft")}
+	return Booking{Resources: drawResources(t, 6), Soft: rapid.Bool().Draw(t, "soft")}
 }
 
 func TestFloorsThatAddUpToTheShareFitExactly(t *testing.T) {

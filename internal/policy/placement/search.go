@@ -100,10 +100,10 @@ func (s *search) grow(from, fresh int) {
 // keeps reports whether the set keeps the targets without one of its members, and
 // with some copies of an extra backend.
 func (s *search) keeps(without int, extra *Backend, copies int) bool {
-	down := 1.0
+	down, flushed := 1.0, 1.0
 	s.scratch = s.scratch[:0]
 	add := func(b *Backend) {
-		down *= 1 - b.Availability
+		down, flushed = down*(1-b.Availability), flushed*s.flushedInTime(b)
 		s.scratch = append(s.scratch, readplan.Replica{Latency: b.Latency})
 	}
 	for i, b := range s.set {
@@ -114,7 +114,7 @@ func (s *search) keeps(without int, extra *Backend, copies int) bool {
 	for range copies {
 		add(extra)
 	}
-	return s.available(down) && (s.Latency.Within == 0 || readplan.Keeps(s.Strategy, s.target, s.scratch))
+	return s.available(down) && (s.Latency.Within == 0 || s.flushesKept(flushed) && readplan.Keeps(s.Strategy, s.target, s.scratch))
 }
 
 // bound is a merit that the set cannot beat with from least to most more of the

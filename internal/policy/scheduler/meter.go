@@ -25,7 +25,7 @@ type Load struct {
 // the bottleneck. A disk that is asked for little is never found limited.
 type Delivery struct {
 	Limited bool
-	// Fraction is the part of its stated rates that a limited disk delivers, and
+	// Fraction is the part of its rates that a limited disk delivers, and
 	// Rates is the same in bytes and requests, for the mix that it was given.
 	Fraction float64
 	Rates    Rates
@@ -40,19 +40,21 @@ type interval struct {
 	// busy is the time with work on the disk, full that in which requests waited
 	// for a slot or took a fast disk's extra ones, and spent the sum of the times that reads and writes took.
 	busy, full, spent time.Duration
-	strained          bool
+	// deviceLoad is what was last said of the device as a whole.
+	deviceLoad float64
+	strained   bool
 }
 
 func (v *interval) cost() time.Duration {
 	return v.served[realTime] + v.served[bestEffort] + v.served[background]
 }
 
-// strain reports whether the disk was always at work and yet fell short of its
+// strain reports whether the disk was always at work and yet fell short of a part of its
 // rates. That is also so when a fast disk is given one request at a time, so
 // it must have had all the requests that it may have, or have answered slowly.
-func (v *interval) strain() bool {
+func (v *interval) strain(part float64) bool {
 	cost := v.cost()
-	return v.busy > v.length*8/10 && cost < v.busy*9/10 &&
+	return v.busy > v.length*8/10 && float64(cost) < part*float64(v.busy) &&
 		(v.full > v.length/2 || v.spent > time.Duration(v.ops)*slowAnswer+2*cost)
 }
 
@@ -63,6 +65,7 @@ type meter struct {
 	past               [history]interval
 	samples            int
 	limited            bool
+	deviceLoad         float64
 }
 
 func (m *meter) arrive(k class, bytes int) {
@@ -110,7 +113,8 @@ func (s *Scheduler[T]) Sample(now time.Duration) shares.Sample {
 	*v, m.current = m.current, interval{}
 	m.samples++
 
-	v.strained = s.rates.rated() && v.strain()
+	v.deviceLoad = m.deviceLoad
+	v.strained = s.strained(v)
 	strained := 0
 	for i := range m.past {
 		if m.past[i].strained {
@@ -155,14 +159,16 @@ func (s *Scheduler[T]) Delivery() Delivery {
 	}
 	var busy, cost time.Duration
 	var bytes, ops int64
+	var device float64
 	for _, v := range s.meter.past {
 		if v.strained {
 			busy, cost, bytes, ops = busy+v.busy, cost+v.cost(), bytes+v.bytes, ops+v.ops
+			device += v.deviceLoad * float64(v.busy)
 		}
 	}
 	return Delivery{
 		Limited:  true,
-		Fraction: float64(cost) / float64(busy),
+		Fraction: max(float64(cost), device) / float64(busy),
 		Rates:    Rates{int64(float64(bytes) / busy.Seconds()), int64(float64(ops) / busy.Seconds())},
 	}
 }

@@ -111,6 +111,11 @@ spec:
                       description: IOPS is in requests a second.
                       format: int64
                       type: integer
+                    readPercent:
+                      description: ReadPercent is the part of the floors here that
+                        is sure to be reads.
+                      format: int32
+                      type: integer
                     size:
                       anyOf:
                       - type: integer

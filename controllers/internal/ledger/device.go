@@ -1,0 +1,51 @@
+package ledger
+
+import (
+	"context"
+	"slices"
+
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/admission"
+	"github.com/sluice-storage/sluice/internal/policy/placement"
+)
+
+// checkDevice returns ErrStale if p's next floors do not fit beside all that is booked on a backend's device.
+//
+// That is in several books, and no write covers two. So it is checked again after the reservation has been written:
+// of two that race, the later to check sees the other. Both may give up, but both cannot go on.
+func (l Ledger) checkDevice(ctx context.Context, book Book, p *api.VolumePlacement, next placement.Booking) error {
+	seen, isBackend := book.(Backend)
+	if !isBackend || next.Soft || !next.HasFloor() || seen.Status.Device == "" || admission.Binding(seen.StorageBackend) == nil {
+		return nil
+	}
+	var all api.StorageBackendList
+	if err := l.Live.List(ctx, &all, client.MatchingFields{api.DeviceField: seen.Status.Device}); err != nil {
+		return err
+	}
+	i := slices.IndexFunc(all.Items, func(b api.StorageBackend) bool { return b.Name == seen.Name })
+	if i < 0 {
+		return ErrStale
+	}
+	b := Backend{&all.Items[i]}
+	room := admission.Room(b.StorageBackend, p.Name)
+	if p.Spec.ReadOnlyMany && !slices.ContainsFunc(p.Spec.Grants, func(g api.Grant) bool { return g.Access == api.AccessWrite && g.Refusal == "" }) {
+		// Each replica carries readers of its own.
+		room = admission.Beside(room, b.StorageBackend, all.Items, "")
+	} else {
+		// A replica on its way out does not keep its successor from being made.
+		nodes := map[string]bool{b.Spec.Disk.Node: true}
+		for i := range all.Items {
+			if find(Backend{&all.Items[i]}, p.Name) != nil {
+				nodes[all.Items[i].Spec.Disk.Node] = true
+			}
+		}
+		room = admission.Beside(room, b.StorageBackend, all.Items, p.Name).Times(min(len(nodes), int(max(p.Spec.Copies, p.Spec.Contract.Replicas.Min))))
+	}
+	old := b.Owed(p)
+	if old.Size, next.Size = 0, 0; !room.Admits(old, next) {
+		return ErrStale
+	}
+	return nil
+}

@@ -1,0 +1,113 @@
+package dataplane
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"log/slog"
+	"net"
+	"sync"
+
+	"github.com/sluice-storage/sluice/dataplane/internal/gate"
+	"github.com/sluice-storage/sluice/dataplane/internal/probe"
+	"github.com/sluice-storage/sluice/dataplane/internal/replica"
+	"github.com/sluice-storage/sluice/dataplane/internal/store"
+	"github.com/sluice-storage/sluice/dataplane/internal/wire"
+	"github.com/sluice-storage/sluice/internal/policy/rating"
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
+)
+
+const (
+	// A probe takes no more than one part in scratchShare of the free space, and needs leastScratch.
+	scratchShare = 8
+	leastScratch = 4 << 20
+)
+
+// Probe times a scratch replica in an open backend's folder, for about a second, and returns what it reached.
+// It stops as ctx ends, and returns once the disk has let go. There may be one call at a time for a backend.
+func (n *Node) Probe(ctx context.Context, backend string) (f rating.Figures, err error) {
+	b, err := n.backend(backend)
+	if err != nil {
+		return f, err
+	}
+	_, free, err := b.folder.Check()
+	if err != nil {
+		return f, err
+	}
+	filled := min(free/scratchShare, probe.MostFilled) >> 20 << 20
+	if filled < leastScratch {
+		return f, fmt.Errorf("its filesystem has less than %d MiB free", scratchShare*leastScratch>>20)
+	}
+	// Beside volumes it is best-effort work like theirs, unless that would only measure the stated rates.
+	// Otherwise it has a gate of its own, and so is no part of the backend's load.
+	host := &scratchHost{gate: b.gate}
+	if s := b.currentSchedule(); s.BytesPerSecond > 0 || s.IOPS > 0 || b.gate.Stats().Load == (scheduler.Load{}) {
+		host.gate = gate.New(gate.Rates{}, gate.Bounds{Max: 1})
+		defer host.gate.Close()
+	}
+	listener, err := net.Listen("tcp", "127.0.0.1:0")
+	if err != nil {
+		return f, err
+	}
+	defer func() { _ = listener.Close() }() // The server may have closed it.
+	if host.disk, err = b.folder.OpenScratch(filled + probe.Blank); err != nil {
+		return f, err
+	}
+	scratch := replica.New(host)
+	defer scratch.Shut()
+	info, err := scratch.Probe()
+	if err != nil {
+		return f, err
+	}
+
+	var running sync.WaitGroup
+	defer running.Wait()
+	ctx, fail := context.WithCancelCause(ctx)
+	defer fail(nil)
+	credentials := wire.Credentials(n.config.CertDir)
+	connect := func(hello wire.Hello, receiver wire.Receiver) wire.Conn { return scratch.Connect(hello, receiver) }
+	running.Go(func() { wire.Serve(ctx, listener, credentials, connect, slog.New(slog.DiscardHandler)) })
+	return probe.Run(ctx, probe.Replica{
+		ID: info.ID, Size: info.Size,
+		Local: func(hello wire.Hello, receiver wire.Receiver) wire.Conn {
+			return connect(hello, impatient{receiver, fail})
+		},
+		Remote: func(hello wire.Hello, receiver wire.Receiver) wire.Conn {
+			client := wire.Dial(listener.Addr().String(), credentials, hello, impatient{receiver, fail})
+			running.Go(client.Wait)
+			return client
+		},
+	})
+}
+
+// impatient ends a probe at the first error, for which an engine would wait and try again.
+type impatient struct {
+	wire.Receiver
+	fail context.CancelCauseFunc
+}
+
+func (i impatient) Receive(reply wire.Reply) {
+	if reply.Code != wire.OK {
+		i.fail(reply.Err())
+	}
+	i.Receiver.Receive(reply)
+}
+
+// scratchHost is the replica.Host of a probe.
+type scratchHost struct {
+	gate *gate.Gate
+	// disk is nil once the replica has taken it.
+	disk *store.Disk
+}
+
+func (h *scratchHost) Open() (replica.Store, error) {
+	disk := h.disk
+	if h.disk = nil; disk == nil {
+		return nil, errors.New("the scratch replica has failed")
+	}
+	return disk, nil
+}
+
+func (*scratchHost) Go(t replica.Task)           { go t.Run() }
+func (*scratchHost) NewLock() sync.Locker        { return new(sync.Mutex) }
+func (h *scratchHost) NewLane(bool) replica.Lane { return newLane(h.gate) }

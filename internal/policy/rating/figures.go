@@ -1,0 +1,72 @@
+// Package rating works out what a device can be relied on to do, from short probes of which
+// any may have been disturbed. It does no I/O and reads no clock.
+package rating
+
+import (
+	"math"
+	"time"
+
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
+)
+
+// Figures describe a device, as seen through Sluice.
+type Figures struct {
+	scheduler.Costs
+	// Wire is what an engine and a remote replica reach with no disk behind them.
+	Wire    scheduler.Rates
+	Latency Tables
+}
+
+// Frontend is about what a volume's block device carries with nothing behind it. A probe has none.
+var Frontend = scheduler.Rates{BytesPerSecond: 8 << 30, IOPS: 100_000}
+
+// trusted is the part of a probe's rates that is relied on. The best of several short runs flatters
+// a disk, and so does a small file.
+const trusted = 0.8
+
+// Sustained returns what a volume can count on, given what a probe reached. Reads pay for the frontend. Writes have
+// paid for the wire instead, which one of a volume's replicas is usually spared, and all share one frontend.
+func Sustained(probe Figures) Figures {
+	probe.Read = InSeries(probe.Read, Frontend)
+	return probe.Scaled(trusted)
+}
+
+// InSeries returns the rates of work that passes through two steps on the same processors.
+func InSeries(a, b scheduler.Rates) scheduler.Rates {
+	both := func(a, b int64) int64 { return max(int64(1/(1/float64(a)+1/float64(b))), 1) }
+	return scheduler.Rates{BytesPerSecond: both(a.BytesPerSecond, b.BytesPerSecond), IOPS: both(a.IOPS, b.IOPS)}
+}
+
+// Scaled returns the figures with all rates multiplied by a factor.
+func (f Figures) Scaled(factor float64) Figures {
+	for _, rate := range f.rates() {
+		*rate = max(int64(float64(*rate)*factor), 1)
+	}
+	return f
+}
+
+// AnyMix returns the rates that hold for reads and writes alike.
+func (f Figures) AnyMix() scheduler.Rates { return f.Read.Within(f.Write) }
+
+// Differs reports whether any rate is further than a part from the other's. Times scatter more, and may be three times as far.
+func (f Figures) Differs(other Figures, part float64) bool {
+	apart := func(a, b int64, part float64) bool { return math.Abs(float64(a-b)) > part*float64(min(a, b)) }
+	rates, times := other.rates(), other.times()
+	for i, rate := range f.rates() {
+		if apart(*rate, *rates[i], part) {
+			return true
+		}
+	}
+	for i, t := range f.times() {
+		if apart(int64(*t), int64(*times[i]), 3*part) {
+			return true
+		}
+	}
+	return false
+}
+
+func (f *Figures) rates() []*int64 {
+	return []*int64{&f.Read.BytesPerSecond, &f.Read.IOPS, &f.Write.BytesPerSecond, &f.Write.IOPS, &f.Wire.BytesPerSecond, &f.Wire.IOPS}
+}
+
+func (f *Figures) times() []*time.Duration { return append(f.Latency.times(), &f.Flush) }
