@@ -30,6 +30,10 @@ func (r Rates) above(o Rates, times float64) bool {
 	return r.Requests > times*o.Requests || r.Bytes > times*o.Bytes
 }
 
+func (r Rates) atLeast(o Rates) Rates {
+	return Rates{max(r.Requests, o.Requests), max(r.Bytes, o.Bytes)}
+}
+
 // Tails are latencies at Percentile, and zero for a kind of request that was not
 // made. All but Flush are as a latency target counts them.
 type Tails struct{ Read, Write, Flush, ScaledFlush time.Duration }

@@ -22,7 +22,9 @@ const (
 	// sustained is how many windows in a row make a peak.
 	sustained = 3
 	// surge is how many times the peak one window must reach to be more than noise.
-	surge = 1.25
+	surge = 1.15
+	// relief is how many times quicker one must be, at the peak's rates, to show that something else held the peak up.
+	relief = 3
 
 	// pause is the quiet time that ends a busy spell.
 	pause = time.Minute
@@ -57,10 +59,14 @@ func NewRecorder(earlier Profile) *Recorder {
 
 // Profile is zero until the volume has been busy. Idleness never changes it.
 func (r *Recorder) Profile() Profile {
-	if !r.latest.above(r.peak.Rates, surge) {
-		return r.peak
+	if r.latest.above(r.peak.Rates, surge) {
+		return r.peak.Covering(r.latest)
 	}
-	return r.peak.Covering(r.latest)
+	p := r.peak
+	if !p.above(r.latest.Rates, surge) && relief*r.latest.Worst() < p.Worst() {
+		p.Tails = r.latest.Tails
+	}
+	return p
 }
 
 // Add takes in the second that ends now, and reports whether it was a busy one.
@@ -98,18 +104,25 @@ func (r *Recorder) busy(now time.Time, rates Rates) bool {
 	return max(rates.Requests, rates.Bytes/latency.Unit) >= leastBusy && !dwarfs(r.latest, keepLatest) && !dwarfs(r.peak, Memory)
 }
 
-// raisePeak takes the rates that all of the last windows have reached, and the middle one's latencies.
+// raisePeak takes the rates that all of the last windows have about reached, and the middle one's latencies.
 func (r *Recorder) raisePeak(now time.Time) {
 	if len(r.windows) < sustained {
 		return
 	}
 	held := slices.SortedFunc(slices.Values(r.windows), func(a, b Profile) int { return cmp.Compare(a.Worst(), b.Worst()) })[sustained/2]
 	held.At, held.Seconds = now, sustained*window
+	least := held.Rates
 	for _, w := range r.windows {
-		held.Rates = Rates{min(held.Requests, w.Requests), min(held.Bytes, w.Bytes)}
+		least = Rates{min(least.Requests, w.Requests), min(least.Bytes, w.Bytes)}
+	}
+	held.Rates = least
+	for _, w := range r.windows {
+		if !w.above(least, surge) {
+			held.Rates = held.atLeast(w.Rates)
+		}
 	}
 	if !r.peak.Exceeds(held) && now.Sub(r.peak.At) >= renewPeak {
-		held.Rates = Rates{max(held.Requests, r.peak.Requests), max(held.Bytes, r.peak.Bytes)}
+		held.Rates = held.atLeast(r.peak.Rates)
 		r.peak = held
 	} else {
 		r.peak = r.peak.Covering(held)

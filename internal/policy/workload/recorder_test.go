@@ -62,6 +62,7 @@ func play(phases ...phase) Profile {
 
 func TestWhatAProfileRemembers(t *testing.T) {
 	var restart phase
+	crowded, slowed := phase{10, 50, 150, 100, 8 << 10, 40 * time.Millisecond}, phase{40, 225, 675, 500, 8 << 10, 40 * time.Millisecond}
 	day := pgbench.lasting(5 * time.Minute)
 	for name, test := range map[string]struct {
 		phases []phase
@@ -74,6 +75,9 @@ func TestWhatAProfileRemembers(t *testing.T) {
 		"most of a run after its setup":   {phases: []phase{mkfs, initdb, bulkLoad, checkpoint, pgbench.lasting(15 * time.Second)}, like: pgbench},
 		"a run after a long setup":        {phases: []phase{bulkLoad.lasting(30 * time.Second), pgbench}, like: pgbench},
 		"a run after a long trickle":      {phases: []phase{trickle, pgbench}, like: pgbench},
+		"a run after a crowded one":       {phases: []phase{mkfs, initdb, bulkLoad, bulkLoad, crowded, pgbench.lasting(30 * time.Second)}, like: pgbench},
+		"a run after a slowed one":        {phases: []phase{slowed, pgbench}, like: pgbench},
+		"a crowd after the peak":          {phases: []phase{day, slowed.lasting(10 * time.Minute)}, like: pgbench},
 		"a checkpoint after the run":      {phases: []phase{pgbench, checkpoint}, like: pgbench},
 		"a burst long after the run":      {phases: []phase{pgbench, idle(5 * time.Minute), initdb}, like: pgbench},
 		"a trickle after the run":         {phases: []phase{pgbench, trickle}, like: pgbench},
