@@ -108,20 +108,25 @@ func dashboardQueries(t *testing.T) (queries []string) {
 
 func TestDashboardAndAlerts(t *testing.T) {
 	rules := rendered[struct{ Spec json.RawMessage }](t, "alerts").Spec
-	// No disk keeps this backend's promise.
-	boastful := h.Node1.NewBackend(t, h.Node1.Folder(t), "{capacity: 1Gi, bandwidth: 10Mi, iops: 1000, latency: [{percentile: 100, within: 1us}]}")
+	const rates = "{capacity: 1Gi, bandwidth: 10Mi, iops: 1000, latency: [{percentile: 99, within: 100ms}]}"
+	throttled, sound := h.Node1.NewBackend(t, h.Node1.Folder(t), rates), h.Node2.NewBackend(t, h.Node2.Folder(t), rates)
 	ns := h.NewNamespace(t)
-	const form = "size: 16Mi, volumeMode: Block, replicas: {min: 1}, iops: {reserved: 20, limit: 100}"
-	late := ns.Volume("late", "{"+form+", latency: {percentile: 99, within: 1us}}", []h.Backend{boastful})
+	const form = "size: 16Mi, volumeMode: Block, replicas: {min: 1}"
+	late := ns.Volume("late", "{"+form+", latency: {percentile: 99, within: 250ms}}", []h.Backend{throttled})
+	kept := ns.Volume("kept", "{"+form+", iops: {reserved: 20, limit: 100}}", []h.Backend{sound})
 	late.RequestSnapshot("late")
-	for _, v := range []*h.Volume{late, ns.Volume("kept", "{"+form+"}", []h.Backend{boastful})} {
-		pod := v.Pod(v.Name, h.Node1, h.WithCPU)
-		load := pod.Background("load", "until [ -e $self.stop ]; do "+pod.FioCommand("--direct=1 --rw=randrw --bs=4k --size=2M --fdatasync=8")+" >/dev/null; done")
+	for pod, options := range map[*h.Pod]string{
+		late.Pod("late", h.Node1, h.WithCPU): "--rw=randread --ioengine=libaio --iodepth=32",
+		kept.Pod("kept", h.Node2, h.WithCPU): "--rw=randrw --fdatasync=8",
+	} {
+		load := pod.Background("load", "until [ -e $self.stop ]; do "+pod.FioCommand("--direct=1 --bs=4k --size=1M "+options)+" >/dev/null; done")
 		defer load.Stop()
 	}
+	// A queue of 32 then takes over a second.
+	h.Must(t, h.TryPatch(throttled.Object(), "{spec: {iops: 25}}"))
 	p := startPrometheus(t, rules)
 	late.Await(h.False(api.ConditionContractMet, api.ReasonLatencyMissed))
-	h.Must(t, h.Contains(h.Run(t, "bin/sluice", "explain", "late", "-n", ns.Name), "late is out of contract", api.ReasonLatencyMissed))
+	h.Must(t, h.Contains(h.Run(t, "bin/sluice", "explain", "late", "-n", ns.Name), "late is out of contract", api.ReasonLatencyMissed, throttled.Name))
 
 	p.await(t, "count(up) == sum(up) and count(up) >= 4")
 	variables, queries := strings.NewReplacer("$namespace", ns.Name, "$claim", ".*", "$__rate_interval", "20s"), dashboardQueries(t)
