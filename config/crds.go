@@ -1,4 +1,4 @@
-// Package config holds the generated manifests that the sluice command embeds.
+// Package config holds the manifests that the sluice command embeds.
 package config
 
 import "embed"
@@ -7,3 +7,8 @@ import "embed"
 //
 //go:embed crd/*.yaml
 var CRDs embed.FS
+
+// Slips is the ValidatingAdmissionPolicy that refuses what was hardly meant, and then its binding.
+//
+//go:embed policy/slips.yaml
+var Slips string

@@ -71,7 +71,8 @@ func TestDeletingEveryCRDErasesNothing(t *testing.T) {
 	for _, controller := range []string{"running", "started afterwards"} {
 		t.Run(controller, func(t *testing.T) {
 			w, stop := stoppableWorld(t)
-			w.patch(backend("a"), "{metadata: {labels: {tier: ssd}}}")
+			w.patch(backend("a"), "{metadata: {labels: {tier: ssd}, annotations: {"+api.AsWrittenAnnotation+": 'true'}}, spec: {availability: 0.999}}")
+			w.patch(backend("a"), "{metadata: {annotations: null}}")
 			disk := get(w, backend("a"))
 			own, plain, retained := w.usedVolume("own", api.OriginQoSVolume), w.usedVolume("plain", api.OriginClaim), w.usedVolume("retained", api.OriginClaim)
 			editStatus(w, own.p, func(p *api.VolumePlacement) { p.Status.Epoch = 7 })

@@ -119,7 +119,13 @@ func (c cluster) unshelveBackend(ctx context.Context, entry shelf.Entry) (back b
 		return true, nil
 	case b.Generation == 1 && isDefault(b):
 		// The controller has made the default one first, without what an administrator had changed.
-		err = c.patchChanges(ctx, b, func() { b.Labels, b.Annotations, b.Spec = saved.Labels, saved.Annotations, saved.Spec })
+		err = c.patchChanges(ctx, b, func() {
+			b.Labels, b.Annotations = saved.Labels, saved.Annotations
+			if !equality.Semantic.DeepEqual(b.Spec, saved.Spec) {
+				b.Spec = saved.Spec
+				api.TakeAsWritten(&b.ObjectMeta)
+			}
+		})
 	}
 	if err != nil || b.Status.ID != "" {
 		return true, err

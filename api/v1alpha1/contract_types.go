@@ -73,11 +73,11 @@ const (
 type Bandwidth struct {
 	// Reserved is the floor, such as 20Mi. The volume is admitted only where
 	// this much can be set aside for it.
-	// +kubebuilder:validation:XValidation:rule="isQuantity(string(self)) && (sign(quantity(string(self))) == 0 || quantity(string(self)).compareTo(quantity('1')) >= 0) && quantity(string(self)).compareTo(quantity('1Ti')) <= 0",message="must be from 0 to 1Ti bytes a second, such as 20Mi or 20M"
+	// +kubebuilder:validation:XValidation:rule="isQuantity(string(self)) && (sign(quantity(string(self))) == 0 || quantity(string(self)).compareTo(quantity('1')) >= 0) && quantity(string(self)).compareTo(quantity('1Ti')) <= 0",message="must be from 0 to 1Ti bytes a second, such as 20Mi or 20M; a small m is a thousandth, and megabytes are M or Mi"
 	// +optional
 	Reserved *resource.Quantity `json:"reserved,omitempty"`
 	// Limit is the ceiling, such as 50Mi. If it is left out there is none.
-	// +kubebuilder:validation:XValidation:rule="isQuantity(string(self)) && quantity(string(self)).compareTo(quantity('4Ki')) >= 0 && quantity(string(self)).compareTo(quantity('1Ti')) <= 0",message="must be from 4Ki to 1Ti bytes a second, such as 50Mi or 50M; leave it out for no ceiling"
+	// +kubebuilder:validation:XValidation:rule="isQuantity(string(self)) && quantity(string(self)).compareTo(quantity('4Ki')) >= 0 && quantity(string(self)).compareTo(quantity('1Ti')) <= 0",message="must be from 4Ki to 1Ti bytes a second, such as 50Mi or 50M; a bare number is bytes, and a small m a thousandth. Leave it out for no ceiling"
 	// +optional
 	Limit *resource.Quantity `json:"limit,omitempty"`
 }

@@ -11,9 +11,13 @@ type Latency struct {
 	// +kubebuilder:validation:Maximum=100
 	Percentile float64 `json:"percentile"`
 	// Within is a time, such as 10ms or 1.5s.
-	// +kubebuilder:validation:Type=string
+	// ---
+	// The schema admits a number only so that the rule can refuse it with a hint.
+	// Kubernetes 1.31 ignores the length of such a field, and would refuse matches(), string() or == on it as too costly.
+	// +kubebuilder:validation:Schemaless
+	// +kubebuilder:validation:XIntOrString
 	// +kubebuilder:validation:MaxLength=32
-	// +kubebuilder:validation:XValidation:rule="self.matches('^([0-9]+([.][0-9]+)?(ns|us|µs|ms|s|m|h))+$') && duration(self) >= duration('1us') && duration(self) <= duration('1h')",message="must be a time from 1us to 1h, such as 10ms"
+	// +kubebuilder:validation:XValidation:rule="type(self) in [string] && (self.endsWith('s') || self.endsWith('m') || self.endsWith('h')) && duration(self) >= duration('1us') && duration(self) <= duration('1h')",message="must be a time from 1us to 1h, with its unit: for 5 milliseconds, write 5ms"
 	Within metav1.Duration `json:"within"`
 }
 

@@ -33,7 +33,7 @@ type QoSQuota struct {
 type QoSQuotaSpec struct {
 	// Bandwidth bounds the sum of bandwidth.reserved, such as 200Mi. If it is
 	// left out there is no bound.
-	// +kubebuilder:validation:XValidation:rule="isQuantity(string(self)) && (sign(quantity(string(self))) == 0 || quantity(string(self)).compareTo(quantity('1')) >= 0) && quantity(string(self)).compareTo(quantity('1Pi')) <= 0",message="must be from 0 to 1Pi bytes a second, such as 200Mi"
+	// +kubebuilder:validation:XValidation:rule="isQuantity(string(self)) && (sign(quantity(string(self))) == 0 || quantity(string(self)).compareTo(quantity('1')) >= 0) && quantity(string(self)).compareTo(quantity('1Pi')) <= 0",message="must be from 0 to 1Pi bytes a second, such as 200Mi; a small m is a thousandth, and megabytes are M or Mi"
 	// +optional
 	Bandwidth *resource.Quantity `json:"bandwidth,omitempty"`
 	// IOPS bounds the sum of iops.reserved. If it is left out there is no bound.

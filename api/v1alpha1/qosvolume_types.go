@@ -48,7 +48,7 @@ type QoSVolumeSpec struct {
 	// Size is the volume's size, such as 10Gi or 500M. It is rounded up to a whole
 	// MiB, and to the least that its filesystem needs. It can be raised while the
 	// volume is in use, here or in the claim.
-	// +kubebuilder:validation:XValidation:rule="isQuantity(string(self)) && quantity(string(self)).compareTo(quantity('1')) >= 0 && quantity(string(self)).compareTo(quantity('16Ti')) <= 0",message="must be from 1 byte to 16Ti, such as 10Gi or 500M"
+	// +kubebuilder:validation:XValidation:rule="isQuantity(string(self)) && quantity(string(self)).compareTo(quantity('1')) >= 0 && quantity(string(self)).compareTo(quantity('16Ti')) <= 0",message="must be from 1 byte to 16Ti, such as 10Gi or 500M; a small m is a thousandth, and megabytes are M or Mi"
 	Size resource.Quantity `json:"size"`
 
 	Contract `json:",inline"`

@@ -63,7 +63,7 @@ type StorageBackendSpec struct {
 	AnyVolume bool `json:"anyVolume,omitempty"`
 	// Capacity is the most that the sizes of its replicas may add up to, even if the
 	// filesystem has less. If it is left out, it follows the free space, or is 1Pi for a bucket.
-	// +kubebuilder:validation:XValidation:rule="isQuantity(string(self)) && quantity(string(self)).compareTo(quantity('1')) >= 0 && quantity(string(self)).compareTo(quantity('1Ei')) <= 0",message="must be from 1 byte to 1Ei, such as 500Gi"
+	// +kubebuilder:validation:XValidation:rule="isQuantity(string(self)) && quantity(string(self)).compareTo(quantity('1')) >= 0 && quantity(string(self)).compareTo(quantity('1Ei')) <= 0",message="must be from 1 byte to 1Ei, such as 500Gi; a small m is a thousandth, and megabytes are M or Mi"
 	// +optional
 	Capacity *resource.Quantity `json:"capacity,omitempty"`
 	// KeepFreePercent is the part of a disk's filesystem that is never given out. If it
@@ -74,7 +74,7 @@ type StorageBackendSpec struct {
 	KeepFreePercent *int32 `json:"keepFreePercent,omitempty"`
 	// Bandwidth caps the backend's bytes a second, such as 200Mi. Floors are admitted
 	// against it, or against what is measured if that is less.
-	// +kubebuilder:validation:XValidation:rule="isQuantity(string(self)) && quantity(string(self)).compareTo(quantity('1')) >= 0 && quantity(string(self)).compareTo(quantity('1Pi')) <= 0",message="must be from 1 to 1Pi bytes a second, such as 200Mi"
+	// +kubebuilder:validation:XValidation:rule="isQuantity(string(self)) && quantity(string(self)).compareTo(quantity('1')) >= 0 && quantity(string(self)).compareTo(quantity('1Pi')) <= 0",message="must be from 1 to 1Pi bytes a second, such as 200Mi; a small m is a thousandth, and megabytes are M or Mi"
 	// +optional
 	Bandwidth *resource.Quantity `json:"bandwidth,omitempty"`
 	// IOPS caps its requests a second, likewise.

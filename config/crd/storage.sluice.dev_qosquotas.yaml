@@ -71,7 +71,8 @@ spec:
                 pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                 x-kubernetes-int-or-string: true
                 x-kubernetes-validations:
-                - message: must be from 0 to 1Pi bytes a second, such as 200Mi
+                - message: must be from 0 to 1Pi bytes a second, such as 200Mi; a
+                    small m is a thousandth, and megabytes are M or Mi
                   rule: isQuantity(string(self)) && (sign(quantity(string(self)))
                     == 0 || quantity(string(self)).compareTo(quantity('1')) >= 0)
                     && quantity(string(self)).compareTo(quantity('1Pi')) <= 0

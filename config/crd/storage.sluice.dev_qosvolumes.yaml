@@ -192,7 +192,8 @@ spec:
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
                     - message: must be from 4Ki to 1Ti bytes a second, such as 50Mi
-                        or 50M; leave it out for no ceiling
+                        or 50M; a bare number is bytes, and a small m a thousandth.
+                        Leave it out for no ceiling
                       rule: isQuantity(string(self)) && quantity(string(self)).compareTo(quantity('4Ki'))
                         >= 0 && quantity(string(self)).compareTo(quantity('1Ti'))
                         <= 0
@@ -207,7 +208,8 @@ spec:
                     x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
                     - message: must be from 0 to 1Ti bytes a second, such as 20Mi
-                        or 20M
+                        or 20M; a small m is a thousandth, and megabytes are M or
+                        Mi
                       rule: isQuantity(string(self)) && (sign(quantity(string(self)))
                         == 0 || quantity(string(self)).compareTo(quantity('1')) >=
                         0) && quantity(string(self)).compareTo(quantity('1Ti')) <=
@@ -295,12 +297,13 @@ spec:
                   within:
                     description: Within is a time, such as 10ms or 1.5s.
                     maxLength: 32
-                    type: string
+                    x-kubernetes-int-or-string: true
                     x-kubernetes-validations:
-                    - message: must be a time from 1us to 1h, such as 10ms
-                      rule: self.matches('^([0-9]+([.][0-9]+)?(ns|us|µs|ms|s|m|h))+$')
-                        && duration(self) >= duration('1us') && duration(self) <=
-                        duration('1h')
+                    - message: 'must be a time from 1us to 1h, with its unit: for
+                        5 milliseconds, write 5ms'
+                      rule: type(self) in [string] && (self.endsWith('s') || self.endsWith('m')
+                        || self.endsWith('h')) && duration(self) >= duration('1us')
+                        && duration(self) <= duration('1h')
                 required:
                 - percentile
                 - within
@@ -353,7 +356,8 @@ spec:
                 pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                 x-kubernetes-int-or-string: true
                 x-kubernetes-validations:
-                - message: must be from 1 byte to 16Ti, such as 10Gi or 500M
+                - message: must be from 1 byte to 16Ti, such as 10Gi or 500M; a small
+                    m is a thousandth, and megabytes are M or Mi
                   rule: isQuantity(string(self)) && quantity(string(self)).compareTo(quantity('1'))
                     >= 0 && quantity(string(self)).compareTo(quantity('16Ti')) <=
                     0
@@ -537,7 +541,8 @@ spec:
                         x-kubernetes-int-or-string: true
                         x-kubernetes-validations:
                         - message: must be from 4Ki to 1Ti bytes a second, such as
-                            50Mi or 50M; leave it out for no ceiling
+                            50Mi or 50M; a bare number is bytes, and a small m a thousandth.
+                            Leave it out for no ceiling
                           rule: isQuantity(string(self)) && quantity(string(self)).compareTo(quantity('4Ki'))
                             >= 0 && quantity(string(self)).compareTo(quantity('1Ti'))
                             <= 0
@@ -552,7 +557,8 @@ spec:
                         x-kubernetes-int-or-string: true
                         x-kubernetes-validations:
                         - message: must be from 0 to 1Ti bytes a second, such as 20Mi
-                            or 20M
+                            or 20M; a small m is a thousandth, and megabytes are M
+                            or Mi
                           rule: isQuantity(string(self)) && (sign(quantity(string(self)))
                             == 0 || quantity(string(self)).compareTo(quantity('1'))
                             >= 0) && quantity(string(self)).compareTo(quantity('1Ti'))
@@ -602,12 +608,13 @@ spec:
                       within:
                         description: Within is a time, such as 10ms or 1.5s.
                         maxLength: 32
-                        type: string
+                        x-kubernetes-int-or-string: true
                         x-kubernetes-validations:
-                        - message: must be a time from 1us to 1h, such as 10ms
-                          rule: self.matches('^([0-9]+([.][0-9]+)?(ns|us|µs|ms|s|m|h))+$')
-                            && duration(self) >= duration('1us') && duration(self)
-                            <= duration('1h')
+                        - message: 'must be a time from 1us to 1h, with its unit:
+                            for 5 milliseconds, write 5ms'
+                          rule: type(self) in [string] && (self.endsWith('s') || self.endsWith('m')
+                            || self.endsWith('h')) && duration(self) >= duration('1us')
+                            && duration(self) <= duration('1h')
                     required:
                     - percentile
                     - within
@@ -692,12 +699,13 @@ spec:
                       within:
                         description: Within is a time, such as 10ms or 1.5s.
                         maxLength: 32
-                        type: string
+                        x-kubernetes-int-or-string: true
                         x-kubernetes-validations:
-                        - message: must be a time from 1us to 1h, such as 10ms
-                          rule: self.matches('^([0-9]+([.][0-9]+)?(ns|us|µs|ms|s|m|h))+$')
-                            && duration(self) >= duration('1us') && duration(self)
-                            <= duration('1h')
+                        - message: 'must be a time from 1us to 1h, with its unit:
+                            for 5 milliseconds, write 5ms'
+                          rule: type(self) in [string] && (self.endsWith('s') || self.endsWith('m')
+                            || self.endsWith('h')) && duration(self) >= duration('1us')
+                            && duration(self) <= duration('1h')
                     required:
                     - percentile
                     - within

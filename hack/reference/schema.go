@@ -43,6 +43,8 @@ func typeOf(s schema) string {
 		return "list of " + typeOf(element)
 	case s.AdditionalProperties != nil:
 		return "map of " + typeOf(element)
+	case s.XIntOrString && s.Pattern == "":
+		return "string"
 	case s.XIntOrString:
 		return "quantity"
 	case s.Format == "date-time":

@@ -1,5 +1,5 @@
-// Package apitest runs a real API server with Sluice's CRDs, for tests. It has
-// no kubelet and none of Kubernetes's own controllers.
+// Package apitest runs a real API server with Sluice's CRDs and its policy on slips, for tests.
+// It has no kubelet and none of Kubernetes's own controllers.
 package apitest
 
 import (
@@ -76,6 +76,9 @@ func Start() (*Server, error) {
 	}
 	if s.Admin, err = s.env.Start(); err == nil {
 		err = s.connect()
+	}
+	if err == nil {
+		err = s.refuseSlips(context.Background())
 	}
 	if err != nil {
 		return nil, errors.Join(err, s.Stop())

@@ -91,6 +91,10 @@ func (s *schema) admit(ctx context.Context, object map[string]any) error {
 	if len(problems) == 0 {
 		problems, _ = s.rules.Validate(ctx, nil, s.structure, object, nil, celconfig.RuntimeCELCostBudget)
 	}
+	// What a cluster has stored goes on working there, slips and all.
+	if len(problems) == 0 && meta.UID == "" {
+		return checkSlips(ctx, object)
+	}
 	return describe(problems)
 }
 

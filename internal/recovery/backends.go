@@ -85,7 +85,9 @@ func (r *run) makeBackend(ctx context.Context, s *survey, saved api.SavedBackend
 			// It comes with its node.
 			return false, nil
 		}
-		if err := r.Writer.Create(ctx, &api.StorageBackend{ObjectMeta: metav1.ObjectMeta{Name: saved.Name, Labels: saved.Labels}, Spec: saved.Spec}); err != nil {
+		b := &api.StorageBackend{ObjectMeta: metav1.ObjectMeta{Name: saved.Name, Labels: saved.Labels}, Spec: saved.Spec}
+		api.TakeAsWritten(&b.ObjectMeta)
+		if err := r.Writer.Create(ctx, b); err != nil {
 			return false, err
 		}
 		r.note("made the StorageBackend %s", saved.Name)
@@ -104,6 +106,7 @@ func (r *run) makeBackend(ctx context.Context, s *survey, saved api.SavedBackend
 	if equality.Semantic.DeepEqual(before, b) {
 		return false, nil
 	}
+	api.TakeAsWritten(&b.ObjectMeta)
 	if err := r.Writer.Patch(ctx, b, client.MergeFrom(before)); err != nil {
 		return false, err
 	}

@@ -65,7 +65,7 @@ var fields = map[string]func(c *Class, value string) error{
 	"latency.within": func(c *Class, v string) (err error) {
 		within := &c.latency().Within.Duration
 		if *within, err = time.ParseDuration(v); err != nil || *within < time.Microsecond || *within > time.Hour {
-			return errors.New("must be a time from 1us to 1h, such as 10ms")
+			return errors.New("must be a time from 1us to 1h with its unit, such as 10ms")
 		}
 		return nil
 	},

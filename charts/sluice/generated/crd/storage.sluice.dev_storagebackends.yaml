@@ -130,7 +130,8 @@ spec:
                 pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                 x-kubernetes-int-or-string: true
                 x-kubernetes-validations:
-                - message: must be from 1 to 1Pi bytes a second, such as 200Mi
+                - message: must be from 1 to 1Pi bytes a second, such as 200Mi; a
+                    small m is a thousandth, and megabytes are M or Mi
                   rule: isQuantity(string(self)) && quantity(string(self)).compareTo(quantity('1'))
                     >= 0 && quantity(string(self)).compareTo(quantity('1Pi')) <= 0
               capacity:
@@ -143,7 +144,8 @@ spec:
                 pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                 x-kubernetes-int-or-string: true
                 x-kubernetes-validations:
-                - message: must be from 1 byte to 1Ei, such as 500Gi
+                - message: must be from 1 byte to 1Ei, such as 500Gi; a small m is
+                    a thousandth, and megabytes are M or Mi
                   rule: isQuantity(string(self)) && quantity(string(self)).compareTo(quantity('1'))
                     >= 0 && quantity(string(self)).compareTo(quantity('1Ei')) <= 0
               cost:
@@ -232,12 +234,13 @@ spec:
                     within:
                       description: Within is a time, such as 10ms or 1.5s.
                       maxLength: 32
-                      type: string
+                      x-kubernetes-int-or-string: true
                       x-kubernetes-validations:
-                      - message: must be a time from 1us to 1h, such as 10ms
-                        rule: self.matches('^([0-9]+([.][0-9]+)?(ns|us|µs|ms|s|m|h))+$')
-                          && duration(self) >= duration('1us') && duration(self) <=
-                          duration('1h')
+                      - message: 'must be a time from 1us to 1h, with its unit: for
+                          5 milliseconds, write 5ms'
+                        rule: type(self) in [string] && (self.endsWith('s') || self.endsWith('m')
+                          || self.endsWith('h')) && duration(self) >= duration('1us')
+                          && duration(self) <= duration('1h')
                   required:
                   - percentile
                   - within
