@@ -51,7 +51,9 @@ func (r *claimReconciler) mirror(ctx context.Context, v *api.QoSVolume, claim *c
 	if resized := cmp.Or(refusal, resizedOf(v, claim, p)); resized != nil {
 		setConditions(&status.Conditions, v.Generation, *resized)
 	}
-	showOffer(&status, v, p, replicas)
+	if err := r.showOffer(ctx, &status, v, p, replicas); err != nil {
+		return 0, err
+	}
 	if err := r.wakeProvisioner(ctx, v, claim, p); err != nil {
 		return 0, err
 	}

@@ -3,8 +3,10 @@ package controllers
 import (
 	"context"
 	"reflect"
+	"slices"
 	"time"
 
+	"k8s.io/utils/ptr"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/event"
 	"sigs.k8s.io/controller-runtime/pkg/handler"
@@ -27,34 +29,50 @@ func wantsOffer(p *api.VolumePlacement) bool {
 
 // showOffer adds to v's next status what the volume has used, and what it could be
 // given. A tenant cannot read the backends from which that follows.
-func showOffer(status *api.QoSVolumeStatus, v *api.QoSVolume, p *api.VolumePlacement, replicas []replica) {
+func (c cluster) showOffer(ctx context.Context, status *api.QoSVolumeStatus, v *api.QoSVolume, p *api.VolumePlacement, replicas []replica) error {
 	status.Workload = p.Status.Workload
 	if !wantsOffer(p) || status.Contract == nil {
-		return
+		return nil
 	}
 	var backends []api.StorageBackend
 	for _, each := range replicas {
-		if each.backend != nil {
-			backends = append(backends, *each.backend)
+		if each.backend == nil {
+			continue
+		}
+		others, err := c.onDeviceOf(ctx, each.backend)
+		if err != nil {
+			return err
+		}
+		for _, b := range append(others, *each.backend) {
+			if !slices.ContainsFunc(backends, func(known api.StorageBackend) bool { return known.Name == b.Name }) {
+				backends = append(backends, b)
+			}
 		}
 	}
 	most, ok := admission.Best(&api.QoSVolume{Spec: v.Spec, Status: *status}, backends)
 	if !ok {
-		return
+		return nil
 	}
 	var earlier workload.Terms
 	if v.Status.Offer != nil {
 		earlier = admission.Terms(*v.Status.Offer)
 	}
 	status.Offer = new(admission.OfferOf(workload.Reoffer(earlier, most)))
+	return nil
 }
 
 // offerEvents wakes the claims whose offers a change of a backend may outdate.
 func (c cluster) offerEvents() handler.EventHandler {
-	bearing := func(object client.Object) placement.Backend {
-		view := admission.Backend(object.(*api.StorageBackend), "", "")
+	type outlook struct {
+		placement.Backend
+		// freeIOPS follows what the other backends on its device have booked.
+		freeIOPS int64
+	}
+	bearing := func(object client.Object) outlook {
+		b := object.(*api.StorageBackend)
+		view := admission.Backend(b, "", "")
 		view.Capacity, view.Stored, view.Soft = 0, 0, 0
-		return view
+		return outlook{view, ptr.Deref(b.Status.Free, api.Resources{}).IOPS}
 	}
 	return handler.Funcs{UpdateFunc: func(ctx context.Context, e event.UpdateEvent, q queue) {
 		if reflect.DeepEqual(bearing(e.ObjectOld), bearing(e.ObjectNew)) {

@@ -44,6 +44,10 @@ func Beside(room placement.Room, b *api.StorageBackend, backends []api.StorageBa
 		if other.Status.Device != b.Status.Device || other.Name == b.Name {
 			continue
 		}
+		if !m.Settled && StatesRates(other) {
+			// Its floors rest on its administrator's word, which these figures cannot overrule.
+			continue
+		}
 		nodes[other.Spec.Disk.Node] = true
 		for j := range other.Status.Reservations {
 			if held := &other.Status.Reservations[j]; held.Volume != except {

@@ -68,10 +68,13 @@ func Stated(b *api.StorageBackend) scheduler.Rates {
 	return rates
 }
 
+// StatesRates reports whether a backend can admit floors with nothing measured.
+func StatesRates(b *api.StorageBackend) bool { return b.Spec.Bandwidth != nil && b.Spec.IOPS != 0 }
+
 // Binding is the measurement that bounds a backend's floors, or nil. One that has not settled
 // is better than nothing, but no better than an administrator's word.
 func Binding(b *api.StorageBackend) *api.Measured {
-	if m := b.Status.Measured; m != nil && (m.Settled || b.Spec.Bandwidth == nil || b.Spec.IOPS == 0) {
+	if m := b.Status.Measured; m != nil && (m.Settled || !StatesRates(b)) {
 		return m
 	}
 	return nil

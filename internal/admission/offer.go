@@ -22,7 +22,7 @@ const (
 
 // Best is the highest Firm floors and the tightest latency target that a volume would
 // be admitted to, all at once, with the rest of its spec. A volume that has replicas
-// keeps them, so only their backends matter. It is false if the rest of the spec would
+// keeps them, so only the backends on their devices matter. It is false if the rest of the spec would
 // be refused. It takes no account of quotas, nor of the volume's own ceilings.
 func Best(v *api.QoSVolume, backends []api.StorageBackend) (workload.Terms, bool) {
 	fits := fitsAnywhere
@@ -113,7 +113,7 @@ func Held(v *api.QoSVolume, backends []api.StorageBackend) (held []placement.Hel
 		if !slices.ContainsFunc(v.Status.Replicas, func(r api.ReplicaStatus) bool { return r.Backend == b.Name && r.State != api.ReplicaRetiring }) {
 			continue
 		}
-		h := placement.Held{Backend: Backend(b, "", v.Status.Placement)}
+		h := placement.Held{Backend: Among(b, backends, "", v.Status.Placement)}
 		if at := slices.IndexFunc(b.Status.Reservations, func(r api.Reservation) bool { return r.Volume == v.Status.Placement }); at >= 0 {
 			h.Booking = Booking(&b.Status.Reservations[at])
 		}

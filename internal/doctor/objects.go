@@ -47,7 +47,7 @@ func checkPod(component remote.Component, pod *corev1.Pod, absent nodecheck.Outc
 		fmt.Sprintf("See kubectl -n %s describe pod %s, and its logs.", pod.Namespace, pod.Name))
 }
 
-// backendRemedies leaves out the reasons about a path or its space, whose messages end with their remedy.
+// backendRemedies leaves out the reasons about a path, its space or its stated figures, whose messages end with their remedy.
 var backendRemedies = map[string]string{
 	api.ReasonPending:           "Mend the controller and the node's agent first.",
 	api.ReasonAgentAbsent:       "Mend the node's agent first.",
@@ -74,6 +74,8 @@ func checkBackends(backends []*api.StorageBackend) (findings []nodecheck.Finding
 			finding.Outcome, problem = nodecheck.Warning, meta.FindStatusCondition(b.Status.Conditions, api.ConditionSpaceAvailable)
 		case meta.IsStatusConditionFalse(b.Status.Conditions, api.ConditionReservationsCovered):
 			finding.Outcome, problem = nodecheck.Warning, meta.FindStatusCondition(b.Status.Conditions, api.ConditionReservationsCovered)
+		case meta.IsStatusConditionFalse(b.Status.Conditions, api.ConditionAsStated):
+			finding.Outcome, problem = nodecheck.Warning, meta.FindStatusCondition(b.Status.Conditions, api.ConditionAsStated)
 		}
 		if finding.Outcome != nodecheck.OK {
 			finding.Detail, finding.Remedy = problem.Reason+": "+problem.Message, backendRemedies[problem.Reason]

@@ -134,7 +134,7 @@ func verdicts(v *api.QoSVolume, backends []api.StorageBackend, zones map[string]
 	spec.Contract = ptr.Deref(v.Status.Contract, spec.Contract)
 	contract := admission.Asked(spec)
 	view := func(b *api.StorageBackend) placement.Backend {
-		return admission.Offer(b, admission.Backend(b, zones[b.Spec.Disk.Node], v.Status.Placement), contract, bidding.DefaultWeights())
+		return admission.Offer(b, admission.Among(b, backends, zones[b.Spec.Disk.Node], v.Status.Placement), contract, bidding.DefaultWeights())
 	}
 
 	all, states := []Verdict{}, map[string]api.ReplicaState{}

@@ -129,7 +129,7 @@ func (m *Monitor) look(ctx context.Context) (Status, error) {
 	status := Status{Volumes: []Volume{}, Workflows: workflows, Backends: []Backend{}, scope: m.Scope}
 	availability := map[string]float64{}
 	for i := range backends {
-		view := admission.Backend(&backends[i], "", "")
+		view := admission.Among(&backends[i], backends, "", "")
 		status.Backends = append(status.Backends, summariseBackend(&backends[i], view.Room))
 		availability[view.Name] = view.Availability
 	}

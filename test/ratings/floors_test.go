@@ -19,7 +19,10 @@ import (
 	h "github.com/sluice-storage/sluice/test/internal/harness"
 )
 
-var length = flag.Duration("length", 10*time.Second, "how long each rate is measured")
+var (
+	length = flag.Duration("length", 10*time.Second, "how long a floor is measured beside neighbours; other rates take half of that")
+	cases  = flag.String("cases", "", "a pattern for the floors to try, such as 'iops, writes'")
+)
 
 const (
 	mebibytes = 512
@@ -50,7 +53,7 @@ var mixes = []struct {
 
 const direct = "--direct=1 --ioengine=libaio --rw=randrw --time_based --norandommap "
 
-func (k kind) measure(pod *h.Pod, reads int) float64 {
+func (k kind) measure(pod *h.Pod, reads int, length time.Duration) float64 {
 	job := pod.Fio(fmt.Sprintf(direct+"%s --rwmixread=%d --ramp_time=1 --runtime=%dms", k.load, reads, length.Milliseconds()))
 	return k.rate(job.Read) + k.rate(job.Write)
 }
@@ -135,12 +138,15 @@ func TestTheLargestFloorIsLargeAndIsDelivered(t *testing.T) {
 	for _, k := range kinds {
 		for _, mix := range mixes {
 			what := k.field + ", " + mix.name
-			lone := k.measure(holder, mix.reads)
+			if !regexp.MustCompile(*cases).MatchString(what) {
+				continue
+			}
+			lone := k.measure(holder, mix.reads, *length/2)
 			floor := k.takeLargest(t, holder.Volume, mix.stated)
 			atLeast(t, what+": the largest floor", floor, lone, leastAdmitted)
-			atLeast(t, what+": delivered alone", k.measure(holder, mix.reads), floor, leastAttained)
+			atLeast(t, what+": delivered alone", k.measure(holder, mix.reads, *length/2), floor, leastAttained)
 			neighbours := crowd()
-			atLeast(t, what+": delivered beside neighbours", k.measure(holder, mix.reads), floor, leastAttained)
+			atLeast(t, what+": delivered beside neighbours", k.measure(holder, mix.reads, *length), floor, leastAttained)
 			for _, n := range neighbours {
 				if job := h.ParseFio(t, n.Stop()); job.Read.Bytes == 0 || job.Write.Bytes == 0 {
 					t.Errorf("%s: the neighbour %s did nothing", what, n.Pod.Name)

@@ -92,7 +92,7 @@ func (p *Prober) Run(ctx context.Context) { p.loop.Run(ctx, 8, p.watch) }
 // rate notes in an open backend's status which device it is on, and what that does. If admission
 // cannot do without a first probe, it waits for one.
 func (p *Prober) rate(b *api.StorageBackend) error {
-	statesRates := b.Spec.Bandwidth != nil && b.Spec.IOPS != 0
+	statesRates := admission.StatesRates(b)
 	d := p.join(b, p.kernel.diskOf(b.Status.Mount.Device, p.node), statesRates)
 	if b.Status.Bandwidth == nil && (!statesRates || len(b.Spec.Latency) > 0) {
 		p.probeFirst(d, b.Name)

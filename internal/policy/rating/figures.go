@@ -18,16 +18,17 @@ type Figures struct {
 }
 
 // Frontend is about what a volume's block device carries with nothing behind it. A probe has none.
-var Frontend = scheduler.Rates{BytesPerSecond: 8 << 30, IOPS: 100_000}
+var Frontend = scheduler.Rates{BytesPerSecond: 5 << 30, IOPS: 100_000}
 
 // trusted is the part of a probe's rates that is relied on. The best of several short runs flatters
 // a disk, and so does a small file.
 const trusted = 0.8
 
-// Sustained returns what a volume can count on, given what a probe reached. Reads pay for the frontend. Writes have
-// paid for the wire instead, which one of a volume's replicas is usually spared, and all share one frontend.
+// Sustained returns what a volume can count on, given what a probe reached. A read pays for
+// the frontend. A write pays half, since a volume's replicas have one frontend between them.
 func Sustained(probe Figures) Figures {
 	probe.Read = InSeries(probe.Read, Frontend)
+	probe.Write = InSeries(probe.Write, scheduler.Rates{BytesPerSecond: 2 * Frontend.BytesPerSecond, IOPS: 2 * Frontend.IOPS})
 	return probe.Scaled(trusted)
 }
 
