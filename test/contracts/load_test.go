@@ -26,6 +26,31 @@ func (c counter) rate(d time.Duration) float64 {
 	return (c() - from) / time.Since(began).Seconds()
 }
 
+// watch follows a counter until the function that it returns is called. That gives its rate, and the longest that it stood still.
+func (c counter) watch() func() (perSecond float64, stood time.Duration) {
+	from, began := c(), time.Now()
+	stop, longest := make(chan struct{}), make(chan time.Duration)
+	go func() {
+		var stood time.Duration
+		for last, rose := from, began; ; {
+			if now := c(); now > last {
+				last, rose = now, time.Now()
+			}
+			stood = max(stood, time.Since(rose))
+			select {
+			case <-time.After(200 * time.Millisecond):
+			case <-stop:
+				longest <- stood
+				return
+			}
+		}
+	}()
+	return func() (float64, time.Duration) {
+		close(stop)
+		return (c() - from) / time.Since(began).Seconds(), <-longest
+	}
+}
+
 // transferred counts the bytes that the pods' devices have read and written, as the kernel has seen them end.
 func transferred(t *testing.T, pods ...*h.Pod) counter {
 	t.Helper()

@@ -76,15 +76,18 @@ func TestPostgreSQLUnderTheSuggestedContract(t *testing.T) {
 			// The machine's speed drifts, so the baseline is taken on both sides.
 			before := pgbench(t, server, *length/3)
 			moved, stop := others.start(t, kind)
-			from := moved()
+			end := moved.watch()
 			beside := pgbench(t, server, *length)
-			theirs := (moved() - from) / beside.length.Seconds()
+			theirs, stood := end()
 			stop()
 			alone := before.plus(pgbench(t, server, *length/3))
 			t.Logf("alone: %v. Beside neighbours that move %.1f MiB/s: %v", alone, theirs/h.MiB, beside)
 			atLeast(t, "transactions kept", beside.perSecond()/alone.perSecond(), 0.8)
-			if beside.p99() > 2*alone.p99() || theirs == 0 {
-				t.Error("the p99 may be twice that alone, and the neighbours may not be starved")
+			if beside.p99() > 2*alone.p99() {
+				t.Error("the p99 may be twice that alone")
+			}
+			if t.Logf("the neighbours stood still for %.1f s at most", stood.Seconds()); stood > 5*time.Second {
+				t.Error("they were starved")
 			}
 		})
 	}

@@ -34,17 +34,25 @@ const (
 	batchLength = time.Second
 )
 
-// A baseline is how long requests of one shape take when nothing is in their way. Zero means that it is not known.
+// A baseline is how long requests of one shape take when nothing is in their way.
 type baseline struct {
-	// alone steers the pressure. It rises only by batches for which all else had given
-	// way, and sinks otherwise, so that one slow spell does not lower the volume's sights for good.
-	alone time.Duration
-	// best judges the contract. It does not follow a disk that has become much slower.
+	// best is the mean of the quickest batches, or zero. It never rises, or a volume
+	// would get used to its neighbours, and to a disk that has slowed.
 	best time.Duration
+	// proven is set once all other work has given way to a batch. Until then best may be far from what can be had.
+	proven bool
 
 	began           time.Duration
 	sum             time.Duration
 	count, unshared int32
+}
+
+// alone is zero until it is known.
+func (b *baseline) alone() time.Duration {
+	if !b.proven {
+		return 0
+	}
+	return b.best
 }
 
 // add takes a request's latency, and whether all other work had given way to it.
@@ -60,22 +68,10 @@ func (b *baseline) add(now, took time.Duration, unshared bool) {
 		return
 	}
 	mean := b.sum / time.Duration(b.count)
-	switch {
-	case b.unshared < b.count*3/4:
-		b.alone -= b.alone / 200
-	case b.alone == 0:
-		b.alone = mean / 2
-	default:
-		b.alone += b.alone / 7
-	}
-	b.alone = min(b.alone, mean)
-	switch {
-	case b.best == 0:
+	if b.best == 0 || b.best > 2*mean {
 		b.best = mean
-	case mean < b.best:
-		b.best = (b.best + mean) / 2
-	case mean < 2*b.best:
-		b.best += (mean - b.best) / 32
 	}
+	b.best = min(b.best, (b.best+mean)/2)
+	b.proven = b.proven || b.unshared >= b.count*3/4
 	b.sum, b.count, b.unshared = 0, 0, 0
 }

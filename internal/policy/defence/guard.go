@@ -22,6 +22,10 @@ const (
 	// ownPace is the part of its best pace that a volume is held to, if that pace does not reach its floor.
 	ownPace = 0.8
 
+	// The others have given way once the pressure has been at nearlyAll for long enough for their work to settle.
+	nearlyAll = scheduler.MaxLevel - 16
+	settle    = 250 * time.Millisecond
+
 	// fullLateness is the number of late requests that bring the full pressure.
 	fullLateness = 16
 	// lateAim is the part of the late requests that a target allows to which a volume is steered.
@@ -59,7 +63,9 @@ type Guard struct {
 	floorDebt, paceDebt time.Duration
 	behind              bool
 	lateness            float64
-	period              period
+	// easedAt is when the pressure was last short of nearlyAll.
+	easedAt time.Duration
+	period  period
 }
 
 // period is the time since Owed was last called.
@@ -140,13 +146,13 @@ func (g *Guard) End(t Ticket, took time.Duration, bytes int64, worth time.Durati
 	if !t.counted {
 		return false
 	}
-	b, pressure := &g.baselines[t.shape], g.Pressure()
+	b := &g.baselines[t.shape]
 	g.outstanding--
 	// Of the time that the client has waited on this request's account, so much was needed.
 	needed := func(baseline time.Duration) time.Duration {
 		return scale(g.share-t.share, float64(baseline)/float64(max(took, 1)))
 	}
-	g.paceDebt = max(g.paceDebt-needed(b.alone), -b.alone)
+	g.paceDebt = max(g.paceDebt-needed(b.alone()), -b.alone())
 	if g.period.answered += worth; b.best > 0 {
 		g.period.lost -= needed(b.best)
 	} else {
@@ -156,12 +162,15 @@ func (g *Guard) End(t Ticket, took time.Duration, bytes int64, worth time.Durati
 	if within := g.contract.Within; within > 0 {
 		g.lateness -= lateAim * (1 - g.contract.Fraction)
 		// Nobody gives way to a request that would be late alone.
-		if late = latency.Scaled(took, bytes) > within; late && latency.Scaled(b.alone, bytes) <= within {
+		if late = latency.Scaled(took, bytes) > within; late && latency.Scaled(b.alone(), bytes) <= within {
 			g.lateness++
 		}
 		g.lateness = min(max(g.lateness, 0), 1.5*fullLateness)
 	}
-	b.add(g.now, took, max(pressure.Floor, pressure.Latency) == scheduler.MaxLevel)
+	if p := g.Pressure(); max(p.Floor, p.Latency) < nearlyAll {
+		g.easedAt = g.now
+	}
+	b.add(g.now, took, g.now-g.easedAt > settle)
 	return late
 }
 

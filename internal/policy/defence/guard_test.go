@@ -32,11 +32,14 @@ func TestACommittingWriterGetsItsFloorAndTheOthersTheRest(t *testing.T) {
 	besideEachKind(t, func(t *testing.T, r *rig, others []*client, theirs float64) {
 		writer := r.start(terms{floor: int64(floor)}, committer)
 		r.run(sec)
+		var total float64
 		for range 10 {
 			own, rest := r.rates(sec, writer, others...)
-			between(t, "the floor attained", own/floor, 0.95, 1.1)
+			total += own
+			between(t, "the floor attained in a second", own/floor, 0.9, 1.1)
 			between(t, "the neighbours' part", rest/theirs, 0.35, 0.6)
 		}
+		between(t, "the floor attained", total/10/floor, 1, 1.05)
 		writer.stopped = true
 		r.run(sec / 2)
 		_, rest := r.rates(sec, writer, others...)
@@ -50,7 +53,7 @@ func TestAFloorBeyondReachGivesNearlyThePaceAloneAndStarvesNobody(t *testing.T) 
 		writer := r.start(terms{floor: int64(3 * pace)}, committer)
 		own, rest := r.rates(20*sec, writer, others...)
 		between(t, "the part of its pace alone", own/pace, 0.88, 1)
-		between(t, "the neighbours' part", rest/theirs, 0.015, 0.12)
+		between(t, "the neighbours' part", rest/theirs, 0.005, 0.12)
 		between(t, "what it got of what it was owed", float64(writer.ended)*writer.worth.Seconds()/writer.owed.Seconds(), 1, 1.3)
 	})
 }

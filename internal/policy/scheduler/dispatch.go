@@ -128,7 +128,7 @@ func (s *Scheduler[T]) startFloor(now time.Duration, q *floors[T], by route, r *
 
 func (s *Scheduler[T]) startBackgroundFloor(now time.Duration, r *Request[T]) {
 	s.takePermit(now, byOther, r)
-	s.backgroundDue = max(s.backgroundDue, now-catchUp) + stretch(r.cost, min(backgroundFloor, s.Unsqueezed(now)))
+	s.backgroundDue = max(s.backgroundDue, now-catchUp) + stretch(r.cost, min(backgroundFloor, max(s.Unsqueezed(now), trickle)))
 	s.classes.chargeFloor(background, r.cost)
 	s.pacer.charge(now, s.paced.cost(r.bytes))
 }

@@ -7,13 +7,13 @@ import (
 )
 
 // A Level says how far other work is to give way. At zero it need not. From there
-// the part of the backend that it keeps falls by equal factors, to 2% at MaxLevel.
+// the part of the backend that it keeps falls by equal factors, to leastPart at MaxLevel.
 type Level uint8
 
 // MaxLevel leaves the others only a trickle.
 const MaxLevel Level = math.MaxUint8
 
-func (l Level) part() float64 { return math.Pow(trickle, float64(l)/float64(MaxLevel)) }
+func (l Level) part() float64 { return math.Pow(leastPart, float64(l)/float64(MaxLevel)) }
 
 // Pressure is what a volume asks of its backends while it falls short of its floor or its latency.
 type Pressure struct{ Floor, Latency Level }
@@ -21,6 +21,8 @@ type Pressure struct{ Floor, Latency Level }
 const (
 	// PressureLife is how long a pressure lasts unless it is renewed.
 	PressureLife = 250 * time.Millisecond
+	// leastPart is small, since requests that come singly take several times the processor time of those in a batch.
+	leastPart = 0.005
 	// squeezeBurst is the unused time that squeezed work saves up. It only covers late timers.
 	squeezeBurst = 5 * time.Millisecond
 	// longestRound is the time in which every squeezed flow has a turn, however many they are.
