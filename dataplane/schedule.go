@@ -29,6 +29,8 @@ type Load struct {
 	RealTime, BestEffort, Background float64
 	// RealTimeNeed and BestEffortNeed are the estimates from which a pool's share is made.
 	RealTimeNeed, BestEffortNeed float64
+	// Unsqueezed is what is left to work beyond floors: 1 unless it gives way to a contract.
+	Unsqueezed float64
 	// Slow is set while the disk does not keep up with its rates, and Delivers
 	// is then the part of them that it gives.
 	Slow     bool
@@ -73,7 +75,7 @@ func (n *Node) Load(backend string) (Load, error) {
 		RealTimeShare: s.RealTimeShare,
 		RealTime:      s.Load.RealTime, BestEffort: s.Load.BestEffort, Background: s.Load.Background,
 		RealTimeNeed: s.Estimate.RealTime, BestEffortNeed: s.Estimate.BestEffort,
-		Slow: s.Delivery.Limited, Delivers: s.Delivery.Fraction,
+		Unsqueezed: s.Unsqueezed, Slow: s.Delivery.Limited, Delivers: s.Delivery.Fraction,
 	}, nil
 }
 

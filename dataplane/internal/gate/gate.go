@@ -26,7 +26,7 @@ type Stats struct {
 	// Estimate is this backend's input to shares.Pool.
 	Estimate shares.Estimate
 	Delivery scheduler.Delivery
-	// Rates are those at which writes and floors are priced.
+	// Rates are those by which a request's size counts towards a floor.
 	Rates Rates
 	// Unsqueezed is the part of the backend's time that is left to work beyond floors.
 	Unsqueezed float64

@@ -7,6 +7,8 @@ var (
 		"The part of the backend's time that a class has used of late.", []string{"backend", "class"}, nil)
 	shareDesc = prometheus.NewDesc("sluice_backend_real_time_share_ratio",
 		"The share of the backend's time for volumes with floors.", []string{"backend"}, nil)
+	limitDesc = prometheus.NewDesc("sluice_backend_best_effort_limit_ratio",
+		"The part of the backend's time that work beyond floors is held to; 1 unless it gives way to a contract.", []string{"backend"}, nil)
 	deliveredDesc = prometheus.NewDesc("sluice_backend_delivered_ratio",
 		"The part of its rates that the disk gives; 1 unless it has been found slow.", []string{"backend"}, nil)
 )
@@ -15,6 +17,7 @@ var (
 func (p *Pacer) Describe(out chan<- *prometheus.Desc) {
 	out <- loadDesc
 	out <- shareDesc
+	out <- limitDesc
 	out <- deliveredDesc
 }
 
@@ -30,6 +33,7 @@ func (p *Pacer) Collect(out chan<- prometheus.Metric) {
 			delivered = load.Delivers
 		}
 		out <- prometheus.MustNewConstMetric(deliveredDesc, prometheus.GaugeValue, delivered, b.Name)
+		out <- prometheus.MustNewConstMetric(limitDesc, prometheus.GaugeValue, load.Unsqueezed, b.Name)
 		out <- prometheus.MustNewConstMetric(shareDesc, prometheus.GaugeValue, load.RealTimeShare, b.Name)
 		for class, part := range map[string]float64{"real-time": load.RealTime, "best-effort": load.BestEffort, "background": load.Background} {
 			out <- prometheus.MustNewConstMetric(loadDesc, prometheus.GaugeValue, part, b.Name, class)

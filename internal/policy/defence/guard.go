@@ -165,7 +165,7 @@ func (g *Guard) End(t Ticket, took time.Duration, bytes int64, worth time.Durati
 		if late = latency.Scaled(took, bytes) > within; late && latency.Scaled(b.alone(), bytes) <= within {
 			g.lateness++
 		}
-		g.lateness = min(max(g.lateness, 0), 1.5*fullLateness)
+		g.lateness = min(max(g.lateness, 0), fullLateness)
 	}
 	if p := g.Pressure(); max(p.Floor, p.Latency) < nearlyAll {
 		g.easedAt = g.now

@@ -116,8 +116,14 @@ func (s *Scheduler[T]) SetCosts(now time.Duration, measured Costs) {
 	}
 }
 
-// Rates returns those at which writes and floors are priced.
-func (s *Scheduler[T]) Rates() Rates { return s.tariff.rates }
+// Rates returns those by which a request's size counts towards a floor. Unless stated rates
+// say otherwise, a database's page is one request, though it takes a little longer than the smallest.
+func (s *Scheduler[T]) Rates() Rates {
+	const largestPage = 16 << 10
+	measured := s.measured.Write
+	measured.BytesPerSecond = max(measured.BytesPerSecond, measured.IOPS*largestPage)
+	return s.rates.Within(measured)
+}
 
 // Cost returns the backend's time that a write takes.
 func (s *Scheduler[T]) Cost(bytes int) time.Duration { return s.tariff.write.cost(bytes) }

@@ -3,6 +3,7 @@ package scheduler
 import (
 	"fmt"
 	"testing"
+	"time"
 )
 
 func TestWeights(t *testing.T) {
@@ -149,5 +150,16 @@ func TestStuckFlushesHoldUpNobodyElse(t *testing.T) {
 	s.Add(0, s.NewFlow(0, Contract{}), "write", Write, 4*kib)
 	if got := started(); got["firm flush"] != 1 || got["write"] != 1 || got["storm"] != 0 {
 		t.Errorf("beside many storms, started %v", got)
+	}
+}
+
+func TestAPageIsOneRequestUnlessStatedRatesSayOtherwise(t *testing.T) {
+	slowBytes := Rates{BytesPerSecond: 4 * mib, IOPS: 1024}
+	for rates, want := range map[Rates]time.Duration{{}: 1, slowBytes: 4} {
+		s := New[int](rates)
+		s.SetCosts(0, Costs{Read: slowBytes, Write: slowBytes})
+		if got := (s.Rates().Cost(16*kib) + 1) / s.Rates().Cost(4*kib); got != want {
+			t.Errorf("with the stated rates %v a page counts as %d requests", rates, got)
+		}
 	}
 }
