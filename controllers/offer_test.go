@@ -81,46 +81,64 @@ func explainedWorld(t *testing.T) (*world, *api.VolumePlacement) {
 	return w, p
 }
 
+// follow applies a suggestion, which must be the one that is wanted and must be admitted.
+func (w *world) follow(e inspect.Explanation, want string) {
+	w.Helper()
+	if got := asJSON(w, e.Suggested); got != want {
+		w.Fatalf("got %s, want %s", got, want)
+	}
+	v := qosVolume("db")
+	w.patch(v, `{"spec": `+want+`}`)
+	await(w, "the suggestion to be in force", func() error {
+		if get(w, v); !sameContract(v.Spec.Contract, *v.Status.Contract) {
+			return fmt.Errorf("the status is %+v", v.Status)
+		}
+		return nil
+	})
+}
+
 func TestWhatExplainSuggestsIsAdmitted(t *testing.T) {
 	w, _ := explainedWorld(t)
 	v, owner := qosVolume("db"), w.asTenant()
-	apply := func(e inspect.Explanation, want string) {
-		t.Helper()
-		if got := asJSON(t, e.Suggested); got != want {
-			t.Fatalf("got %s, want %s", got, want)
-		}
-		w.patch(v, `{"spec": `+want+`}`)
-		await(t, "the suggestion to be in force", func() error {
-			if get(w, v); !sameContract(v.Spec.Contract, *v.Status.Contract) {
-				return fmt.Errorf("the status is %+v", v.Status)
-			}
-			return nil
-		})
-	}
 	const latency = `"latency":{"percentile":99,"within":"6ms"}`
 
 	w.patch(v, "{spec: {bandwidth: {reserved: 1Gi}, readPercent: 80}}")
 	w.awaitCondition(v, api.ConditionContractApplied, api.ReasonInsufficientBandwidth)
 	w.awaitExplained(server, "floors of 1800 IOPS and 90Mi/s, 99% within 2ms, a size of 10Gi")
-	apply(w.awaitExplained(owner, "1000 IOPS and 3.9Mi/s, 25% reads, 500 flushes a second", "flushes 9ms", "floors of 1800 IOPS and 80Mi/s, 99% within 2ms\n"),
+	w.follow(w.awaitExplained(owner, "1000 IOPS and 3.9Mi/s, 25% reads, 500 flushes a second", "flushes 9ms", "floors of 1800 IOPS and 80Mi/s, 99% within 2ms\n"),
 		`{"bandwidth":{"reserved":"0"},"iops":{"reserved":1200},`+latency+`,"readPercent":20}`)
 
 	w.patch(v, "{spec: {iops: null, readPercent: null}}")
 	w.awaitCondition(w.place("neighbour", "1Gi", "iops: {reserved: 1050}"), api.ConditionAdmitted, api.ReasonReserved)
-	apply(w.awaitExplained(owner, "cut from 1200 IOPS to 700 IOPS, which is all that its backends have free"), `{"iops":{"reserved":700},`+latency+`}`)
-	apply(w.awaitExplained(server, "floors of 750 IOPS"), `{"iops":{"reserved":750},`+latency+`}`)
+	w.follow(w.awaitExplained(owner, "cut from 1200 IOPS to 700 IOPS, which is all that its backends have free"), `{"iops":{"reserved":700},`+latency+`}`)
+	w.follow(w.awaitExplained(server, "floors of 750 IOPS"), `{"iops":{"reserved":750},`+latency+`}`)
 	w.patch(v, "{spec: {iops: {reserved: 751}}}")
 	w.awaitCondition(v, api.ConditionContractApplied, api.ReasonInsufficientIOPS)
 
 	w.patch(v, "{spec: {iops: {reserved: 10, limit: 500}}}")
-	apply(w.awaitExplained(owner, "which is its iops.limit"), `{"iops":{"reserved":500},`+latency+`}`)
+	w.follow(w.awaitExplained(owner, "which is its iops.limit"), `{"iops":{"reserved":500},`+latency+`}`)
 
 	w.patch(v, "{spec: {iops: {reserved: 10}}}")
 	w.create("QoSQuota", "floors", "{iops: 333}")
 	for _, name := range []string{"a", "b"} {
 		w.patch(backend(name), "{spec: {latency: [{percentile: 99, within: 5500us}, {percentile: 99.9, within: 9ms}]}}")
 	}
-	apply(w.awaitExplained(owner, "QoSQuota leaves", "floors of 333 IOPS", "99% within 6ms"), `{"iops":{"reserved":333},`+latency+`}`)
+	w.follow(w.awaitExplained(owner, "QoSQuota leaves", "floors of 333 IOPS", "99% within 6ms"), `{"iops":{"reserved":333},`+latency+`}`)
+}
+
+func TestASuggestionFitsWhatIsLeftOfAMeasuredDevice(t *testing.T) {
+	w, _ := explainedWorld(t)
+	owner := w.asTenant()
+	w.backends("capacity: 10Gi", "c")
+	w.patch(backend("c"), "{metadata: {labels: {tier: other}}}")
+	w.measure("disk", 7*time.Millisecond, "a", "b", "c")
+	w.awaitExplained(owner, "floors of 400 IOPS")
+
+	neighbour := w.place("neighbour", "1Gi", single+", iops: {reserved: 340}, backendSelector: {matchLabels: {tier: other}}")
+	w.awaitCondition(neighbour, api.ConditionAdmitted, api.ReasonReserved)
+	const latency = `"latency":{"percentile":99,"within":"7ms"}`
+	w.follow(w.awaitExplained(owner, "floors of 250 IOPS", "eased from 6ms to 7ms"), `{"iops":{"reserved":250},`+latency+`}`)
+	w.follow(w.awaitExplained(server, "floors of 280 IOPS"), `{"iops":{"reserved":280},`+latency+`}`)
 }
 
 func TestOnlyAnAdministratorIsToldOfNeighbours(t *testing.T) {
@@ -135,6 +153,9 @@ func TestOnlyAnAdministratorIsToldOfNeighbours(t *testing.T) {
 			b.Status.Load = &api.BackendLoad{Background: 5, Busiest: []api.VolumeLoad{{Volume: "pvc-secret", Percent: percent}, {Volume: p.Name, Percent: 10}}}
 		})
 	}
+	w.backends("capacity: 10Gi", "c")
+	w.measure("disk", time.Millisecond, "b", "c")
+	editStatus(w, backend("c"), func(b *api.StorageBackend) { b.Status.Load = &api.BackendLoad{Background: 9} })
 	editStatus(w, p, func(p *api.VolumePlacement) {
 		p.Status.Epoch, p.Status.Holder = 1, &api.Holder{Node: "a", Purpose: api.PurposeWorkload, Since: metav1.Now()}
 		setConditions(&p.Status.Conditions, p.Generation,
@@ -142,7 +163,7 @@ func TestOnlyAnAdministratorIsToldOfNeighbours(t *testing.T) {
 	})
 
 	const want = `{"cause":"BackendBusy","backend":"b","neighbours":[` +
-		`{"backend":"b","placement":"pvc-secret","namespace":"secret-team","claim":"secret-claim","percent":70},{"backend":"b","percent":5}]}`
+		`{"backend":"b","placement":"pvc-secret","namespace":"secret-team","claim":"secret-claim","percent":70},{"backend":"c","percent":9},{"backend":"b","percent":5}]}`
 	if got := asJSON(t, w.awaitExplained(server, "secret-team/secret-claim").Breach); got != want {
 		t.Errorf("got %s, want %s", got, want)
 	}

@@ -1,6 +1,7 @@
 package inspect
 
 import (
+	"cmp"
 	"context"
 	"fmt"
 	"slices"
@@ -15,8 +16,7 @@ import (
 	"github.com/sluice-storage/sluice/internal/textual"
 )
 
-// mostNeighbours is for each backend.
-const mostNeighbours = 5
+const mostNeighbours = 8
 
 // A Breach is why a volume is out of contract.
 type Breach struct {
@@ -24,7 +24,7 @@ type Breach struct {
 	Cause string `json:"cause"`
 	// Backend is absent if no one backend is to blame.
 	Backend string `json:"backend,omitempty"`
-	// Neighbours are the busiest there, or else on each of the volume's backends. They
+	// Neighbours are the busiest on its device, or else on those of all the volume's backends. They
 	// are only for a user who may read StorageBackends and VolumePlacements.
 	Neighbours []Neighbour `json:"neighbours,omitempty"`
 }
@@ -48,14 +48,9 @@ func breachOf(ctx context.Context, cluster client.Reader, v *api.QoSVolume, back
 		return nil, nil, nil
 	}
 	breach := &Breach{Cause: met.Reason, Backend: blamed(met.Message, v.Status.Replicas)}
-	for i := range backends {
-		b := &backends[i]
-		suspect := b.Name == breach.Backend ||
-			breach.Backend == "" && slices.ContainsFunc(v.Status.Replicas, func(r api.ReplicaStatus) bool { return r.Backend == b.Name })
-		if !suspect || b.Status.Load == nil {
-			continue
-		}
-		neighbours, err := neighboursOn(ctx, cluster, b, v.Status.Placement)
+	seen := map[string]bool{v.Status.Placement: true}
+	for _, b := range suspects(v, breach.Backend, backends) {
+		neighbours, err := neighboursOn(ctx, cluster, b, seen)
 		if apierrors.IsForbidden(err) {
 			return breach, []string{"the neighbours are left out, since you may not get VolumePlacements"}, nil
 		} else if err != nil {
@@ -63,7 +58,25 @@ func breachOf(ctx context.Context, cluster client.Reader, v *api.QoSVolume, back
 		}
 		breach.Neighbours = append(breach.Neighbours, neighbours...)
 	}
+	slices.SortStableFunc(breach.Neighbours, func(a, b Neighbour) int { return cmp.Compare(b.Percent, a.Percent) })
+	breach.Neighbours = breach.Neighbours[:min(len(breach.Neighbours), mostNeighbours)]
 	return breach, nil, nil
+}
+
+// suspects are the backend that is blamed, or else all of the volume's, and then the others on their devices.
+func suspects(v *api.QoSVolume, blamed string, backends []api.StorageBackend) []*api.StorageBackend {
+	var own, others []*api.StorageBackend
+	for i := range backends {
+		b := &backends[i]
+		if b.Name == blamed || blamed == "" && slices.ContainsFunc(v.Status.Replicas, func(r api.ReplicaStatus) bool { return r.Backend == b.Name }) {
+			own = append(own, b)
+		} else if b.Status.Device != "" {
+			others = append(others, b)
+		}
+	}
+	return slices.Concat(own, slices.DeleteFunc(others, func(b *api.StorageBackend) bool {
+		return !slices.ContainsFunc(own, func(o *api.StorageBackend) bool { return o.Status.Device == b.Status.Device })
+	}))
 }
 
 // blamed is the first of a volume's backends that a message names, as "backend NAME".
@@ -78,11 +91,16 @@ func blamed(message string, replicas []api.ReplicaStatus) string {
 	return ""
 }
 
-func neighboursOn(ctx context.Context, cluster client.Reader, b *api.StorageBackend, own string) (neighbours []Neighbour, _ error) {
+// neighboursOn passes over the placements that have been seen, and adds to them.
+func neighboursOn(ctx context.Context, cluster client.Reader, b *api.StorageBackend, seen map[string]bool) (neighbours []Neighbour, _ error) {
+	if b.Status.Load == nil {
+		return nil, nil
+	}
 	for _, load := range b.Status.Load.Busiest {
-		if load.Volume == own || len(neighbours) == mostNeighbours {
+		if seen[load.Volume] {
 			continue
 		}
+		seen[load.Volume] = true
 		var p api.VolumePlacement
 		if err := cluster.Get(ctx, client.ObjectKey{Name: load.Volume}, &p); apierrors.IsNotFound(err) {
 			continue
@@ -98,7 +116,6 @@ func neighboursOn(ctx context.Context, cluster client.Reader, b *api.StorageBack
 	if percent := b.Status.Load.Background; percent > 0 {
 		neighbours = append(neighbours, Neighbour{Backend: b.Name, Percent: percent})
 	}
-	slices.SortStableFunc(neighbours, func(a, b Neighbour) int { return int(b.Percent - a.Percent) })
 	return neighbours, nil
 }
 

@@ -36,6 +36,10 @@ func Suggest(p Profile, offer Terms, bounds Floors) Suggestion {
 		wanted.Latency = timeScale.up(max(time.Duration(latencyMargin*float64(worst)), leastTarget))
 	}
 	given := Terms{Floors: wanted.Within(offer.Floors).Within(bounds)}
+	// The API takes so small a floor for a slip.
+	if given.Bandwidth < bandwidthScale[0] {
+		given.Bandwidth = 0
+	}
 	if wanted.Latency > 0 && offer.Latency > 0 {
 		given.Latency = max(wanted.Latency, offer.Latency)
 	}

@@ -34,6 +34,7 @@ func TestSuggest(t *testing.T) {
 		"a very quick volume":      {of(7, 4<<10, Tails{Read: 20 * time.Microsecond}), roomy, none, terms(0, 10, ms), terms(0, 10, ms)},
 		"little room":              {database, terms(50*mib, 810, ms), none, terms(0, 1200, 6*ms), terms(0, 810, 6*ms)},
 		"a ceiling or a quota":     {database, roomy, Floors{mib, 1001}, terms(0, 1200, 6*ms), terms(0, 1001, 6*ms)},
+		"a crumb of a quota":       {of(100, 1<<20, Tails{}), roomy, Floors{Bandwidth: 100}, terms(120*mib, 0, 0), Terms{}},
 		"slow backends":            {database, terms(500*mib, 8000, 20*ms), none, terms(0, 1200, 6*ms), terms(0, 1200, 20*ms)},
 		"backends with no latency": {database, terms(500*mib, 8000, 0), none, terms(0, 1200, 6*ms), terms(0, 1200, 0)},
 		"backends with nothing":    {database, Terms{}, none, terms(12*mib, 1500, 6*ms), Terms{}},
