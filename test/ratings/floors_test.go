@@ -148,7 +148,8 @@ func TestTheLargestFloorIsLargeAndIsDelivered(t *testing.T) {
 			neighbours := crowd()
 			atLeast(t, what+": delivered beside neighbours", k.measure(holder, mix.reads, *length), floor, leastAttained)
 			for _, n := range neighbours {
-				if job := h.ParseFio(t, n.Stop()); job.Read.Bytes == 0 || job.Write.Bytes == 0 {
+				job := h.ParseFio(t, n.Stop())
+				if t.Logf("%s: %s had %.0f IOPS", what, n.Pod.Name, job.Read.IOPS+job.Write.IOPS); job.Read.Bytes == 0 || job.Write.Bytes == 0 {
 					t.Errorf("%s: the neighbour %s did nothing", what, n.Pod.Name)
 				}
 			}
