@@ -4,7 +4,6 @@
 package ratings
 
 import (
-	"fmt"
 	"testing"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
@@ -18,13 +17,7 @@ func settled(t *testing.T) (all []*api.Measured) {
 	t.Helper()
 	devices := map[string]bool{}
 	for _, node := range h.Nodes {
-		var status api.StorageBackendStatus
-		h.Await(t, "the figures of "+string(node)+" to settle", func() error {
-			if status = node.Backend().Get(t).Status; status.Measured == nil || !status.Measured.Settled {
-				return fmt.Errorf("they are %+v", status.Measured)
-			}
-			return nil
-		})
+		status := node.Backend().AwaitSettled(t)
 		m := status.Measured
 		t.Logf("%s: reads %v/s and %d IOPS, writes %v/s and %d, the wire %v/s and %d, a flush %v, %+v",
 			node, &m.Read.Bandwidth, m.Read.IOPS, &m.Write.Bandwidth, m.Write.IOPS, &m.Wire.Bandwidth, m.Wire.IOPS, m.Flush.Duration, m.Latency[3])

@@ -3,6 +3,7 @@
 package readers
 
 import (
+	"errors"
 	"fmt"
 	"strconv"
 	"strings"
@@ -28,6 +29,7 @@ func TestIdleVolumesCostLittle(t *testing.T) {
 		pods, window = 10, time.Minute
 	}
 	const node = h.Node1
+	node.Backend().AwaitSettled(t)
 	ns := h.NewNamespace(t)
 	var users []*h.Pod
 	for i := range pods {
@@ -50,11 +52,14 @@ func TestIdleVolumesCostLittle(t *testing.T) {
 		}
 	}
 	var before, after cost
-	h.Await(t, "a while with no request for a volume", func() error {
+	h.Await(t, "a while with no request for a volume, and no probe of the disk", func() error {
+		probes := node.Backend().Probes(t)
 		before = costOf(t, node)
 		time.Sleep(window)
 		if after = costOf(t, node); after.requests != before.requests {
 			return fmt.Errorf("there were %.0f", after.requests-before.requests)
+		} else if node.Backend().Probes(t) != probes {
+			return errors.New("there was a probe")
 		}
 		return nil
 	})

@@ -6,6 +6,7 @@ import (
 	"context"
 	"crypto/rand"
 	mathrand "math/rand/v2"
+	"slices"
 	"time"
 
 	"github.com/sluice-storage/sluice/dataplane/internal/block"
@@ -81,7 +82,7 @@ func (d *driver) rates(op block.Op, length time.Duration, offset func(n, size in
 	return scheduler.Rates{BytesPerSecond: max(int64(perSecond(large, largeDepth)*large), 1), IOPS: max(int64(perSecond(small, smallDepth)), 1)}
 }
 
-// latencies also returns the usual time of a flush.
+// latencies also returns the time of a flush that nothing held up.
 func (d *driver) latencies() (t rating.Tables, flush time.Duration) {
 	var reads, writes, flushes []time.Duration
 	for start := time.Now(); len(flushes) == 0 || time.Since(start) < long+short && d.ctx.Err() == nil; {
@@ -92,5 +93,6 @@ func (d *driver) latencies() (t rating.Tables, flush time.Duration) {
 		flushes, reads = append(flushes, d.once(block.Flush, 0)), append(reads, d.once(block.Read, small))
 	}
 	t = rating.Tables{Read: rating.TableOf(reads), Write: rating.TableOf(writes), Flush: rating.TableOf(flushes)}
-	return t, t.Flush[0]
+	slices.Sort(flushes)
+	return t, flushes[len(flushes)/4]
 }

@@ -34,7 +34,6 @@ func (k kernel) diskOf(number, node string) disk {
 	if boot == "" {
 		boot = node
 	}
-	// Tenants can read a backend's status, and have no business with the ID itself.
 	machine := fmt.Sprintf("%.6x", sha256.Sum256([]byte(boot)))
 	folder, err := filepath.EvalSymlinks(filepath.Join(string(k), "sys/dev/block", number))
 	if err != nil {

@@ -33,7 +33,8 @@ type machine struct {
 	// Each second adds busy to the backends' requests, and foreign to the disk's.
 	busy, foreign, reads int64
 	total                atomic.Int64
-	load                 dataplane.Load
+	// slowTo is the IOPS that live traffic gets of a slow disk.
+	slowTo int64
 }
 
 func newMachine(t *testing.T) *machine {
@@ -80,9 +81,16 @@ func (m *machine) Probe(ctx context.Context, _ string) (rating.Figures, error) {
 }
 
 func (m *machine) Requests(string) int64                   { return m.total.Load() }
-func (m *machine) Load(string) (dataplane.Load, error)     { return m.load, nil }
 func (*machine) Use(string) ([]dataplane.VolumeUse, error) { return nil, nil }
 func (*machine) SetDeviceLoad(string, float64) error       { return nil }
+
+func (m *machine) Load(backend string) (dataplane.Load, error) {
+	rated := m.members[backend].device.published
+	if m.slowTo == 0 || 2*m.slowTo > rated.Write.IOPS {
+		return dataplane.Load{}, nil
+	}
+	return dataplane.Load{Slow: true, Delivers: float64(m.slowTo) / float64(rated.Write.IOPS)}, nil
+}
 
 // run returns the number of probes in some time, and of the changes to the first backend's status.
 func (m *machine) run(length time.Duration, backends ...*api.StorageBackend) (probes, writes int) {
@@ -140,7 +148,7 @@ func TestADeviceIsProbedSoonAndThenSeldomForAllItsBackends(t *testing.T) {
 		t.Fatalf("at first it has %+v", backends[0].Status)
 	}
 	m.iops = 1000
-	if probes, _ := m.run(30*time.Second, backends...); probes > 6 || !backends[20].Status.Measured.Settled || backends[20].Status.IOPS < 700 {
+	if probes, _ := m.run(30*time.Second, backends...); probes > 7 || !backends[20].Status.Measured.Settled || backends[20].Status.IOPS < 700 {
 		t.Fatalf("%d probes gave %+v", probes, backends[20].Status)
 	}
 	if probes, writes := m.run(36*time.Hour, backends[0]); probes < 18 || probes > 40 || writes > probes {
@@ -208,15 +216,15 @@ func TestOnlyALongSlowSpellLowersTheFigures(t *testing.T) {
 	m, b := newMachine(t), onDisk("default", false)
 	m.run(time.Minute, b)
 	sound := b.Status.IOPS
-	m.busy, m.load = 200, dataplane.Load{Slow: true, Delivers: 0.25}
+	m.busy, m.slowTo = 200, sound/4
 	if m.run(3*slowSpell, b); b.Status.IOPS != sound {
 		t.Errorf("it soon has %d IOPS, from %d", b.Status.IOPS, sound)
 	}
-	if m.run(3*slowSpell, b); b.Status.IOPS != sound/4 {
+	if m.run(6*slowSpell, b); b.Status.IOPS > sound/2 {
 		t.Errorf("it later has %d IOPS, from %d", b.Status.IOPS, sound)
 	}
-	m.busy, m.load = 0, dataplane.Load{}
-	if m.run(10*time.Minute, b); b.Status.IOPS != sound {
+	m.busy, m.slowTo = 0, 0
+	if m.run(20*time.Minute, b); b.Status.IOPS != sound {
 		t.Errorf("sound and idle again, it has %d IOPS", b.Status.IOPS)
 	}
 }

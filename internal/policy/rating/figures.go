@@ -3,7 +3,6 @@
 package rating
 
 import (
-	"math"
 	"time"
 
 	"github.com/sluice-storage/sluice/internal/policy/scheduler"
@@ -51,15 +50,16 @@ func (f Figures) AnyMix() scheduler.Rates { return f.Read.Within(f.Write) }
 
 // Differs reports whether any rate is further than a part from the other's. Times scatter more, and may be three times as far.
 func (f Figures) Differs(other Figures, part float64) bool {
-	apart := func(a, b int64, part float64) bool { return math.Abs(float64(a-b)) > part*float64(min(a, b)) }
-	rates, times := other.rates(), other.times()
-	for i, rate := range f.rates() {
-		if apart(*rate, *rates[i], part) {
-			return true
-		}
-	}
-	for i, t := range f.times() {
-		if apart(int64(*t), int64(*times[i]), 3*part) {
+	return f.ratesDiffer(other, part) || differ(f.times(), other.times(), 3*part)
+}
+
+func (f Figures) ratesDiffer(other Figures, part float64) bool {
+	return differ(f.rates(), other.rates(), part)
+}
+
+func differ[T ~int64](these, those []*T, part float64) bool {
+	for i, this := range these {
+		if a, b := *this, *those[i]; float64(max(a, b)) > (1+part)*float64(min(a, b)) {
 			return true
 		}
 	}

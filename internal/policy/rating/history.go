@@ -6,14 +6,13 @@ import (
 )
 
 const (
-	// remembered is the number of probes behind an estimate. It is the second best of them: a
-	// disturbance only ever makes a probe slower, and the very best may be luck. So it falls once
-	// all but one of them say so, and rises once two do.
-	remembered = 6
+	// remembered is the number of probes behind an estimate. It is the mean of their better half, without the
+	// best: a disturbance only ever makes a probe slower, and the very best may be luck.
+	remembered = 8
 	// settledAfter is the number of probes of an idle device that make an estimate one to go by.
-	settledAfter = 4
-	// surprising is the factor by which a probe's rate must be off the estimate for the next to come soon.
-	surprising = 1.5
+	settledAfter = 6
+	// The next probe comes soon after one whose rates are farOff the estimate, or that moves it by more than a notable part.
+	farOff, notable = 0.5, 0.15
 
 	unsettledPause = time.Second
 	surprisedPause = time.Minute
@@ -25,6 +24,8 @@ type History struct {
 	probes []Figures
 	// calm counts those that were made while the device was idle.
 	calm int
+	// surprised is set if the last one was far off the estimate, or moved it.
+	surprised bool
 }
 
 // Resume returns a history whose estimate is one that was stored.
@@ -32,15 +33,18 @@ func Resume(estimate Figures, settled bool) History {
 	if !settled {
 		return History{probes: []Figures{estimate}}
 	}
-	return History{probes: slices.Repeat([]Figures{estimate}, settledAfter), calm: settledAfter}
+	return History{probes: slices.Repeat([]Figures{estimate}, remembered), calm: settledAfter}
 }
 
 // Add takes in a probe, and whether the device was idle as it began.
 func (h *History) Add(probe Figures, calm bool) {
+	before, _ := h.Estimate()
 	h.probes = append(h.probes[max(len(h.probes)+1-remembered, 0):], probe)
 	if calm {
 		h.calm++
 	}
+	after, _ := h.Estimate()
+	h.surprised = probe.ratesDiffer(after, farOff) || before.ratesDiffer(after, notable)
 }
 
 // Correct takes in that live traffic has got a factor of the estimated rates. Less counts as
@@ -63,15 +67,13 @@ func (h *History) Estimate() (f Figures, known bool) {
 	if len(h.probes) == 0 {
 		return f, false
 	}
-	rank := 0
-	if len(h.probes) > 2 {
-		rank = 1
-	}
 	for i, rate := range f.rates() {
-		*rate = sorted(h.probes, (*Figures).rates, i)[len(h.probes)-1-rank]
+		all := sorted(h.probes, (*Figures).rates, i)
+		slices.Reverse(all)
+		*rate = usual(all)
 	}
 	for i, t := range f.times() {
-		*t = sorted(h.probes, (*Figures).times, i)[rank]
+		*t = usual(sorted(h.probes, (*Figures).times, i))
 	}
 	return f, true
 }
@@ -84,15 +86,23 @@ func sorted[T ~int64](probes []Figures, figures func(*Figures) []*T, index int) 
 	return all
 }
 
+func usual[T ~int64](bestFirst []T) (sum T) {
+	better := bestFirst[:(len(bestFirst)+1)/2]
+	if len(better) > 1 {
+		better = better[1:]
+	}
+	for _, each := range better {
+		sum += each
+	}
+	return sum / T(len(better))
+}
+
 // Pause is the least time from the last probe to the next.
 func (h *History) Pause() time.Duration {
 	if !h.Settled() {
 		return unsettledPause
 	}
-	estimate, _ := h.Estimate()
-	last := h.probes[len(h.probes)-1]
-	last.Latency, last.Flush = estimate.Latency, estimate.Flush
-	if last.Differs(estimate, surprising-1) {
+	if h.surprised {
 		return surprisedPause
 	}
 	return min(5*surprisedPause<<min(2*(h.calm-settledAfter), 4), longestPause)

@@ -38,10 +38,10 @@ func TestTheEstimateFollowsTheDiskAndNotItsDisturbances(t *testing.T) {
 	}{
 		"a first probe":              {[]int64{300}, 300, unsettledPause},
 		"a disturbed first probe":    {[]int64{300, 1000}, 1000, unsettledPause},
-		"one lucky probe":            {[]int64{1000, 1400, 1000, 1000, 1000}, 1000, 20 * time.Minute},
-		"four disturbed in a row":    {[]int64{1000, 1000, 1000, 1000, 100, 200, 100, 300}, 1000, surprisedPause},
-		"a disk that has got slower": {[]int64{1000, 1000, 1000, 1000, 200, 200, 200, 200, 200}, 200, longestPause},
-		"one that has got faster":    {[]int64{200, 200, 200, 200, 200, 200, 1000, 1000}, 1000, longestPause},
+		"one lucky probe":            {[]int64{1000, 1400, 1000, 1000, 1000, 1000}, 1000, 5 * time.Minute},
+		"four disturbed in a row":    {[]int64{1000, 1000, 1000, 1000, 1000, 1000, 100, 200, 100, 300}, 1000, surprisedPause},
+		"a disk that has got slower": {[]int64{1000, 1000, 1000, 1000, 200, 200, 200, 200, 200, 200, 200, 200}, 200, longestPause},
+		"one that has got faster":    {[]int64{200, 200, 200, 200, 200, 200, 1000, 1000, 1000, 1000}, 1000, surprisedPause},
 	} {
 		h := historyOf(c.probes...)
 		if got, _ := h.Estimate(); got != probeOf(c.want) || h.Pause() != c.pause {
@@ -70,7 +70,7 @@ func TestLiveTrafficCorrectsTheEstimate(t *testing.T) {
 		f, _ := h.Estimate()
 		return f.Write.IOPS
 	}
-	busy, settled := historyOf(100), historyOf(1000, 1000, 1000, 1000, 1000, 1000)
+	busy, settled := historyOf(100), historyOf(slices.Repeat([]int64{1000}, remembered)...)
 	busy.Correct(5)
 	settled.Correct(5)
 	settled.Correct(0.3)
@@ -78,9 +78,9 @@ func TestLiveTrafficCorrectsTheEstimate(t *testing.T) {
 		t.Errorf("got %d and %d", iops(busy), iops(settled))
 	}
 	for range remembered - 2 {
-		settled.Correct(0.3)
+		settled.Correct(300 / float64(iops(settled)))
 	}
-	if iops(settled) != 300 {
+	if got := iops(settled); got < 299 || got > 300 {
 		t.Errorf("after a long slow spell: %d", iops(settled))
 	}
 }
