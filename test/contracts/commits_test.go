@@ -44,7 +44,7 @@ func (w *writer) attained() float64 { return w.written.rate(time.Second) / commi
 
 func TestACommittingWriterKeepsItsFloor(t *testing.T) {
 	ns := h.NewNamespace(t)
-	pod, others := requestRaw(ns, "writer", 256, h.Node1), requestNeighbours(ns)
+	pod, others := requestRaw(ns, "writer", 256, h.Node1), requestNeighbours(ns, 4<<10)
 	fill(append(others.pods, pod)...)
 	w := newWriter(t, pod)
 	for _, kind := range noises {

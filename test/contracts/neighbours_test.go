@@ -10,11 +10,7 @@ import (
 	h "github.com/sluice-storage/sluice/test/internal/harness"
 )
 
-const (
-	neighbourMiB = 256
-	// rebuiltMiB outlasts a case, with the rebuild's baseline before it.
-	rebuiltMiB = 6 << 10
-)
+const neighbourMiB = 256
 
 // A noise is what greedy neighbours do. With no options for fio it is a rebuild.
 type noise struct{ name, fio string }
@@ -30,10 +26,12 @@ var noises = []noise{
 type neighbours struct {
 	ns   *h.Namespace
 	pods []*h.Pod
+	// rebuiltMiB must outlast a case.
+	rebuiltMiB int
 }
 
-func requestNeighbours(ns *h.Namespace) *neighbours {
-	n := &neighbours{ns: ns}
+func requestNeighbours(ns *h.Namespace, rebuiltMiB int) *neighbours {
+	n := &neighbours{ns: ns, rebuiltMiB: rebuiltMiB}
 	for _, node := range h.Nodes {
 		n.pods = append(n.pods, requestRaw(ns, "neighbour-on-"+string(node), neighbourMiB, node))
 	}
@@ -46,7 +44,7 @@ func (n *neighbours) start(t *testing.T, kind noise) (done counter, stop func())
 	if kind.fio != "" {
 		return transferred(t, n.pods...), startFio(t, kind.fio, n.pods...)
 	}
-	rebuilt := requestRaw(n.ns, "rebuilt", rebuiltMiB, h.Node2)
+	rebuilt := requestRaw(n.ns, "rebuilt", n.rebuiltMiB, h.Node2)
 	fill(rebuilt)
 	lost := h.Node3.Backend()
 	h.Must(t, os.RemoveAll(lost.Node.Path(rebuilt.Volume.ReplicaDir(lost))))

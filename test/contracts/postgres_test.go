@@ -52,7 +52,7 @@ func TestPostgreSQLUnderTheSuggestedContract(t *testing.T) {
 	h.Run(t, "hack/cluster", "load", "postgres")
 	ns := h.NewNamespace(t)
 	db := ns.Request("db", "{size: 2Gi, replicas: {min: 3}}", h.On(h.Nodes...))
-	server, others := db.RequestPod("db", h.Node1, h.PostgresServer, h.WithCPU), requestNeighbours(ns)
+	server, others := db.RequestPod("db", h.Node1, h.PostgresServer, h.WithCPU), requestNeighbours(ns, 1<<10)
 	fill(others.pods...)
 	server.AwaitReady()
 	server.AwaitPostgres()
@@ -73,14 +73,20 @@ func TestPostgreSQLUnderTheSuggestedContract(t *testing.T) {
 
 	for _, kind := range noises {
 		t.Run(kind.name, func(t *testing.T) {
-			// The machine's speed drifts, so the baseline is taken on both sides.
-			before := pgbench(t, server, *length/3)
-			moved, stop := others.start(t, kind)
-			end := moved.watch()
-			beside := pgbench(t, server, *length)
-			theirs, stood := end()
-			stop()
-			alone := before.plus(pgbench(t, server, *length/3))
+			// The machine's speed drifts, so the baseline is taken on both sides of each round.
+			const rounds = 3
+			alone, beside := pgbench(t, server, *length/2/rounds), run{}
+			var theirs float64
+			var stood time.Duration
+			for range rounds {
+				moved, stop := others.start(t, kind)
+				end := moved.watch()
+				beside = beside.plus(pgbench(t, server, *length/rounds))
+				rate, longest := end()
+				theirs, stood = theirs+rate/rounds, max(stood, longest)
+				stop()
+				alone = alone.plus(pgbench(t, server, *length/2/rounds))
+			}
 			t.Logf("alone: %v. Beside neighbours that move %.1f MiB/s: %v", alone, theirs/h.MiB, beside)
 			atLeast(t, "transactions kept", beside.perSecond()/alone.perSecond(), 0.8)
 			if beside.p99() > 2*alone.p99() {
