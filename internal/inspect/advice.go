@@ -90,6 +90,9 @@ func (a *Advice) suggest(v *api.QoSVolume, offer workload.Terms, quota workload.
 	if limit := v.Spec.IOPS.Limit; limit > 0 {
 		ceilings.IOPS = placement.IOPS(limit)
 	}
+	// Any other figure would be spelled as bare bytes, which the API may take for a slip.
+	const kib = 1 << 10
+	ceilings.Bandwidth, quota.Bandwidth = ceilings.Bandwidth/kib*kib, quota.Bandwidth/kib*kib
 	s := workload.Suggest(admission.Profile(a.Workload), offer, quota.Within(ceilings))
 	a.Cuts = slices.Concat(
 		cut("bandwidth", s.Wanted.Bandwidth, s.Given.Bandwidth, ceilings.Bandwidth, quota.Bandwidth),

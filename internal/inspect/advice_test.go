@@ -62,6 +62,14 @@ The most that it could be given now:
 	}
 }
 
+func TestASuggestedBandwidthAlwaysHasAUnit(t *testing.T) {
+	v := decode[api.QoSVolume](t, `
+spec: {bandwidth: {limit: 50k}}
+status: {contract: {}, workload: {iops: 5, bytesPerSecond: 5242880}, offer: {iops: 8000, bandwidth: 500Mi}}`)
+	advice, _ := advise(&v, nil, nil)
+	same(t, advice.Suggested.Bandwidth.Reserved.String(), "48Ki")
+}
+
 func TestARefusedVolumeIsToldWhatWouldFit(t *testing.T) {
 	v := decode[api.QoSVolume](t, "spec: {size: 2Gi, replicas: {min: 2}, iops: {reserved: 5000}}")
 	backends := decode[[]api.StorageBackend](t, `
