@@ -72,7 +72,7 @@ soak: ## Run the long simulation, the fuzzers, the scale runs, Linux 6.1, and th
 	hack/kernel
 	$(on_new_cluster) $(call suites,e2e caches drain monitoring scale status) -v && $(call suites,floors costs moves readers faults snapshots workflows upgrade) -v -soak
 	$(on_new_cluster) $(call suites,restore backends keep recover) -v
-	$(on_new_cluster) $(call suites,contracts status ratings) -v
+	$(on_new_cluster) $(call suites,contracts ratings) -v
 
 demo: ## Start the local cluster and show a throttled, replicated volume
 	@$(MAKE) --no-print-directory cluster-up

@@ -43,12 +43,15 @@ func newWriter(t *testing.T, pod *h.Pod) *writer {
 func (w *writer) attained() float64 { return w.written.rate(time.Second) / commitBytes / w.floor }
 
 func TestACommittingWriterKeepsItsFloor(t *testing.T) {
-	ns := h.NewNamespace(t)
+	ns := newNamespace(t)
 	pod, others := requestRaw(ns, "writer", 256, h.Node1), requestNeighbours(ns, 4<<10)
 	fill(append(others.pods, pod)...)
 	w := newWriter(t, pod)
-	for _, kind := range noises {
+	for _, kind := range append([]noise{{name: "a full network", fio: noises[0].fio, slowNetwork: true}}, noises...) {
 		t.Run(kind.name, func(t *testing.T) {
+			if kind.slowNetwork {
+				slowNetwork(t)
+			}
 			moved, stopNoise := others.start(t, kind)
 			defer stopNoise()
 			// The first writes only fill the pending logs.

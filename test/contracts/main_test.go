@@ -21,6 +21,15 @@ var length = flag.Duration("length", 30*time.Second, "for how long each case is 
 
 func TestMain(m *testing.M) { h.Main(m) }
 
+// newNamespace waits until the backends know what they can promise.
+func newNamespace(t *testing.T) *h.Namespace {
+	t.Helper()
+	for _, b := range h.On(h.Nodes...) {
+		b.AwaitSettled(t)
+	}
+	return h.NewNamespace(t)
+}
+
 // requestRaw asks for a raw volume with three replicas, and for its pod. The backends are the chart's if none are given.
 func requestRaw(ns *h.Namespace, name string, mebibytes int, node h.Node, backends ...h.Backend) *h.Pod {
 	if backends == nil {

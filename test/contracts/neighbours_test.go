@@ -13,13 +13,25 @@ import (
 const neighbourMiB = 256
 
 // A noise is what greedy neighbours do. With no options for fio it is a rebuild.
-type noise struct{ name, fio string }
+type noise struct {
+	name, fio   string
+	slowNetwork bool
+}
 
 var noises = []noise{
-	{"1 MiB streams", "--rw=write --bs=1M --iodepth=32"},
-	{"4 KiB random I/O", "--rw=randrw --bs=4k --iodepth=32"},
-	{"fsync storms", "--rw=randwrite --bs=4k --ioengine=psync --fsync=1 --numjobs=4"},
-	{"a rebuild", ""},
+	{name: "1 MiB streams", fio: "--rw=write --bs=1M --iodepth=32"},
+	{name: "4 KiB random I/O", fio: "--rw=randrw --bs=4k --iodepth=32"},
+	{name: "fsync storms", fio: "--rw=randwrite --bs=4k --ioengine=psync --fsync=1 --numjobs=4"},
+	{name: "a rebuild"},
+}
+
+// slowNetwork has each node send no more than a gigabit a second for the rest of the test, from one long queue.
+func slowNetwork(t *testing.T) {
+	t.Helper()
+	for _, node := range h.Nodes {
+		node.Exec(t, "tc", "qdisc", "add", "dev", "eth0", "root", "tbf", "rate", "1gbit", "burst", "256kb", "latency", "50ms")
+		t.Cleanup(func() { node.Exec(t, "tc", "qdisc", "delete", "dev", "eth0", "root") })
+	}
 }
 
 // neighbours are a best-effort volume on each node, and a large one to rebuild.

@@ -50,7 +50,7 @@ func pgbench(t *testing.T, server *h.Pod, length time.Duration) run {
 
 func TestPostgreSQLUnderTheSuggestedContract(t *testing.T) {
 	h.Run(t, "hack/cluster", "load", "postgres")
-	ns := h.NewNamespace(t)
+	ns := newNamespace(t)
 	db := ns.Request("db", "{size: 2Gi, replicas: {min: 3}}", h.On(h.Nodes...))
 	server, others := db.RequestPod("db", h.Node1, h.PostgresServer, h.WithCPU), requestNeighbours(ns, 1<<10)
 	fill(others.pods...)

@@ -29,8 +29,8 @@ const (
 	form      = "size: 512Mi, volumeMode: Block, replicas: {min: 3}"
 
 	// leastAdmitted is the part of a lone volume's rate that a floor may be, and leastAttained the part of that which must be
-	// delivered: the part from which ContractMet turns True.
-	leastAdmitted, leastAttained = 0.5, 0.95
+	// delivered.
+	leastAdmitted, leastAttained = 0.5, 0.97
 )
 
 // A kind is one of the two floors, with the load for which it holds.
