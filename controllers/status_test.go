@@ -236,8 +236,11 @@ func TestSpaceIsShownAsBookedAndAsUsed(t *testing.T) {
 	editStatus(w, p, func(p *api.VolumePlacement) { p.Status.Images[1].UsedBytes = 101<<20 + 4096 })
 	w.awaitColumns("db", "Used=102Mi")
 	checkpoint.UsedBytes = 201 << 20
-	if got := *get(w, v).Status.Storage; got != checkpoint || got.Bytes != 2<<30 {
-		t.Errorf("the account is %+v, want %+v", got, checkpoint)
-	}
+	await(w, "the sum", func() error {
+		if got := *get(w, v).Status.Storage; got != checkpoint || got.Bytes != 2<<30 {
+			return fmt.Errorf("the account is %+v, want %+v", got, checkpoint)
+		}
+		return nil
+	})
 	must(t, same([]string{fmt.Sprint(w.metricOf(p, storageUsed), w.metricOf(p, storageBytes))}, []string{fmt.Sprint(float64(201<<20), float64(2<<30))}))
 }
