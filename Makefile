@@ -62,9 +62,9 @@ bench: ## Measure the data path beside a peer, and draw the README's chart (as r
 
 soak: ## Run the long simulation, the fuzzers, the scale runs, Linux 6.1, and the cluster tests at full size
 	@hack/packages
-	SLUICE_SIM_SEEDS=10000 go test -count 1 -timeout 2h -run 'Schedules|AnyCrash' ./dataplane/internal/sim/
-	go test -count 1 -timeout 1h -run KillsUnder ./dataplane/internal/frontend -args -kills=500
-	CGO_ENABLED=1 go test -race -count 1 -timeout 1h ./controllers ./controllers/internal/workflow
+	SLUICE_SIM_SEEDS=10000 go test -count 1 -timeout 2h -run 'Schedules|AnyCrash' ./dataplane/sim/
+	go test -count 1 -timeout 1h -run KillsUnder ./dataplane/frontend -args -kills=500
+	CGO_ENABLED=1 go test -race -count 1 -timeout 1h ./controllers ./batch/workflow
 	hack/fuzz 20s
 	go test -run '^$$' -bench IdleVolumes -benchtime 1x -timeout 1h -v ./dataplane
 	go test -run '^$$' -bench . -benchtime 1x -timeout 1h -v ./test/scale/simulated

@@ -8,9 +8,9 @@ import (
 
 	"sigs.k8s.io/controller-runtime/pkg/log"
 
+	"github.com/sluice-storage/sluice/agent/orphan"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
-	"github.com/sluice-storage/sluice/internal/orphan"
 )
 
 // describe keeps the descriptions beside a volume's replicas in buckets current, and says when to

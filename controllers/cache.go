@@ -11,7 +11,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/cache"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
-	"github.com/sluice-storage/sluice/controllers/internal/workflow"
+	"github.com/sluice-storage/sluice/batch/workflow"
 )
 
 func cacheOptions(namespace string) cache.Options {

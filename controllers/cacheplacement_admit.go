@@ -10,7 +10,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/internal/homes"
+	"github.com/sluice-storage/sluice/batch/homes"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 )
 

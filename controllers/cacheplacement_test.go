@@ -12,8 +12,8 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/batch/homes"
 	"github.com/sluice-storage/sluice/internal/bucketkeys"
-	"github.com/sluice-storage/sluice/internal/homes"
 	"github.com/sluice-storage/sluice/internal/s3test"
 )
 

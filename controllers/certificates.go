@@ -11,7 +11,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/log"
 
-	"github.com/sluice-storage/sluice/controllers/internal/pki"
+	"github.com/sluice-storage/sluice/controllers/pki"
 )
 
 const (

@@ -18,10 +18,10 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/controllers/internal/ownership"
+	"github.com/sluice-storage/sluice/batch/homes"
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/internal/bucketkeys"
-	"github.com/sluice-storage/sluice/internal/homes"
+	"github.com/sluice-storage/sluice/internal/ownership"
 )
 
 // homeProbes is the number of pings from one probe of a sound home to the next. Its link is slow.

@@ -14,7 +14,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/internal/inspect"
+	"github.com/sluice-storage/sluice/cli/inspect"
 )
 
 // asTenant may read only the QoSVolumes and QoSQuotas of its namespace.

@@ -14,12 +14,12 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/manager"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
+	"github.com/sluice-storage/sluice/agent/orphan"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/controllers/internal/ownership"
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/internal/bucketkeys"
 	"github.com/sluice-storage/sluice/internal/keylock"
-	"github.com/sluice-storage/sluice/internal/orphan"
+	"github.com/sluice-storage/sluice/internal/ownership"
 )
 
 // bucketOrphanReconciler does for buckets what agents do for the orphaned images on their disks.

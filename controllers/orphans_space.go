@@ -13,7 +13,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/controllers/internal/ledger"
+	"github.com/sluice-storage/sluice/controllers/ledger"
 )
 
 // bucketSpaceReconciler counts the orphaned images in a bucket against its backend, as an agent does those on a disk.

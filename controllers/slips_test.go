@@ -9,8 +9,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/cli/manifest"
 	"github.com/sluice-storage/sluice/internal/apitest"
-	"github.com/sluice-storage/sluice/internal/manifest"
 )
 
 func TestSlipsAreRefusedWithTheLikelyMeaning(t *testing.T) {

@@ -6,7 +6,7 @@ import (
 
 	"sigs.k8s.io/controller-runtime/pkg/manager"
 
-	"github.com/sluice-storage/sluice/controllers/internal/workflow"
+	"github.com/sluice-storage/sluice/batch/workflow"
 )
 
 // Pods are created only in dry runs, and deleted only from nodes that are dead.

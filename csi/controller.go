@@ -22,7 +22,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/internal/csiserver"
+	"github.com/sluice-storage/sluice/csi/csiserver"
 )
 
 // ServeController answers the CSI identity and controller calls on a Unix

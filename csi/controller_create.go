@@ -17,7 +17,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/csi/internal/parameters"
+	"github.com/sluice-storage/sluice/csi/parameters"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 )
 

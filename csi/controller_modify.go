@@ -11,7 +11,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/csi/internal/parameters"
+	"github.com/sluice-storage/sluice/csi/parameters"
 )
 
 // ControllerModifyVolume lays a VolumeAttributesClass over the contract in

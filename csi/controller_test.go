@@ -22,7 +22,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/controllers"
-	"github.com/sluice-storage/sluice/csi/internal/parameters"
+	"github.com/sluice-storage/sluice/csi/parameters"
 	"github.com/sluice-storage/sluice/internal/apitest"
 )
 

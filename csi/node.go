@@ -13,10 +13,10 @@ import (
 	"google.golang.org/grpc"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/csi/internal/blkio"
-	"github.com/sluice-storage/sluice/csi/internal/cgroup"
-	"github.com/sluice-storage/sluice/csi/internal/staged"
-	"github.com/sluice-storage/sluice/internal/csiserver"
+	"github.com/sluice-storage/sluice/csi/blkio"
+	"github.com/sluice-storage/sluice/csi/cgroup"
+	"github.com/sluice-storage/sluice/csi/csiserver"
+	"github.com/sluice-storage/sluice/csi/staged"
 	"github.com/sluice-storage/sluice/internal/keylock"
 	"github.com/sluice-storage/sluice/internal/workloop"
 )

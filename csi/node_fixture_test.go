@@ -20,7 +20,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/csi"
-	host "github.com/sluice-storage/sluice/csi/internal/hosttest"
+	host "github.com/sluice-storage/sluice/csi/hosttest"
 )
 
 const (

@@ -11,9 +11,9 @@ import (
 	"google.golang.org/grpc/status"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/csi/internal/device"
-	"github.com/sluice-storage/sluice/csi/internal/mount"
-	"github.com/sluice-storage/sluice/csi/internal/staged"
+	"github.com/sluice-storage/sluice/csi/device"
+	"github.com/sluice-storage/sluice/csi/mount"
+	"github.com/sluice-storage/sluice/csi/staged"
 )
 
 // NodeExpandVolume goes by the volume's record, and not by the path that it is

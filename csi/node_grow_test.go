@@ -14,8 +14,8 @@ import (
 	"google.golang.org/grpc/codes"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	host "github.com/sluice-storage/sluice/csi/internal/hosttest"
-	"github.com/sluice-storage/sluice/csi/internal/mount"
+	host "github.com/sluice-storage/sluice/csi/hosttest"
+	"github.com/sluice-storage/sluice/csi/mount"
 )
 
 const grownSize = 2 * host.ImageSize

@@ -11,9 +11,9 @@ import (
 	"google.golang.org/grpc/status"
 	"k8s.io/apimachinery/pkg/util/validation"
 
-	"github.com/sluice-storage/sluice/csi/internal/device"
-	"github.com/sluice-storage/sluice/csi/internal/mount"
-	"github.com/sluice-storage/sluice/csi/internal/staged"
+	"github.com/sluice-storage/sluice/csi/device"
+	"github.com/sluice-storage/sluice/csi/mount"
+	"github.com/sluice-storage/sluice/csi/staged"
 )
 
 // nodeService checks the kubelet's requests and hands them to the Node.

@@ -11,8 +11,8 @@ import (
 	"google.golang.org/grpc/status"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/csi/internal/mount"
-	"github.com/sluice-storage/sluice/csi/internal/staged"
+	"github.com/sluice-storage/sluice/csi/mount"
+	"github.com/sluice-storage/sluice/csi/staged"
 )
 
 // publishShared stages a ReadOnlyMany volume for its first pod here, as a reader

@@ -11,7 +11,7 @@ import (
 	"google.golang.org/grpc/codes"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	host "github.com/sluice-storage/sluice/csi/internal/hosttest"
+	host "github.com/sluice-storage/sluice/csi/hosttest"
 )
 
 const podC = "cccccccc-1111-2222-3333-444455556666"

@@ -12,9 +12,9 @@ import (
 	"google.golang.org/grpc/status"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/csi/internal/device"
-	"github.com/sluice-storage/sluice/csi/internal/mount"
-	"github.com/sluice-storage/sluice/csi/internal/staged"
+	"github.com/sluice-storage/sluice/csi/device"
+	"github.com/sluice-storage/sluice/csi/mount"
+	"github.com/sluice-storage/sluice/csi/staged"
 )
 
 // undoTimeout bounds the detach after a stage that failed.

@@ -4,7 +4,7 @@ import (
 	"context"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/csi/internal/mount"
+	"github.com/sluice-storage/sluice/csi/mount"
 )
 
 // Sync writes back what this node's kernel holds of a volume, if it is staged here for

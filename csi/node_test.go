@@ -14,8 +14,8 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/csi"
-	host "github.com/sluice-storage/sluice/csi/internal/hosttest"
-	"github.com/sluice-storage/sluice/csi/internal/mount"
+	host "github.com/sluice-storage/sluice/csi/hosttest"
+	"github.com/sluice-storage/sluice/csi/mount"
 )
 
 func eachFilesystem(t *testing.T, test func(*testing.T, *nodeFixture)) {

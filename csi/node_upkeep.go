@@ -7,10 +7,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/sluice-storage/sluice/csi/internal/cgroup"
-	"github.com/sluice-storage/sluice/csi/internal/device"
-	"github.com/sluice-storage/sluice/csi/internal/mount"
-	"github.com/sluice-storage/sluice/csi/internal/staged"
+	"github.com/sluice-storage/sluice/csi/cgroup"
+	"github.com/sluice-storage/sluice/csi/device"
+	"github.com/sluice-storage/sluice/csi/mount"
+	"github.com/sluice-storage/sluice/csi/staged"
 )
 
 // lookAgain is how soon a volume is seen to if it is busy, or held elsewhere.

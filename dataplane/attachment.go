@@ -10,14 +10,14 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/sluice-storage/sluice/dataplane/internal/aio"
-	"github.com/sluice-storage/sluice/dataplane/internal/engine"
-	"github.com/sluice-storage/sluice/dataplane/internal/folder"
-	"github.com/sluice-storage/sluice/dataplane/internal/frontend"
-	"github.com/sluice-storage/sluice/dataplane/internal/geometry"
-	"github.com/sluice-storage/sluice/dataplane/internal/nbd"
-	"github.com/sluice-storage/sluice/dataplane/internal/replica"
-	"github.com/sluice-storage/sluice/dataplane/internal/wire"
+	"github.com/sluice-storage/sluice/dataplane/aio"
+	"github.com/sluice-storage/sluice/dataplane/engine"
+	"github.com/sluice-storage/sluice/dataplane/folder"
+	"github.com/sluice-storage/sluice/dataplane/frontend"
+	"github.com/sluice-storage/sluice/dataplane/geometry"
+	"github.com/sluice-storage/sluice/dataplane/nbd"
+	"github.com/sluice-storage/sluice/dataplane/replica"
+	"github.com/sluice-storage/sluice/dataplane/wire"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 

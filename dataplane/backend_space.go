@@ -1,8 +1,8 @@
 package dataplane
 
 import (
-	"github.com/sluice-storage/sluice/dataplane/internal/folder"
-	"github.com/sluice-storage/sluice/dataplane/internal/store"
+	"github.com/sluice-storage/sluice/dataplane/folder"
+	"github.com/sluice-storage/sluice/dataplane/store"
 )
 
 // ErrReplicaMissing means that a backend's disk is there, and a replica is not on it.

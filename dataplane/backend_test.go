@@ -10,7 +10,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/sluice-storage/sluice/dataplane/internal/folder"
+	"github.com/sluice-storage/sluice/dataplane/folder"
 )
 
 func TestUnfitFoldersAreRefused(t *testing.T) {

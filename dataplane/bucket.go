@@ -7,10 +7,10 @@ import (
 	"fmt"
 	"io"
 
-	"github.com/sluice-storage/sluice/dataplane/internal/geometry"
-	"github.com/sluice-storage/sluice/dataplane/internal/objects"
-	"github.com/sluice-storage/sluice/dataplane/internal/s3store"
-	"github.com/sluice-storage/sluice/dataplane/internal/store"
+	"github.com/sluice-storage/sluice/dataplane/geometry"
+	"github.com/sluice-storage/sluice/dataplane/s3store"
+	"github.com/sluice-storage/sluice/dataplane/store"
+	"github.com/sluice-storage/sluice/internal/objectstore"
 )
 
 // MaxBucketVolumeSize is the largest volume that may have a replica in a bucket.
@@ -43,21 +43,21 @@ func (Credentials) MarshalText() ([]byte, error) { return []byte(redacted), nil 
 
 var (
 	// ErrBucketDenied means that the credentials are wrong, or lack a permission.
-	ErrBucketDenied = objects.ErrDenied
+	ErrBucketDenied = objectstore.ErrDenied
 	// ErrBucketMissing means that the server has no such bucket.
-	ErrBucketMissing = objects.ErrNoBucket
+	ErrBucketMissing = objectstore.ErrNoBucket
 	// ErrBucketUnconditional means that the server does not honour conditional
 	// writes, on which fencing rests.
-	ErrBucketUnconditional = objects.ErrUnconditional
+	ErrBucketUnconditional = objectstore.ErrUnconditional
 	// ErrBucketInvalid means that a field of a Bucket is malformed, or names the wrong region.
-	ErrBucketInvalid = objects.ErrInvalid
+	ErrBucketInvalid = objectstore.ErrInvalid
 	// ErrReplicaLost means that a bucket answers, and that the replica in it is
 	// missing or cannot be used.
 	ErrReplicaLost = errors.New("the bucket has lost the replica")
 )
 
-func (b Bucket) config() objects.Config {
-	return objects.Config{Endpoint: b.Endpoint, Region: b.Region, Bucket: b.Name, Prefix: b.Prefix, Keys: objects.Keys{
+func (b Bucket) config() objectstore.Config {
+	return objectstore.Config{Endpoint: b.Endpoint, Region: b.Region, Bucket: b.Name, Prefix: b.Prefix, Keys: objectstore.Keys{
 		ID: b.Credentials.AccessKeyID, Secret: b.Credentials.SecretAccessKey, Token: b.Credentials.SessionToken,
 	}}
 }
@@ -67,12 +67,12 @@ func bucketFolder(volume string) string { return "replicas/" + volume + "/" }
 // ProbeBucket checks that a bucket can hold replicas, with four PUTs, a listing,
 // a GET and a DELETE.
 func ProbeBucket(ctx context.Context, b Bucket) error {
-	return objects.Probe(ctx, objects.NewClient(b.config()))
+	return objectstore.Probe(ctx, objectstore.NewClient(b.config()))
 }
 
 // PingBucket checks with one GET that a bucket answers.
 func PingBucket(ctx context.Context, b Bucket) error {
-	return objects.Ping(ctx, objects.NewClient(b.config()))
+	return objectstore.Ping(ctx, objectstore.NewClient(b.config()))
 }
 
 // EnsureBucketReplica returns the ID of a volume's replica in a bucket. That of
@@ -82,7 +82,7 @@ func EnsureBucketReplica(ctx context.Context, b Bucket, volume string, size int6
 	if err := checkName(volume); err != nil {
 		return "", err
 	}
-	client, info := objects.NewClient(b.config()), store.Info{Size: size, Zone: geometry.Standard.Zone}
+	client, info := objectstore.NewClient(b.config()), store.Info{Size: size, Zone: geometry.Standard.Zone}
 	if member {
 		info, _, err = s3store.Describe(ctx, client, bucketFolder(volume))
 	} else {
@@ -112,5 +112,5 @@ func RemoveBucketReplica(ctx context.Context, b Bucket, volume string) error {
 	if err := checkName(volume); err != nil {
 		return err
 	}
-	return s3store.Remove(ctx, objects.NewClient(b.config()), bucketFolder(volume))
+	return s3store.Remove(ctx, objectstore.NewClient(b.config()), bucketFolder(volume))
 }

@@ -7,10 +7,10 @@ import (
 	"sync"
 	"time"
 
-	"github.com/sluice-storage/sluice/dataplane/internal/gate"
-	"github.com/sluice-storage/sluice/dataplane/internal/objects"
-	"github.com/sluice-storage/sluice/dataplane/internal/replica"
-	"github.com/sluice-storage/sluice/dataplane/internal/s3store"
+	"github.com/sluice-storage/sluice/dataplane/gate"
+	"github.com/sluice-storage/sluice/dataplane/replica"
+	"github.com/sluice-storage/sluice/dataplane/s3store"
+	"github.com/sluice-storage/sluice/internal/objectstore"
 )
 
 // bucketReplica is a replica in a bucket, its replica.Host and its s3store.Host.
@@ -18,7 +18,7 @@ type bucketReplica struct {
 	*replica.Replica
 	volume string
 	log    *slog.Logger
-	client *objects.Client
+	client *objectstore.Client
 	gate   *bucketGate
 	// chores is the flow that pays for garbage collection.
 	chores *gate.Flow
@@ -29,10 +29,10 @@ type bucketReplica struct {
 	closed bool
 }
 
-func newBucketReplica(a *attachment, backend string, config objects.Config) *bucketReplica {
+func newBucketReplica(a *attachment, backend string, config objectstore.Config) *bucketReplica {
 	r := &bucketReplica{
 		volume: a.volume, log: a.log.With("backend", backend),
-		client: objects.NewClient(config), gate: a.node.bucketGates.acquire(backend),
+		client: objectstore.NewClient(config), gate: a.node.bucketGates.acquire(backend),
 	}
 	r.chores = r.gate.NewFlow(gate.Contract{})
 	r.Replica = replica.New(r)

@@ -7,9 +7,9 @@ import (
 	"maps"
 	"sync"
 
-	"github.com/sluice-storage/sluice/dataplane/internal/engine"
-	"github.com/sluice-storage/sluice/dataplane/internal/frontend"
-	"github.com/sluice-storage/sluice/dataplane/internal/objects"
+	"github.com/sluice-storage/sluice/dataplane/engine"
+	"github.com/sluice-storage/sluice/dataplane/frontend"
+	"github.com/sluice-storage/sluice/internal/objectstore"
 )
 
 // maxSavedBuckets leaves the rest of a device's state to the engine, which ends if it cannot save.
@@ -17,7 +17,7 @@ const maxSavedBuckets = frontend.MaxState / 2
 
 // savedBucket is all that is needed to reach a replica in a bucket.
 type savedBucket struct {
-	objects.Config
+	objectstore.Config
 	Rates engine.Rates `json:"rates,omitzero"`
 }
 
@@ -35,7 +35,7 @@ func bucketsOf(s Settings, old map[string]savedBucket, inUse []engine.ReplicaSta
 			continue
 		}
 		b := savedBucket{Config: r.Bucket.config(), Rates: engine.Rates(r.Rates)}
-		if b.Keys == (objects.Keys{}) {
+		if b.Keys == (objectstore.Keys{}) {
 			b.Keys = old[r.Backend].Keys
 		}
 		buckets[r.Backend] = b

@@ -8,8 +8,8 @@ import (
 	"slices"
 	"strings"
 
-	"github.com/sluice-storage/sluice/dataplane/internal/cache"
-	"github.com/sluice-storage/sluice/dataplane/internal/objects"
+	"github.com/sluice-storage/sluice/dataplane/cache"
+	"github.com/sluice-storage/sluice/internal/objectstore"
 )
 
 // Cache is a cache volume: a read-only view of a folder in a bucket.
@@ -110,6 +110,6 @@ func (n *Node) UnmountCache(target string) (id string, err error) { return n.cac
 
 // PingHome checks with one short listing that a bucket can be a cache's home.
 func PingHome(ctx context.Context, b Bucket) error {
-	_, _, err := objects.NewDistantClient(b.config()).Children(ctx, "", "", 1)
+	_, _, err := objectstore.NewDistantClient(b.config()).Children(ctx, "", "", 1)
 	return err
 }

@@ -1,8 +1,8 @@
 package dataplane
 
 import (
-	"github.com/sluice-storage/sluice/dataplane/internal/engine"
-	"github.com/sluice-storage/sluice/dataplane/internal/wire"
+	"github.com/sluice-storage/sluice/dataplane/engine"
+	"github.com/sluice-storage/sluice/dataplane/wire"
 )
 
 // The exported types are kept apart from the engine's, which are free to change.

@@ -9,8 +9,8 @@ import (
 	"log/slog"
 	"time"
 
-	"github.com/sluice-storage/sluice/dataplane/internal/engine"
-	"github.com/sluice-storage/sluice/dataplane/internal/folder"
+	"github.com/sluice-storage/sluice/dataplane/engine"
+	"github.com/sluice-storage/sluice/dataplane/folder"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 

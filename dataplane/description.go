@@ -10,8 +10,8 @@ import (
 	"path/filepath"
 	"time"
 
-	"github.com/sluice-storage/sluice/dataplane/internal/folder"
-	"github.com/sluice-storage/sluice/dataplane/internal/objects"
+	"github.com/sluice-storage/sluice/dataplane/folder"
+	"github.com/sluice-storage/sluice/internal/objectstore"
 )
 
 // descriptionName is a file in a replica's folder, on a disk or in a bucket:
@@ -84,9 +84,9 @@ func DescribeInBucket(ctx context.Context, b Bucket, volume string, description 
 	if err := checkName(volume); err != nil {
 		return err
 	}
-	client, key := objects.NewClient(b.config()), bucketFolder(volume)+descriptionName
-	stored, err := client.Get(ctx, key, objects.Range{})
-	if err != nil && !errors.Is(err, objects.ErrNotFound) {
+	client, key := objectstore.NewClient(b.config()), bucketFolder(volume)+descriptionName
+	stored, err := client.Get(ctx, key, objectstore.Range{})
+	if err != nil && !errors.Is(err, objectstore.ErrNotFound) {
 		return err
 	}
 	next := nextDescription(stored.Data, description)
@@ -95,7 +95,7 @@ func DescribeInBucket(ctx context.Context, b Bucket, volume string, description 
 	}
 	data, err := json.Marshal(next)
 	if err == nil {
-		_, err = client.Put(ctx, key, append(data, '\n'), objects.Condition{})
+		_, err = client.Put(ctx, key, append(data, '\n'), objectstore.Condition{})
 	}
 	return err
 }

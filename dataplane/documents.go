@@ -1,6 +1,6 @@
 package dataplane
 
-import "github.com/sluice-storage/sluice/dataplane/internal/folder"
+import "github.com/sluice-storage/sluice/dataplane/folder"
 
 // Stamp opens each stored JSON document, and says what it is.
 type Stamp = folder.Stamp

@@ -12,10 +12,10 @@ import (
 	"slices"
 	"time"
 
-	"github.com/sluice-storage/sluice/dataplane/internal/geometry"
-	"github.com/sluice-storage/sluice/dataplane/internal/objects"
-	"github.com/sluice-storage/sluice/dataplane/internal/s3store"
-	"github.com/sluice-storage/sluice/dataplane/internal/store"
+	"github.com/sluice-storage/sluice/dataplane/geometry"
+	"github.com/sluice-storage/sluice/dataplane/s3store"
+	"github.com/sluice-storage/sluice/dataplane/store"
+	"github.com/sluice-storage/sluice/internal/objectstore"
 )
 
 const (
@@ -201,21 +201,21 @@ func writeSparse(out *os.File, offset int64, data []byte) error {
 
 // copiedObjects are a replica's objects, copied from its bucket to a folder. They are only read.
 type copiedObjects struct {
-	objects.Store
+	objectstore.Store
 	folder string
 }
 
-func (c copiedObjects) Get(_ context.Context, key string, part objects.Range) (objects.Object, error) {
+func (c copiedObjects) Get(_ context.Context, key string, part objectstore.Range) (objectstore.Object, error) {
 	f, err := os.Open(filepath.Join(c.folder, key))
 	if errors.Is(err, fs.ErrNotExist) {
-		return objects.Object{}, objects.ErrNotFound
+		return objectstore.Object{}, objectstore.ErrNotFound
 	} else if err != nil {
-		return objects.Object{}, err
+		return objectstore.Object{}, err
 	}
 	var source io.Reader = f
 	if part.Length > 0 {
 		source = io.NewSectionReader(f, part.Offset, part.Length)
 	}
 	data, err := io.ReadAll(source)
-	return objects.Object{Data: data}, errors.Join(err, f.Close())
+	return objectstore.Object{Data: data}, errors.Join(err, f.Close())
 }

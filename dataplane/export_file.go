@@ -8,7 +8,7 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/sluice-storage/sluice/dataplane/internal/store"
+	"github.com/sluice-storage/sluice/dataplane/store"
 )
 
 // writeWhole makes a file that has its name only once it is whole and durable. It replaces none.

@@ -7,9 +7,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/sluice-storage/sluice/dataplane/internal/engine"
-	"github.com/sluice-storage/sluice/dataplane/internal/fill"
-	"github.com/sluice-storage/sluice/dataplane/internal/geometry"
+	"github.com/sluice-storage/sluice/dataplane/engine"
+	"github.com/sluice-storage/sluice/dataplane/fill"
+	"github.com/sluice-storage/sluice/dataplane/geometry"
 )
 
 const (

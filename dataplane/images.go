@@ -11,9 +11,9 @@ import (
 	"path/filepath"
 	"slices"
 
-	"github.com/sluice-storage/sluice/dataplane/internal/folder"
-	"github.com/sluice-storage/sluice/dataplane/internal/geometry"
-	"github.com/sluice-storage/sluice/dataplane/internal/store"
+	"github.com/sluice-storage/sluice/dataplane/folder"
+	"github.com/sluice-storage/sluice/dataplane/geometry"
+	"github.com/sluice-storage/sluice/dataplane/store"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 

@@ -7,9 +7,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/sluice-storage/sluice/dataplane/internal/objects"
-	"github.com/sluice-storage/sluice/dataplane/internal/s3store"
-	"github.com/sluice-storage/sluice/dataplane/internal/store"
+	"github.com/sluice-storage/sluice/dataplane/s3store"
+	"github.com/sluice-storage/sluice/dataplane/store"
+	"github.com/sluice-storage/sluice/internal/objectstore"
 )
 
 // headless is the version of what is left of a replica once its head has gone.
@@ -17,7 +17,7 @@ const headless = "headless"
 
 // BucketImages is Images for a bucket. It takes a listing for each thousand.
 func BucketImages(ctx context.Context, b Bucket) (places []ImagePlace, err error) {
-	client := objects.NewClient(b.config())
+	client := objectstore.NewClient(b.config())
 	for token := ""; ; {
 		children, next, err := client.Children(ctx, "replicas/", token, 1000)
 		if err != nil {
@@ -34,12 +34,12 @@ func BucketImages(ctx context.Context, b Bucket) (places []ImagePlace, err error
 	}
 }
 
-func bucketVersion(ctx context.Context, in objects.Store, volume string) (string, error) {
+func bucketVersion(ctx context.Context, in objectstore.Store, volume string) (string, error) {
 	if err := checkName(volume); err != nil {
 		return "", err
 	}
-	head, err := in.Get(ctx, bucketFolder(volume)+"head", objects.Range{})
-	if !errors.Is(err, objects.ErrNotFound) {
+	head, err := in.Get(ctx, bucketFolder(volume)+"head", objectstore.Range{})
+	if !errors.Is(err, objectstore.ErrNotFound) {
 		return digestOf(head.Data), err
 	}
 	page, err := in.List(ctx, bucketFolder(volume), "")
@@ -51,13 +51,13 @@ func bucketVersion(ctx context.Context, in objects.Store, volume string) (string
 
 // ExamineInBucket is Examine for a bucket. It disturbs no engine.
 func ExamineInBucket(ctx context.Context, b Bucket, volume string) (image Image, err error) {
-	client := objects.NewClient(b.config())
+	client := objectstore.NewClient(b.config())
 	if image.Version, err = bucketVersion(ctx, client, volume); err != nil {
 		return image, err
 	}
-	if stored, err := client.Get(ctx, bucketFolder(volume)+descriptionName, objects.Range{}); err == nil {
+	if stored, err := client.Get(ctx, bucketFolder(volume)+descriptionName, objectstore.Range{}); err == nil {
 		image.Description, _ = decodeDescription(stored.Data) // It then has none.
-	} else if !errors.Is(err, objects.ErrNotFound) {
+	} else if !errors.Is(err, objectstore.ErrNotFound) {
 		return image, err
 	}
 	r, err := s3store.OpenReadOnly(s3store.Config{Objects: client, Folder: bucketFolder(volume), Host: readingHost{}})
@@ -76,7 +76,7 @@ func EraseInBucket(ctx context.Context, b Bucket, volume, version string, allowe
 	if err := allowed(); err != nil {
 		return err
 	}
-	if now, err := bucketVersion(ctx, objects.NewClient(b.config()), volume); err != nil {
+	if now, err := bucketVersion(ctx, objectstore.NewClient(b.config()), volume); err != nil {
 		return err
 	} else if now != version {
 		return ErrImageChanged

@@ -3,9 +3,9 @@ package dataplane
 import (
 	"time"
 
-	"github.com/sluice-storage/sluice/dataplane/internal/gate"
-	"github.com/sluice-storage/sluice/dataplane/internal/replica"
-	"github.com/sluice-storage/sluice/dataplane/internal/wire"
+	"github.com/sluice-storage/sluice/dataplane/gate"
+	"github.com/sluice-storage/sluice/dataplane/replica"
+	"github.com/sluice-storage/sluice/dataplane/wire"
 	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
 

@@ -5,10 +5,10 @@ import (
 	"errors"
 	"slices"
 
-	"github.com/sluice-storage/sluice/dataplane/internal/block"
-	"github.com/sluice-storage/sluice/dataplane/internal/buffer"
-	"github.com/sluice-storage/sluice/dataplane/internal/objects"
-	"github.com/sluice-storage/sluice/dataplane/internal/s3store"
+	"github.com/sluice-storage/sluice/dataplane/block"
+	"github.com/sluice-storage/sluice/dataplane/buffer"
+	"github.com/sluice-storage/sluice/dataplane/s3store"
+	"github.com/sluice-storage/sluice/internal/objectstore"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
@@ -26,7 +26,7 @@ func BucketMemory(ctx context.Context, b Bucket, volume string) (lineage.Replica
 	if err := checkName(volume); err != nil {
 		return lineage.Replica{}, err
 	}
-	info, memory, err := s3store.Describe(ctx, objects.NewClient(b.config()), bucketFolder(volume))
+	info, memory, err := s3store.Describe(ctx, objectstore.NewClient(b.config()), bucketFolder(volume))
 	return memory.Of(info), lostIfGone(err)
 }
 

@@ -15,9 +15,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/sluice-storage/sluice/dataplane/internal/cache"
-	"github.com/sluice-storage/sluice/dataplane/internal/keeper"
-	"github.com/sluice-storage/sluice/dataplane/internal/wire"
+	"github.com/sluice-storage/sluice/dataplane/cache"
+	"github.com/sluice-storage/sluice/dataplane/keeper"
+	"github.com/sluice-storage/sluice/dataplane/wire"
 )
 
 const (

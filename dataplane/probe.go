@@ -8,11 +8,11 @@ import (
 	"net"
 	"sync"
 
-	"github.com/sluice-storage/sluice/dataplane/internal/gate"
-	"github.com/sluice-storage/sluice/dataplane/internal/probe"
-	"github.com/sluice-storage/sluice/dataplane/internal/replica"
-	"github.com/sluice-storage/sluice/dataplane/internal/store"
-	"github.com/sluice-storage/sluice/dataplane/internal/wire"
+	"github.com/sluice-storage/sluice/dataplane/gate"
+	"github.com/sluice-storage/sluice/dataplane/probe"
+	"github.com/sluice-storage/sluice/dataplane/replica"
+	"github.com/sluice-storage/sluice/dataplane/store"
+	"github.com/sluice-storage/sluice/dataplane/wire"
 	"github.com/sluice-storage/sluice/internal/policy/rating"
 	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )

@@ -6,7 +6,7 @@ import (
 	"fmt"
 	"slices"
 
-	"github.com/sluice-storage/sluice/dataplane/internal/engine"
+	"github.com/sluice-storage/sluice/dataplane/engine"
 )
 
 // AttachReader starts a read-only device, and returns once a member serves it.

@@ -8,9 +8,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/sluice-storage/sluice/dataplane/internal/gate"
-	"github.com/sluice-storage/sluice/dataplane/internal/replica"
-	"github.com/sluice-storage/sluice/dataplane/internal/wire"
+	"github.com/sluice-storage/sluice/dataplane/gate"
+	"github.com/sluice-storage/sluice/dataplane/replica"
+	"github.com/sluice-storage/sluice/dataplane/wire"
 )
 
 // VolumeUse is what a volume's reads and writes have taken of one backend, from

@@ -11,10 +11,10 @@ import (
 	"strings"
 	"time"
 
-	"github.com/sluice-storage/sluice/dataplane/internal/engine"
-	"github.com/sluice-storage/sluice/dataplane/internal/folder"
-	"github.com/sluice-storage/sluice/dataplane/internal/frontend"
-	"github.com/sluice-storage/sluice/dataplane/internal/geometry"
+	"github.com/sluice-storage/sluice/dataplane/engine"
+	"github.com/sluice-storage/sluice/dataplane/folder"
+	"github.com/sluice-storage/sluice/dataplane/frontend"
+	"github.com/sluice-storage/sluice/dataplane/geometry"
 )
 
 // sealTimeout bounds the part of a detach that only spares the next attach some work.

@@ -7,8 +7,8 @@ import (
 	"path/filepath"
 	"testing"
 
-	"github.com/sluice-storage/sluice/dataplane/internal/engine"
-	"github.com/sluice-storage/sluice/dataplane/internal/folder"
+	"github.com/sluice-storage/sluice/dataplane/engine"
+	"github.com/sluice-storage/sluice/dataplane/folder"
 )
 
 func (n *rigNode) file(name string) string {

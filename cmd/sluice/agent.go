@@ -11,7 +11,7 @@ import (
 	"github.com/spf13/cobra"
 	"sigs.k8s.io/controller-runtime/pkg/client/config"
 
-	"github.com/sluice-storage/sluice/internal/agent"
+	"github.com/sluice-storage/sluice/agent"
 	"github.com/sluice-storage/sluice/internal/policy/space"
 )
 

@@ -8,8 +8,8 @@ import (
 	"github.com/spf13/cobra"
 	"k8s.io/client-go/tools/clientcmd"
 
-	"github.com/sluice-storage/sluice/internal/remote"
-	"github.com/sluice-storage/sluice/internal/textual"
+	"github.com/sluice-storage/sluice/cli/remote"
+	"github.com/sluice-storage/sluice/cli/textual"
 )
 
 // clusterFlags are kubectl's own, for finding a cluster.

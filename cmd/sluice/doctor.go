@@ -5,10 +5,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/sluice-storage/sluice/internal/doctor"
-	"github.com/sluice-storage/sluice/internal/nodecheck"
-	"github.com/sluice-storage/sluice/internal/remote"
-	"github.com/sluice-storage/sluice/internal/textual"
+	"github.com/sluice-storage/sluice/agent/nodecheck"
+	"github.com/sluice-storage/sluice/cli/doctor"
+	"github.com/sluice-storage/sluice/cli/remote"
+	"github.com/sluice-storage/sluice/cli/textual"
 )
 
 func newDoctorCommand() *cobra.Command {

@@ -6,8 +6,8 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/sluice-storage/sluice/internal/inspect"
-	"github.com/sluice-storage/sluice/internal/remote"
+	"github.com/sluice-storage/sluice/cli/inspect"
+	"github.com/sluice-storage/sluice/cli/remote"
 )
 
 func newExplainCommand() *cobra.Command {

@@ -6,7 +6,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/sluice-storage/sluice/internal/recovery"
+	"github.com/sluice-storage/sluice/cli/recovery"
 )
 
 func newExportCommand() *cobra.Command {

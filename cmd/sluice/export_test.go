@@ -9,9 +9,9 @@ import (
 
 func TestExportSaysWhatItWroteAndFailsOnBadBlocks(t *testing.T) {
 	folder, image := t.TempDir(), filepath.Join(t.TempDir(), "db.img")
-	description, err := os.ReadFile("../../internal/recovery/testdata/description-v1.json")
+	description, err := os.ReadFile("../../cli/recovery/testdata/description-v1.json")
 	if err == nil {
-		err = os.CopyFS(folder, os.DirFS("../../dataplane/internal/s3store/testdata/v1"))
+		err = os.CopyFS(folder, os.DirFS("../../dataplane/s3store/testdata/v1"))
 	}
 	if err == nil {
 		err = os.WriteFile(filepath.Join(folder, "description.json"), description, 0o600)

@@ -9,7 +9,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/sluice-storage/sluice/internal/extract"
+	"github.com/sluice-storage/sluice/batch/extract"
 )
 
 func newExtractCommand() *cobra.Command {

@@ -17,7 +17,7 @@ import (
 	"k8s.io/klog/v2"
 	ctrllog "sigs.k8s.io/controller-runtime/pkg/log"
 
-	"github.com/sluice-storage/sluice/internal/extract"
+	"github.com/sluice-storage/sluice/batch/extract"
 	"github.com/sluice-storage/sluice/internal/version"
 )
 

@@ -11,10 +11,10 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/sluice-storage/sluice/internal/manifest"
-	"github.com/sluice-storage/sluice/internal/plan"
+	"github.com/sluice-storage/sluice/cli/manifest"
+	"github.com/sluice-storage/sluice/cli/plan"
+	"github.com/sluice-storage/sluice/cli/remote"
 	"github.com/sluice-storage/sluice/internal/policy/readplan"
-	"github.com/sluice-storage/sluice/internal/remote"
 )
 
 var strategies = map[string]readplan.Strategy{"base": readplan.Base, "optwait": readplan.OptWait, "best": readplan.Best}

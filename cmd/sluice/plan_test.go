@@ -11,7 +11,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/sluice-storage/sluice/internal/plan"
+	"github.com/sluice-storage/sluice/cli/plan"
 )
 
 func runPlan(t *testing.T, stdin string, args ...string) (output string, status int) {
@@ -22,7 +22,7 @@ func volumeWith(spec string) string {
 	return "{apiVersion: storage.sluice.dev/v1alpha1, kind: QoSVolume, metadata: {name: db}, spec: {size: 1Gi, " + spec + "}}"
 }
 
-const paper = "../../hack/papers/internal/readcost/"
+const paper = "../../hack/papers/readcost/"
 
 func TestPlanGivesThePapersCosts(t *testing.T) {
 	text, err := os.ReadFile(paper + "latency-table.csv")

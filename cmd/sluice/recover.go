@@ -11,9 +11,9 @@ import (
 	"k8s.io/apimachinery/pkg/types"
 	"k8s.io/apimachinery/pkg/util/validation"
 
-	"github.com/sluice-storage/sluice/internal/recovery"
-	"github.com/sluice-storage/sluice/internal/remote"
-	"github.com/sluice-storage/sluice/internal/textual"
+	"github.com/sluice-storage/sluice/cli/recovery"
+	"github.com/sluice-storage/sluice/cli/remote"
+	"github.com/sluice-storage/sluice/cli/textual"
 )
 
 func newRecoverCommand() *cobra.Command {

@@ -11,8 +11,8 @@ import (
 	"golang.org/x/term"
 	"k8s.io/apimachinery/pkg/labels"
 
-	"github.com/sluice-storage/sluice/internal/inspect"
-	"github.com/sluice-storage/sluice/internal/remote"
+	"github.com/sluice-storage/sluice/cli/inspect"
+	"github.com/sluice-storage/sluice/cli/remote"
 )
 
 // monitored gives a command the flags and arguments that pick volumes, and runs it with their monitor.

@@ -16,7 +16,7 @@ import (
 // startMemdisk returns the frontend's device over memory.
 func startMemdisk(r *rig, flush time.Duration) (device string, err error) {
 	program := r.path("memdisk")
-	if _, err := r.output("go", "build", "-o", program, "github.com/sluice-storage/sluice/dataplane/internal/frontend/memdisk"); err != nil {
+	if _, err := r.output("go", "build", "-o", program, "github.com/sluice-storage/sluice/dataplane/frontend/memdisk"); err != nil {
 		return "", err
 	}
 	server := exec.Command(program, "-size", fmt.Sprint(volumeSize), "-flush", flush.String())

@@ -9,12 +9,12 @@ import (
 	"flag"
 	"os"
 
-	"github.com/sluice-storage/sluice/hack/papers/internal/batch"
-	"github.com/sluice-storage/sluice/hack/papers/internal/classshares"
-	"github.com/sluice-storage/sluice/hack/papers/internal/experiment"
-	"github.com/sluice-storage/sluice/hack/papers/internal/ownership"
-	"github.com/sluice-storage/sluice/hack/papers/internal/readcost"
-	"github.com/sluice-storage/sluice/hack/papers/internal/replication"
+	"github.com/sluice-storage/sluice/hack/papers/batch"
+	"github.com/sluice-storage/sluice/hack/papers/classshares"
+	"github.com/sluice-storage/sluice/hack/papers/experiment"
+	"github.com/sluice-storage/sluice/hack/papers/ownership"
+	"github.com/sluice-storage/sluice/hack/papers/readcost"
+	"github.com/sluice-storage/sluice/hack/papers/replication"
 )
 
 var papers = []experiment.Paper{

@@ -12,7 +12,7 @@ import (
 	"testing"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/internal/inspect"
+	"github.com/sluice-storage/sluice/cli/inspect"
 	h "github.com/sluice-storage/sluice/test/internal/harness"
 )
 

@@ -17,7 +17,7 @@ import (
 	"sigs.k8s.io/yaml"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/internal/remote"
+	"github.com/sluice-storage/sluice/cli/remote"
 	h "github.com/sluice-storage/sluice/test/internal/harness"
 )
 

@@ -9,7 +9,7 @@ import (
 	"slices"
 	"testing"
 
-	"github.com/sluice-storage/sluice/internal/recovery"
+	"github.com/sluice-storage/sluice/cli/recovery"
 	h "github.com/sluice-storage/sluice/test/internal/harness"
 )
 

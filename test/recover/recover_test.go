@@ -16,7 +16,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/internal/recovery"
+	"github.com/sluice-storage/sluice/cli/recovery"
 	"github.com/sluice-storage/sluice/internal/s3test"
 	h "github.com/sluice-storage/sluice/test/internal/harness"
 )

@@ -12,7 +12,7 @@ import (
 	"strings"
 	"testing"
 
-	"github.com/sluice-storage/sluice/internal/inspect"
+	"github.com/sluice-storage/sluice/cli/inspect"
 	h "github.com/sluice-storage/sluice/test/internal/harness"
 )
 

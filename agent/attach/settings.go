@@ -1,0 +1,91 @@
+package attach
+
+import (
+	"errors"
+	"slices"
+
+	corev1 "k8s.io/api/core/v1"
+
+	"github.com/sluice-storage/sluice/agent/record"
+	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/internal/bucketkeys"
+)
+
+// checkKeys keeps an engine from dropping a member in a bucket only because this
+// agent has just started.
+func (a *Attacher) checkKeys(p *api.VolumePlacement) error {
+	if _, known := a.BucketKeys(); !known && slices.ContainsFunc(p.Spec.Replicas, func(r api.ReplicaLocation) bool { return r.S3 != nil }) {
+		return errors.New("the volume has a replica in a bucket, and the agent has not yet read the Secret " + bucketkeys.SecretName)
+	}
+	return nil
+}
+
+// settings has empty credentials where none are known, and the engine then keeps its own.
+func (a *Attacher) settings(p *api.VolumePlacement) dataplane.Settings {
+	keys, _ := a.BucketKeys()
+	settings := settingsOf(p, keys)
+	if p.Spec.ReadOnlyMany {
+		keepGrantedFloor(&settings, p, a.Record.Node)
+	}
+	return settings
+}
+
+// keepGrantedFloor leaves a node's engine only what is reserved for it. A replica's
+// own floor is that of all who are granted there.
+func keepGrantedFloor(settings *dataplane.Settings, p *api.VolumePlacement, node string) {
+	grant := record.Answer(p, node)
+	granted := grant != nil && grant.Refusal == ""
+	if granted && grant.Access == api.AccessWrite {
+		return
+	}
+	for i := range settings.Replicas {
+		replica := &settings.Replicas[i]
+		replica.Floor = dataplane.Rates{}
+		if granted && replica.Backend == grant.Backend {
+			replica.Floor = settings.Floor
+		}
+	}
+}
+
+func settingsOf(p *api.VolumePlacement, keys *corev1.Secret) dataplane.Settings {
+	contract := p.Spec.Contract
+	filling := p.Status.Contents == api.ContentsFilling
+	if filling {
+		// The contract is for pods. A copy takes what the backends have left over.
+		contract = api.Contract{}
+	}
+	settings := dataplane.Settings{
+		BytesPerSecond: contract.Bandwidth.Ceiling(),
+		IOPS:           contract.IOPS.Limit,
+		Floor:          floorOf(contract),
+		Soft:           contract.Admission == api.AdmissionSoft,
+		Weight:         int64(contract.Weight),
+		InDoubt:        p.Status.InDoubt,
+		Used:           p.Status.Contents == api.ContentsInUse,
+	}
+	if target := contract.Latency; target != nil {
+		settings.Latency = dataplane.LatencyTarget{Fraction: target.Percentile / 100, Within: target.Within.Duration}
+		if reads := contract.ReadPercent; reads != nil {
+			settings.Latency.ReadShare = new(float64(*reads) / 100)
+		}
+	}
+	for _, r := range p.Spec.Replicas {
+		replica := dataplane.Replica{
+			Backend: r.Backend, Node: r.Node, Address: r.Address, Retiring: r.Retiring,
+			Floor: dataplane.Rates(r.Floor), ReadCost: r.Cost.Read,
+		}
+		if filling {
+			replica.Floor = dataplane.Rates{}
+		}
+		for _, step := range r.Latency {
+			replica.Latency = append(replica.Latency, dataplane.LatencyStep{Fraction: step.Percentile / 100, Within: step.Within.Duration})
+		}
+		if r.S3 != nil {
+			replica.Bucket = new(bucketkeys.Bucket(r.S3.Bucket, bucketkeys.Credentials(keys, r.Backend)))
+			replica.Rates = dataplane.Rates(r.S3.Rates)
+		}
+		settings.Replicas = append(settings.Replicas, replica)
+	}
+	return settings
+}

@@ -1,0 +1,228 @@
+// Package image makes, checks and removes the replicas' files on this node, and
+// reports them in each placement's status.images.
+package image
+
+import (
+	"context"
+	"errors"
+	"log/slog"
+	"slices"
+	"time"
+
+	"github.com/sluice-storage/sluice/agent/patience"
+	"github.com/sluice-storage/sluice/agent/presence"
+	"github.com/sluice-storage/sluice/agent/record"
+	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
+)
+
+const (
+	checkHealthy = time.Minute
+	checkFaulty  = 5 * time.Second
+	// diskWait is how long a worker waits for a disk. One that does not answer is
+	// reported for its backend as a whole, and is no fault of any image.
+	diskWait = 5 * time.Second
+)
+
+// errOvertaken means that the cache is behind. The change that it lacks brings another call.
+var errOvertaken = errors.New("the placement has changed")
+
+// Store is the part of the data plane that keeps replicas.
+type Store interface {
+	EnsureReplica(backend, volume string, size int64, member bool) (id string, err error)
+	RemoveReplica(backend, volume string, purge bool) error
+	Memory(backend, volume string) (lineage.Replica, error)
+	KeepFork(backend, volume, id string) error
+	Fork(backend, volume string) (string, error)
+	ReplicaUsage(backend, volume string) (bytes int64, err error)
+	Cuts(backend, volume string) ([]string, error)
+	DropCut(backend, volume, name string) error
+}
+
+// Reconciler keeps this node's images as the placements want them.
+type Reconciler struct {
+	Store  Store
+	Record record.Record
+	// Cached returns a placement that may be stale, or nil.
+	Cached func(volume string) *api.VolumePlacement
+	Nodes  *presence.Observer
+	Now    func() time.Time
+	Log    *slog.Logger
+
+	// Removing a large image is slow, and must not hold up the making of others.
+	opening, removing patience.Lanes
+	measured          measurements
+}
+
+// Reconcile does nothing about a placement that it cannot find. That is no
+// evidence that the data is not wanted.
+func (r *Reconciler) Reconcile(ctx context.Context, volume string) (again time.Duration, err error) {
+	p := r.Cached(volume)
+	if p == nil {
+		return 0, nil
+	}
+	for _, replica := range p.Spec.Replicas {
+		if replica.Node != r.Record.Node {
+			continue
+		}
+		step := r.keep
+		if unwanted(p, replica.Backend) {
+			step = r.remove
+		}
+		after, err := step(ctx, p, replica.Backend)
+		if errors.Is(err, patience.ErrNoAnswer) {
+			after = checkFaulty
+		} else if err != nil && !errors.Is(err, errOvertaken) && !errors.Is(err, record.ErrGone) {
+			return 0, err
+		}
+		if again == 0 || (after > 0 && after < again) {
+			again = after
+		}
+	}
+	return again, nil
+}
+
+// Stuck says whether a backend's disk has long failed to open or make an image.
+func (r *Reconciler) Stuck(backend string) bool { return r.opening.Overdue(backend) > 2*diskWait }
+
+func unwanted(p *api.VolumePlacement, backend string) bool {
+	replica, _ := record.Replica(p, backend)
+	_, member := record.Member(p, backend)
+	return p.DeletionTimestamp != nil || (replica.Retiring && !member)
+}
+
+func (r *Reconciler) keep(ctx context.Context, p *api.VolumePlacement, backend string) (time.Duration, error) {
+	if err := r.consult(ctx, p, backend); err != nil {
+		return 0, err
+	}
+	ensure := func(member bool) (string, error) {
+		return patience.Do(&r.opening, backend, diskWait, func() (string, error) {
+			return r.Store.EnsureReplica(backend, p.Name, p.Spec.Size.Value(), member)
+		})
+	}
+	// Opening changes nothing, so it needs no look at the record.
+	id, fault := ensure(true)
+	if _, member := record.Member(p, backend); fault != nil && !member && !errors.Is(fault, patience.ErrNoAnswer) {
+		if err := r.announce(ctx, p, backend); err != nil {
+			return 0, err
+		}
+		id, fault = ensure(false)
+	}
+	if errors.Is(fault, patience.ErrNoAnswer) {
+		return 0, fault
+	} else if fault != nil {
+		return checkFaulty, r.report(ctx, p, api.Image{Backend: backend, Fault: fault.Error(), Missing: errors.Is(fault, dataplane.ErrReplicaMissing)})
+	}
+	fork, err := patience.Do(&r.opening, backend, diskWait, func() (string, error) { return r.Store.Fork(backend, p.Name) })
+	if err != nil {
+		return 0, err
+	}
+	used, again, err := r.used(p, backend, id)
+	if err != nil {
+		return 0, err
+	}
+	if err := r.report(ctx, p, api.Image{Backend: backend, ID: id, Fork: fork, UsedBytes: used}); err != nil {
+		return 0, err
+	}
+	return again, r.dropCuts(ctx, p, backend)
+}
+
+// announce lists an image before it is made, so that the placement outlasts its
+// files. It confirms that the replica is no member, whose image is never made again.
+func (r *Reconciler) announce(ctx context.Context, cached *api.VolumePlacement, backend string) error {
+	_, err := r.Record.Update(ctx, cached.Name, func(p *api.VolumePlacement) error {
+		if _, member := record.Member(p, backend); member || !stillWanted(p, cached, backend) {
+			return errOvertaken
+		}
+		if _, listed := record.Image(p, backend); !listed {
+			p.Status.Images = append(p.Status.Images, api.Image{Backend: backend})
+		}
+		return nil
+	})
+	return err
+}
+
+func stillWanted(p, cached *api.VolumePlacement, backend string) bool {
+	_, placed := record.Replica(p, backend)
+	return p.UID == cached.UID && placed && !unwanted(p, backend)
+}
+
+func (r *Reconciler) report(ctx context.Context, cached *api.VolumePlacement, image api.Image) error {
+	if slices.Contains(cached.Status.Images, image) {
+		return nil
+	}
+	if image.Fault != "" {
+		r.Log.Warn("a replica cannot be used", "volume", cached.Name, "backend", image.Backend, "fault", image.Fault)
+	}
+	_, err := r.Record.Update(ctx, cached.Name, func(p *api.VolumePlacement) error {
+		i := slices.IndexFunc(p.Status.Images, func(listed api.Image) bool { return listed.Backend == image.Backend })
+		switch {
+		case image.Fault != "" && !p.Spec.Size.Equal(cached.Spec.Size):
+			// The image may only have grown before the cache has.
+			return errOvertaken
+		case i >= 0 && p.UID == cached.UID:
+			p.Status.Images[i] = image
+		case stillWanted(p, cached, image.Backend):
+			p.Status.Images = append(p.Status.Images, image)
+		}
+		return nil
+	})
+	return err
+}
+
+// memberAtHand does not go by Ready alone, which is stale while the controller is away.
+func (r *Reconciler) memberAtHand(ctx context.Context, p *api.VolumePlacement) bool {
+	return p.DataAtHand() &&
+		slices.ContainsFunc(p.Spec.Replicas, func(replica api.ReplicaLocation) bool {
+			return record.Sound(p, replica.Backend) && (replica.S3 != nil || r.Nodes.Present(ctx, replica.Node))
+		})
+}
+
+// remove acts only on a live read. Only a restore of etcd can undo either of its reasons: a
+// deleted placement is never attached, and a retiring replica never joins the in-sync set.
+func (r *Reconciler) remove(ctx context.Context, cached *api.VolumePlacement, backend string) (time.Duration, error) {
+	p, err := r.Record.Get(ctx, cached.Name)
+	if err != nil {
+		return 0, err
+	}
+	image, listed := record.Image(p, backend)
+	// The end of the request for a cut brings another call.
+	if !listed || !unwanted(p, backend) || record.KeepsCut(p, backend) {
+		return 0, nil
+	}
+	deleted := p.DeletionTimestamp != nil
+	// A placement can be deleted by mistake, while a PersistentVolume still names it.
+	if deleted && !p.Spec.Erase {
+		return 0, nil
+	}
+	// While no member is at hand, a replica that was given up may be all there is.
+	if !deleted && !r.memberAtHand(ctx, p) {
+		return checkFaulty, r.consult(ctx, p, backend)
+	}
+	if !deleted {
+		if spare, err := r.dispensable(ctx, p, backend); !spare || err != nil {
+			return checkFaulty, err
+		}
+	}
+	if holder := p.Status.Holder; deleted && holder != nil {
+		if verdict, err := r.Nodes.Judge(ctx, holder.Node); err != nil || !verdict.Dead {
+			return presence.Poll, err
+		}
+	}
+	_, err = patience.Do(&r.removing, backend, diskWait, func() (struct{}, error) {
+		return struct{}{}, r.Store.RemoveReplica(backend, p.Name, deleted)
+	})
+	if errors.Is(err, patience.ErrNoAnswer) {
+		return 0, err
+	} else if err != nil {
+		image.Fault = "cannot be removed: " + err.Error()
+		return checkFaulty, r.report(ctx, p, image)
+	}
+	r.Log.Info("removed a replica", "volume", p.Name, "backend", backend)
+	_, err = r.Record.Update(ctx, p.Name, func(p *api.VolumePlacement) error {
+		p.Status.Images = slices.DeleteFunc(p.Status.Images, func(i api.Image) bool { return i.Backend == backend })
+		return nil
+	})
+	return 0, err
+}

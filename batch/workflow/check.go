@@ -1,0 +1,191 @@
+package workflow
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"maps"
+	"slices"
+	"strings"
+
+	batchv1 "k8s.io/api/batch/v1"
+	corev1 "k8s.io/api/core/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/batch/homes"
+	"github.com/sluice-storage/sluice/internal/policy/pipeline"
+)
+
+// refusal is why a Workflow does not start.
+type refusal struct {
+	error
+	// forNow is set if it may yet, and otherwise it has failed.
+	forNow bool
+}
+
+// unsettled refuses for want of another object, which kubectl apply may be about to make.
+func (p *pass) unsettled(err error) refusal {
+	return refusal{err, !p.past(p.w.CreationTimestamp.Time, settleTicks)}
+}
+
+// prepare reads the spec, and checks a Workflow that has not started.
+func (p *pass) prepare(ctx context.Context) (err error) {
+	if p.sites, err = p.survey(ctx); err != nil {
+		return err
+	}
+	if p.placements, err = p.listPlacements(ctx); err != nil {
+		return err
+	}
+	if p.plan, err = compile(p.w.Spec, p.cacheRooms(p.roomOn)); err != nil {
+		return refusal{error: err}
+	}
+	if len(p.w.Status.Record) > 0 {
+		return nil
+	}
+	for _, check := range []func(context.Context) error{p.checkJobs, p.checkCaches, p.checkFit, p.checkHomes} {
+		if err := check(ctx); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (p *pass) checkCaches(ctx context.Context) error {
+	for i, v := range p.w.Spec.Volumes {
+		if v.Cache == nil {
+			continue
+		}
+		if err := p.Create(ctx, p.cache(pipeline.Cache{Volume: i}), client.DryRunAll); apierrors.IsInvalid(err) {
+			return refusal{error: fmt.Errorf("cache volume %s is refused: %w", v.Name, err)}
+		} else if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (p *pass) checkHomes(ctx context.Context) error {
+	named := map[string]bool{}
+	for _, v := range p.w.Spec.Volumes {
+		if v.Cache != nil {
+			named[v.Cache.Home] = true
+		}
+	}
+	for _, e := range p.w.Spec.Extract {
+		named[e.Home] = true
+	}
+	for _, name := range slices.Sorted(maps.Keys(named)) {
+		if _, err := p.home(ctx, p.live, name); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// home returns a HomeServer only if the Workflow's namespace may use it now.
+func (p *pass) home(ctx context.Context, from client.Reader, name string) (*api.HomeServer, error) {
+	var home api.HomeServer
+	namespace := metav1.PartialObjectMetadata{TypeMeta: metav1.TypeMeta{APIVersion: "v1", Kind: "Namespace"}}
+	if err := from.Get(ctx, client.ObjectKey{Name: name}, &home); apierrors.IsNotFound(err) {
+		return nil, p.unsettled(fmt.Errorf("there is no HomeServer named %s. Ask an administrator to make it", name))
+	} else if err != nil {
+		return nil, err
+	}
+	if err := from.Get(ctx, client.ObjectKey{Name: p.w.Namespace}, &namespace); err != nil {
+		return nil, err
+	}
+	if err := homes.Admit(&home, &namespace); err != nil {
+		return nil, p.unsettled(err)
+	}
+	return &home, nil
+}
+
+// checkFit refuses a job that no node could hold even if it were empty.
+func (p *pass) checkFit(context.Context) error {
+	if !slices.ContainsFunc(p.cacheRooms(capacityOf), func(bytes int64) bool { return bytes > 0 }) {
+		return refusal{errors.New("no backend on a disk is Ready"), true}
+	}
+	names := slices.Sorted(maps.Keys(p.sites.nodes))
+	for i, j := range p.plan.jobs {
+		if !slices.ContainsFunc(names, func(node string) bool { return j.needs.unmet(p.sites.nodes[node]) == "" }) {
+			return refusal{error: fmt.Errorf("job %s can never fit on a node. For one, %s %s", p.w.Spec.Jobs[i].Name, names[0], j.needs.unmet(p.sites.nodes[names[0]]))}
+		}
+	}
+	var largest, total int64
+	var capacities []int64
+	var misfit string
+	for _, node := range names {
+		var capacity int64
+		for _, b := range p.sites.backends[node] {
+			capacity = max(capacity, capacityOf(b))
+		}
+		total, capacities = total+capacity, append(capacities, capacity)
+		if why := p.misfit(p.sites.nodes[node]); why == "" {
+			largest = max(largest, capacity)
+		} else if capacity > 0 {
+			misfit = why
+		}
+	}
+	if largest == 0 {
+		return refusal{error: fmt.Errorf("a pipeline can never fit, as no node with a backend suits all the jobs that mount scratch volumes: %s", misfit)}
+	}
+	for _, v := range p.w.Spec.Volumes {
+		if v.Cache != nil && cacheSize(v) > total {
+			return refusal{error: fmt.Errorf("cache volume %s can never fit: its size is %v, and the nodes have %v in all. Lower it; a cache may be smaller than its files", v.Name, &v.Size, rounded(total))}
+		}
+	}
+	onEmptyNodes, err := compile(p.w.Spec, capacities)
+	if err == nil {
+		err = errors.Join(onEmptyNodes.graph.Fits(largest), onEmptyNodes.graph.CheckDestinations())
+	}
+	if err != nil {
+		return refusal{error: err}
+	}
+	return nil
+}
+
+// checkJobs has the API server judge each Job, and its pod: a Job whose pod is
+// forbidden, as by Pod Security, would be taken and then never start.
+func (p *pass) checkJobs(ctx context.Context) error {
+	for i, j := range p.w.Spec.Jobs {
+		task := pipeline.Task{Index: i}
+		for volume, v := range p.w.Spec.Volumes {
+			if _, mounted := j.Mounts[v.Name]; mounted {
+				task.Mounts = append(task.Mounts, pipeline.Mount{Volume: volume})
+			}
+		}
+		if err := p.dryRun(ctx, "job "+j.Name, p.job(task)); err != nil {
+			return err
+		}
+	}
+	for i, e := range p.w.Spec.Extract {
+		volume := slices.IndexFunc(p.w.Spec.Volumes, func(v api.WorkflowVolume) bool { return v.Name == e.Volume })
+		task := pipeline.Task{Index: i, Extract: true, Mounts: []pipeline.Mount{{Volume: volume}}}
+		if err := p.dryRun(ctx, "the extraction of "+e.File, p.extraction(task, "")); err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+func (p *pass) dryRun(ctx context.Context, what string, job *batchv1.Job) error {
+	template := job.Spec.Template.DeepCopy()
+	pod := &corev1.Pod{ObjectMeta: template.ObjectMeta, Spec: template.Spec}
+	pod.Namespace, pod.Name = job.Namespace, job.Name
+	for _, object := range []client.Object{job, pod} {
+		switch err := p.Create(ctx, object, client.DryRunAll); {
+		case apierrors.IsInvalid(err):
+			return refusal{error: fmt.Errorf("%s is refused: %w", what, err)}
+		case apierrors.IsForbidden(err) && strings.Contains(err.Error(), "exceeded quota"):
+			// Only the words tell this from other refusals. The Job will wait its turn.
+		case apierrors.IsForbidden(err), apierrors.IsBadRequest(err):
+			return p.unsettled(fmt.Errorf("%s is refused: %w", what, err))
+		case err != nil:
+			return err
+		}
+	}
+	return nil
+}

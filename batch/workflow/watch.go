@@ -1,0 +1,100 @@
+package workflow
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	batchv1 "k8s.io/api/batch/v1"
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/labels"
+	"k8s.io/apimachinery/pkg/selection"
+	"k8s.io/client-go/util/workqueue"
+	"sigs.k8s.io/controller-runtime/pkg/builder"
+	"sigs.k8s.io/controller-runtime/pkg/cache"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/event"
+	"sigs.k8s.io/controller-runtime/pkg/handler"
+	"sigs.k8s.io/controller-runtime/pkg/manager"
+	"sigs.k8s.io/controller-runtime/pkg/reconcile"
+
+	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/ownership"
+	"github.com/sluice-storage/sluice/internal/policy/balance"
+)
+
+// The cache's indexes.
+const (
+	byWorkflow      = "workflow"
+	placementsByTag = "workflow-tag"
+)
+
+// Cached selects the only Jobs and pods that the manager's cache needs.
+func Cached() cache.ByObject {
+	ours, _ := labels.NewRequirement(runLabel, selection.Exists, nil) // The key is valid.
+	return cache.ByObject{Label: labels.NewSelector().Add(*ours)}
+}
+
+// Add has each replica run the Workflows of its buckets.
+func Add(ctx context.Context, mgr manager.Manager, member *ownership.Member, config Config) error {
+	r := &reconciler{Config: config, Client: mgr.GetClient(), live: mgr.GetAPIReader(), events: mgr.GetEventRecorder("sluice-controller")}
+	b := builder.ControllerManagedBy(mgr).Named("workflow").
+		Watches(&api.Workflow{}, r.soon(func(w client.Object) (client.ObjectKey, bool) { return client.ObjectKeyFromObject(w), true }))
+	err := mgr.GetFieldIndexer().IndexField(ctx, &api.VolumePlacement{}, placementsByTag, func(object client.Object) []string {
+		if claim := object.(*api.VolumePlacement).Spec.Claim; claim != nil {
+			if _, tag, ok := parseName(claim.Name); ok {
+				return []string{claim.Namespace + "/" + tag}
+			}
+		}
+		return nil
+	})
+	for _, kind := range []client.Object{&batchv1.Job{}, &corev1.Pod{}, &api.QoSVolume{}, &api.CachePlacement{}} {
+		b.Watches(kind, r.soon(workflowOf))
+		err = errors.Join(err, mgr.GetFieldIndexer().IndexField(ctx, kind, byWorkflow, func(object client.Object) []string {
+			if key, ok := workflowOf(object); ok {
+				return []string{key.String()}
+			}
+			return nil
+		}))
+	}
+	return errors.Join(err, member.Share(b, ownership.Shared{Reconciler: r, Workers: 4, In: r.inBuckets, Untimed: true}))
+}
+
+// soon waits a moment, so that one pass and one write serve many events.
+func (r *reconciler) soon(keyOf func(client.Object) (client.ObjectKey, bool)) handler.Funcs {
+	type queue = workqueue.TypedRateLimitingInterface[reconcile.Request]
+	add := func(object client.Object, q queue) {
+		if key, ok := keyOf(object); ok {
+			q.AddAfter(reconcile.Request{NamespacedName: key}, min(r.Tick/2, 100*time.Millisecond))
+		}
+	}
+	return handler.Funcs{
+		CreateFunc: func(_ context.Context, e event.CreateEvent, q queue) { add(e.Object, q) },
+		UpdateFunc: func(_ context.Context, e event.UpdateEvent, q queue) { add(e.ObjectNew, q) },
+		DeleteFunc: func(_ context.Context, e event.DeleteEvent, q queue) { add(e.Object, q) },
+	}
+}
+
+// inBuckets names the Workflows of caches too. Those have no namespace, so the
+// garbage collector would not remove one that outlived its Workflow.
+func (r *reconciler) inBuckets(ctx context.Context, buckets []balance.Bucket) (requests []reconcile.Request, err error) {
+	var workflows api.WorkflowList
+	var caches api.CachePlacementList
+	err = errors.Join(r.List(ctx, &workflows, client.UnsafeDisableDeepCopy), r.List(ctx, &caches, client.UnsafeDisableDeepCopy))
+	var gained [balance.Buckets]bool
+	for _, bucket := range buckets {
+		gained[bucket] = true
+	}
+	add := func(key client.ObjectKey, ok bool) {
+		if ok && gained[ownership.BucketOf(key)] {
+			requests = append(requests, reconcile.Request{NamespacedName: key})
+		}
+	}
+	for i := range workflows.Items {
+		add(client.ObjectKeyFromObject(&workflows.Items[i]), true)
+	}
+	for i := range caches.Items {
+		add(workflowOf(&caches.Items[i]))
+	}
+	return requests, err
+}

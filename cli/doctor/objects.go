@@ -1,0 +1,89 @@
+package doctor
+
+import (
+	"cmp"
+	"errors"
+	"fmt"
+	"slices"
+	"strings"
+
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/meta"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+
+	"github.com/sluice-storage/sluice/agent/nodecheck"
+	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/cli/remote"
+)
+
+func nodeReady(node *corev1.Node) bool {
+	return slices.ContainsFunc(node.Status.Conditions, func(c corev1.NodeCondition) bool {
+		return c.Type == corev1.NodeReady && c.Status == corev1.ConditionTrue
+	})
+}
+
+// unready says what keeps a pod, which may be nil, from being ready.
+func unready(pod *corev1.Pod) error {
+	if pod == nil {
+		return errors.New("it has no pod")
+	}
+	if slices.ContainsFunc(pod.Status.Conditions, func(c corev1.PodCondition) bool { return c.Type == corev1.PodReady && c.Status == corev1.ConditionTrue }) {
+		return nil
+	}
+	for _, container := range pod.Status.ContainerStatuses {
+		if waiting := container.State.Waiting; waiting != nil {
+			return fmt.Errorf("%s is waiting: %s", pod.Name, cmp.Or(waiting.Message, waiting.Reason))
+		}
+	}
+	return fmt.Errorf("%s is %s, and not ready", pod.Name, pod.Status.Phase)
+}
+
+// checkPod takes the outcome and the remedy for a pod that is nil.
+func checkPod(component remote.Component, pod *corev1.Pod, absent nodecheck.Outcome, remedy string) nodecheck.Finding {
+	if pod == nil {
+		return nodecheck.Judge(string(component), "", unready(pod), absent, remedy)
+	}
+	return nodecheck.Judge(string(component), pod.Name+" is ready", unready(pod), nodecheck.Failed,
+		fmt.Sprintf("See kubectl -n %s describe pod %s, and its logs.", pod.Namespace, pod.Name))
+}
+
+// backendRemedies leaves out the reasons about a path, its space or its stated figures, whose messages end with their remedy.
+var backendRemedies = map[string]string{
+	api.ReasonPending:           "Mend the controller and the node's agent first.",
+	api.ReasonAgentAbsent:       "Mend the node's agent first.",
+	api.ReasonNodeMissing:       "Delete the backend, or bring its node back.",
+	api.ReasonSecretInvalid:     "Put AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY in the Secret that s3.secretRef names, in Sluice's namespace.",
+	api.ReasonBucketDenied:      "Give it keys that may read, write, list and delete.",
+	api.ReasonBucketMissing:     "Make the bucket.",
+	api.ReasonBucketUnreachable: "Let the controller and every node reach s3.endpoint.",
+	api.ReasonBucketUnsuitable:  "Check the fields of s3, and that the server honours conditional writes.",
+	api.ReasonOverbooked:        "Raise its rates or its capacity, free space on its disk, or lower some volumes' floors.",
+	api.ReasonBackendSlow:       "Check the disk, or lower the backend's bandwidth and iops.",
+}
+
+func checkBackends(backends []*api.StorageBackend) (findings []nodecheck.Finding) {
+	for _, b := range backends {
+		finding := nodecheck.Finding{Check: "backend/" + b.Name, Outcome: nodecheck.OK, Detail: cmp.Or(b.Spec.Disk.Path, "in S3")}
+		problem := meta.FindStatusCondition(b.Status.Conditions, api.ConditionReady)
+		switch {
+		case problem == nil:
+			finding.Outcome, problem = nodecheck.Failed, &metav1.Condition{Reason: api.ReasonPending, Message: "it has not been checked yet"}
+		case problem.Status != metav1.ConditionTrue:
+			finding.Outcome = nodecheck.Failed
+		case meta.IsStatusConditionFalse(b.Status.Conditions, api.ConditionSpaceAvailable):
+			finding.Outcome, problem = nodecheck.Warning, meta.FindStatusCondition(b.Status.Conditions, api.ConditionSpaceAvailable)
+		case meta.IsStatusConditionFalse(b.Status.Conditions, api.ConditionReservationsCovered):
+			finding.Outcome, problem = nodecheck.Warning, meta.FindStatusCondition(b.Status.Conditions, api.ConditionReservationsCovered)
+		case meta.IsStatusConditionFalse(b.Status.Conditions, api.ConditionAsStated):
+			finding.Outcome, problem = nodecheck.Warning, meta.FindStatusCondition(b.Status.Conditions, api.ConditionAsStated)
+		}
+		if finding.Outcome != nodecheck.OK {
+			finding.Detail, finding.Remedy = problem.Reason+": "+problem.Message, backendRemedies[problem.Reason]
+			if end := strings.LastIndex(finding.Detail, ". "); finding.Remedy == "" && end >= 0 {
+				finding.Detail, finding.Remedy = finding.Detail[:end], finding.Detail[end+2:]
+			}
+		}
+		findings = append(findings, finding)
+	}
+	return findings
+}

@@ -1,0 +1,160 @@
+// Package plan answers what volumes would cost, and why, with the controller's
+// policy and no cluster.
+package plan
+
+import (
+	"cmp"
+	"fmt"
+	"math"
+	"slices"
+	"strings"
+
+	"k8s.io/apimachinery/pkg/api/resource"
+	"k8s.io/utils/ptr"
+
+	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/cli/manifest"
+	"github.com/sluice-storage/sluice/internal/admission"
+	"github.com/sluice-storage/sluice/internal/policy/bidding"
+	"github.com/sluice-storage/sluice/internal/policy/placement"
+	"github.com/sluice-storage/sluice/internal/policy/readplan"
+)
+
+// Make admits the volumes in order, each into the room that those before it have
+// left. It enters their reservations in the input's backends and quotas.
+func Make(in manifest.Objects, strategy readplan.Strategy) Report {
+	report := Report{Notes: assume(in.Backends)}
+	for i := range in.Volumes {
+		report.Volumes = append(report.Volumes, admit(in, &in.Volumes[i], strategy))
+	}
+	return report
+}
+
+// assume stands in for what an agent would find out about a disk, and says so.
+func assume(backends []api.StorageBackend) (notes []string) {
+	var unsized, unrated []string
+	for i := range backends {
+		b := &backends[i]
+		if b.Spec.S3 != nil || len(b.Status.Conditions) > 0 {
+			continue
+		}
+		if b.Spec.Capacity == nil && b.Status.Capacity == nil {
+			b.Status.Capacity = resource.NewQuantity(1<<60, resource.BinarySI)
+			unsized = append(unsized, b.Name)
+		}
+		if rates := admission.Rates(b); rates.BytesPerSecond == 0 || rates.IOPS == 0 {
+			unrated = append(unrated, b.Name)
+		}
+	}
+	note := func(format string, names []string) {
+		if len(names) > 5 {
+			names = append(names[:5], fmt.Sprintf("and %d more", len(names)-5))
+		}
+		if len(names) > 0 {
+			notes = append(notes, fmt.Sprintf(format, strings.Join(names, ", ")))
+		}
+	}
+	note("no capacity is stated for %s, so any size is taken to fit", unsized)
+	note("bandwidth or iops is not stated for %s. A cluster would measure it; here no floor on it fits", unrated)
+	return notes
+}
+
+func admit(in manifest.Objects, v *api.QoSVolume, strategy readplan.Strategy) Volume {
+	result := Volume{Name: v.Name, Namespace: v.Namespace, Replicas: []string{}}
+	selector, err := admission.Selector(v.Spec.Contract)
+	if err != nil {
+		result.Code, result.Reason = api.ReasonInvalidSelector, err.Error()
+		return result
+	}
+	contract := admission.Asked(v.Spec)
+	contract.Strategy = strategy
+	// A volume that exists has its reservations under its placement's name.
+	id := cmp.Or(v.Status.Placement, v.Namespace+"/"+v.Name)
+
+	var candidates []placement.Backend
+	for i := range in.Backends {
+		if b := &in.Backends[i]; admission.Matches(selector, b) {
+			view := admission.Among(b, in.Backends, in.Zones[b.Spec.Disk.Node], id)
+			candidates = append(candidates, admission.Offer(b, view, contract, bidding.DefaultWeights()))
+		}
+	}
+	set, refusal := placement.Choose(contract, candidates)
+	for i := range in.Quotas {
+		if q := &in.Quotas[i]; refusal == nil && q.Namespace == v.Namespace {
+			refusal = checkQuota(q, id, contract.Resources)
+		}
+	}
+	if refusal != nil {
+		result.Code, result.Reason = admission.Reason(refusal.Lack), refusal.Message
+		return result
+	}
+
+	slices.SortFunc(set, func(a, b placement.Backend) int { return cmp.Compare(a.Name, b.Name) })
+	result.describe(contract, set)
+	for i := range in.Backends {
+		b := &in.Backends[i]
+		b.Status.Reservations = without(b.Status.Reservations, id)
+		if slices.Contains(result.Replicas, b.Name) {
+			b.Status.Reservations = append(b.Status.Reservations, reservation(id, contract.Booking()))
+		}
+	}
+	for i := range in.Quotas {
+		if q := &in.Quotas[i]; q.Namespace == v.Namespace {
+			q.Status.Reservations = append(without(q.Status.Reservations, id), reservation(id, placement.Booking{Resources: contract.Resources}))
+		}
+	}
+	return result
+}
+
+func checkQuota(q *api.QoSQuota, id string, floors placement.Resources) *placement.Refusal {
+	quota := placement.Quota{Name: q.Name, Limit: placement.Resources{Bandwidth: math.MaxInt64, IOPS: placement.IOPS(ptr.Deref(q.Spec.IOPS, math.MaxInt64))}}
+	if q.Spec.Bandwidth != nil {
+		quota.Limit.Bandwidth = placement.BytesPerSecond(q.Spec.Bandwidth.Value())
+	}
+	var old placement.Resources
+	for i := range q.Status.Reservations {
+		if held := &q.Status.Reservations[i]; held.Volume == id {
+			old = admission.Booking(held).Resources
+		} else {
+			quota.Used = quota.Used.Plus(admission.Booking(held).Resources)
+		}
+	}
+	return quota.Admit(old, floors)
+}
+
+func without(reservations []api.Reservation, id string) []api.Reservation {
+	return slices.DeleteFunc(reservations, func(r api.Reservation) bool { return r.Volume == id })
+}
+
+func reservation(id string, b placement.Booking) api.Reservation {
+	return api.Reservation{Volume: id, Soft: b.Soft, ReadPercent: int32(b.ReadPercent), Resources: api.Resources{
+		Size:      *resource.NewQuantity(int64(b.Size), resource.BinarySI),
+		Bandwidth: *resource.NewQuantity(int64(b.Bandwidth), resource.BinarySI),
+		IOPS:      int64(b.IOPS),
+	}}
+}
+
+func (v *Volume) describe(c placement.Contract, set []placement.Backend) {
+	a := placement.Assess(c, set)
+	v.Admitted, v.Availability = true, tidy(100*a.Availability)
+	v.ReadCost, v.WriteCost, v.StorageCost, v.MonthlyCost = tidy(a.ReadCost), tidy(a.WriteCost), tidy(a.StorageCost), tidy(a.MonthlyCost)
+	for _, b := range set {
+		v.Replicas = append(v.Replicas, b.Name)
+	}
+	if c.Latency.Within == 0 {
+		return
+	}
+	v.ReadPlan = &ReadPlan{Percentile: tidy(100 * a.Plan.Attainment), Within: c.Latency.Within.String(), target: 100 * c.Latency.Fraction}
+	for i, share := range []float64{a.Plan.Share, 1 - a.Plan.Share} {
+		chain := Chain{Percent: tidy(100 * share)}
+		for _, ask := range a.Plan.Chains[i].Asks[:a.Plan.Chains[i].Len] {
+			chain.Asks = append(chain.Asks, Ask{Backend: set[ask.Replica].Name, After: ask.After.String()})
+		}
+		if chain.Percent > 0 {
+			v.ReadPlan.Chains = append(v.ReadPlan.Chains, chain)
+		}
+	}
+}
+
+// tidy drops the noise of floating point.
+func tidy(x float64) float64 { return math.Round(x*1e12) / 1e12 }

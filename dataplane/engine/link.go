@@ -1,0 +1,330 @@
+package engine
+
+import (
+	"fmt"
+	"time"
+
+	"github.com/sluice-storage/sluice/dataplane/block"
+	"github.com/sluice-storage/sluice/dataplane/fifo"
+	"github.com/sluice-storage/sluice/dataplane/geometry"
+	"github.com/sluice-storage/sluice/dataplane/wire"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
+)
+
+// link is one connection to a replica. It is dialled, then greeted, and then
+// streams. Any doubt about a replica closes its link.
+type link struct {
+	engine *Engine
+	peer   *peer
+	conn   wire.Conn
+
+	// greetedAt is when the replica took the epoch, or zero.
+	greetedAt time.Duration
+	streaming bool
+	// confirmedAt is when it last answered a flush that asked whether it still works.
+	confirmedAt time.Duration
+	confirming  bool
+	// remembers is the set that it has stored, or nil if it can store none. reminding is set while
+	// it is being sent another, and current while it has the lineage that the engine has.
+	remembers          *lineage.Set
+	reminding, current bool
+	// marks is what the replica's marks will be once it has run all it was sent.
+	marks []geometry.Mark
+	// todo is where a replica that is not bound may still differ.
+	todo bitset
+	// compared is the position at which it was last found equal somewhere. Writes
+	// not yet flushed may be all that hides older data, so it joins only after them.
+	compared position
+
+	// applied is the position up to which it has made every change, and applying
+	// says for each later one whether it has.
+	applied  position
+	applying fifo.Queue[bool]
+	// durable and round are those of its last flush.
+	durable  position
+	round    round
+	flushing bool
+	// refused is set once a member has passed over a change. Nothing it says
+	// counts after that, and it is dropped or sent the log again.
+	refused *refusal
+
+	// calls is indexed by tag. The first belongs to the hello.
+	calls []call
+	free  []wire.Tag
+	reads int
+	// readTime is the recent time for one read, without the wait behind others.
+	readTime time.Duration
+
+	// heard is the last reply, or the start of the wait for one. progressed is
+	// the same for I/O alone.
+	heard, progressed time.Duration
+	// savingUntil is how long its work for a cut excuses its lag.
+	savingUntil time.Duration
+	// stalled is set while I/O has long gone unanswered.
+	stalled bool
+	pinging bool
+	report  wire.Report
+	// pressedAt is when it was last sent a pressure.
+	pressedAt, squeezedUntil time.Duration
+}
+
+type refusal struct {
+	at    time.Duration
+	tail  position
+	cause *wire.Error
+}
+
+// call is a request that awaits its reply.
+type call struct {
+	op   wire.Op
+	sent time.Duration
+
+	pos   position
+	round round
+	// read is nil for a probe.
+	read     *read
+	length   int64
+	depth    int
+	part     *part
+	cut      *cutState
+	confirms bool
+	set      *lineage.Set
+}
+
+// trusted reports whether a replica's word counts for reads and acknowledgements.
+func (l *link) trusted() bool { return l.peer.member && l.peer.proposed && l.refused == nil }
+
+func (l *link) outstanding() int { return len(l.calls) - 1 - len(l.free) }
+
+func (l *link) hasApplied(pos position) bool {
+	return pos <= l.applied || *l.applying.At(int(pos - l.applied - 1))
+}
+
+func (l *link) markApplied(pos position) {
+	*l.applying.At(int(pos - l.applied - 1)) = true
+	l.advance()
+}
+
+func (l *link) advance() {
+	for l.applying.Len() > 0 && *l.applying.At(0) {
+		l.applying.Pop()
+		l.applied++
+	}
+}
+
+func (e *Engine) send(l *link, c call, r wire.Request) wire.Tag {
+	if l.outstanding() == 0 && l.greetedAt != 0 {
+		l.heard = e.now
+	}
+	c.op, c.sent = r.Op, e.now
+	if n := len(l.free); n > 0 {
+		r.Tag, l.free = l.free[n-1], l.free[:n-1]
+		l.calls[r.Tag] = c
+	} else {
+		r.Tag, l.calls = wire.Tag(len(l.calls)), append(l.calls, c)
+	}
+	if r.Op.Changes() {
+		e.mirror(l, &r)
+	}
+	switch r.Op {
+	case wire.OpRead, wire.OpDigest, wire.OpInspect:
+		l.peer.reads++
+	case wire.OpWrite, wire.OpZero:
+		l.peer.writes++
+	}
+	if r.Pressure = e.guard.Pressure(); r.Pressure != (scheduler.Pressure{}) {
+		l.pressedAt = e.now
+	}
+	l.conn.Send(r)
+	return r.Tag
+}
+
+// Receive takes a reply. A read is answered outside the engine's lock, since
+// its data is copied on the way.
+func (l *link) Receive(reply wire.Reply) {
+	if r := l.engine.receive(l, &reply); r != nil {
+		defer l.engine.contain()
+		r.Owner.Done(r, reply.Data, nil)
+	} else {
+		reply.Data.Release()
+	}
+}
+
+func (e *Engine) receive(l *link, reply *wire.Reply) (answered *block.Request) {
+	e.enter()
+	defer e.leave()
+	if l.peer.link != l {
+		return nil
+	}
+	if l.heard = e.now; reply.Squeezed {
+		l.squeezedUntil = e.now + squeezeMemory
+	}
+	if reply.Tag == wire.ConnectionTag {
+		e.greeted(l, *reply)
+		return nil
+	}
+	if int(reply.Tag) >= len(l.calls) || l.calls[reply.Tag].op == 0 {
+		e.linkFailed(l, protocolError("a reply answers no request"))
+		return nil
+	}
+	c := l.calls[reply.Tag]
+	l.calls[reply.Tag], l.free = call{}, append(l.free, reply.Tag)
+	if c.isIO() {
+		l.progressed = e.now
+		e.setStalled(l, false)
+	}
+	switch {
+	case c.op == wire.OpRead:
+		return e.readAnswered(l, c, *reply)
+	case c.cut != nil:
+		e.cutAnswered(c.cut, l, *reply)
+	case c.part == nil && (c.op == wire.OpWrite || c.op == wire.OpZero):
+		e.writeAnswered(l, c.pos, *reply)
+	case reply.Code != wire.OK:
+		if p := l.peer; c.part != nil && p.bound && p.unfitSince == 0 {
+			p.unfitSince, p.unfitChunk, p.unfitReason = e.now, c.part.job.chunk, reply.Err().Message
+		}
+		e.linkFailed(l, reply.Err())
+	case c.set != nil:
+		l.remembers, l.reminding, e.unsure = c.set, false, true
+	case c.confirms:
+		l.confirming, l.confirmedAt, e.unsure = false, e.now, true
+	case c.part != nil:
+		e.jobAnswered(c.part, c.op, reply)
+	case c.op == wire.OpFlush:
+		e.flushAnswered(l, c)
+	case c.op == wire.OpPing || c.op == wire.OpShare:
+		l.pinging, l.report = l.pinging && c.op != wire.OpPing, wire.DecodeReport(reply.Bytes())
+		if l.report.Saving {
+			l.progressed, l.savingUntil = e.now, e.now+lagLimit
+		}
+	case c.op == wire.OpSeal:
+		e.unsure = e.unsure || e.zones.finishing
+	}
+	return nil
+}
+
+func (c *call) isIO() bool {
+	return c.op != 0 && c.op != wire.OpPing && c.op != wire.OpPermit && c.op != wire.OpShare && c.op != wire.OpCancel
+}
+
+func protocolError(message string) *wire.Error {
+	return &wire.Error{Code: wire.Failed, Message: "the replica breaks the protocol: " + message}
+}
+
+func (e *Engine) greeted(l *link, reply wire.Reply) {
+	if reply.Code == wire.Behind {
+		e.refusedAsBehind(l, reply.Bytes())
+		return
+	}
+	if reply.Code != wire.OK {
+		e.linkFailed(l, reply.Err())
+		return
+	}
+	p := l.peer
+	welcome, err := wire.DecodeWelcome(reply.Bytes())
+	switch {
+	case err != nil:
+		e.linkFailed(l, protocolError(err.Error()))
+	case l.greetedAt != 0:
+		e.linkFailed(l, protocolError("a second welcome"))
+	case p.bound && welcome.ID != p.id:
+		e.linkFailed(l, &wire.Error{Code: wire.Lost, Message: "the replica's image has been replaced by another"})
+	case welcome.Size < e.size:
+		e.linkFailed(l, protocolError("it has not grown with the volume; upgrade its agent"))
+	case welcome.Size > e.size:
+		// The volume may have grown, and this engine be about to hear of it.
+		e.linkFailed(l, &wire.Error{Code: wire.Failed, Message: fmt.Sprintf("the replica has %d bytes and the volume %d", welcome.Size, e.size)})
+	case welcome.Zone != e.geometry.Zone:
+		e.linkFailed(l, &wire.Error{Code: wire.Lost, Message: fmt.Sprintf("the replica has zones of %d bytes, and the volume of %d", welcome.Zone, e.geometry.Zone)})
+	default:
+		p.id, p.lost, p.redial = welcome.ID, false, 0
+		l.greetedAt, l.marks = e.now, welcome.Marks
+		e.hear(l, welcome.Set)
+		e.sendShare(l)
+		e.unsure = true
+	}
+}
+
+func (e *Engine) sendShare(l *link) {
+	e.send(l, call{}, wire.Request{Op: wire.OpShare, Payload: l.peer.Share.Encode()})
+}
+
+// startLinks brings greeted replicas into the stream, members first. Each has stored the
+// set by then, so one that is half overwritten never takes itself for a member.
+func (e *Engine) startLinks() {
+	if !e.opened {
+		return
+	}
+	for _, p := range e.peers {
+		if l := p.greeted(); l != nil && p.bound && !l.streaming && l.current {
+			e.compareMarks()
+			l.streaming, e.changed = true, true
+			if e.pending.entries.Len() == 0 {
+				p.proven()
+			}
+			e.replay(l)
+		}
+	}
+	if !e.allStreaming() || e.pending.holdsVoided() {
+		return
+	}
+	for _, p := range e.peers {
+		if l := p.greeted(); l != nil && !l.streaming && l.current {
+			e.planResync(l)
+			l.applied, l.durable, l.round = e.pending.tail(), e.pending.tail(), e.pending.round
+			l.streaming, e.changed, e.unsure = true, true, true
+			e.log.Info("a replica is catching up", "backend", p.Backend, "bytesToCheck", l.todo.count*e.geometry.Chunk)
+		}
+	}
+}
+
+// allStreaming reports whether every bound replica follows the stream.
+func (e *Engine) allStreaming() bool {
+	for _, p := range e.peers {
+		if l := p.streaming(); p.bound && (l == nil || l.refused != nil) {
+			return false
+		}
+	}
+	return e.failure == nil
+}
+
+// closeLink drops a link, and tells why.
+func (e *Engine) closeLink(l *link, reason string) {
+	p := l.peer
+	if p.link != l {
+		return
+	}
+	if l.streaming || p.reason == "" {
+		e.changed = true
+		if e.failure == nil {
+			e.log.Warn("lost touch with a replica", "backend", p.Backend, "reason", reason)
+		}
+	}
+	p.reason = reason
+	e.dropLink(l, reason)
+}
+
+// dropLink leaves a link's changes in the log, and has its reads tried again.
+func (e *Engine) dropLink(l *link, reason string) {
+	p := l.peer
+	l.conn.Close()
+	p.link, e.unsure = nil, true
+	if p.awaySince == 0 {
+		p.awaySince = e.now
+	}
+	for _, c := range l.calls {
+		if c.op == wire.OpRead {
+			e.plan.observe(p, e.now-c.sent, c.length, false)
+		}
+		if c.cut != nil {
+			e.cutMissed(c.cut, l, reason)
+		}
+		if c.read != nil {
+			c.read.dropCopy(l)
+			e.carryOn(c.read, p)
+		}
+	}
+	e.abortJobs(l)
+}

@@ -1,0 +1,347 @@
+package engine
+
+import (
+	"errors"
+
+	"github.com/sluice-storage/sluice/dataplane/block"
+	"github.com/sluice-storage/sluice/dataplane/fifo"
+	"github.com/sluice-storage/sluice/dataplane/geometry"
+	"github.com/sluice-storage/sluice/dataplane/wire"
+)
+
+// position counts the changes in the stream, from one.
+type position uint64
+
+// round counts the times that all replicas were asked to flush.
+type round uint64
+
+// pendingLog is the engine's index of the changes that the frontend keeps for it.
+type pendingLog struct {
+	entries fifo.Queue[entry]
+	// retired is the position just before the first entry.
+	retired position
+	// delivered is the last change that has counted towards the floor.
+	delivered position
+	// voided is the last change that was failed for lack of space.
+	voided  position
+	noSpace noSpace
+	// bytes is the total of all writes so far.
+	bytes int64
+
+	flushes fifo.Queue[flush]
+	round   round
+	// covered is the last position that a round has been started for.
+	covered position
+	// draining asks for another round once the last has ended.
+	draining bool
+	// full is set while the frontend waits for a change to retire.
+	full bool
+	// flushedLast is the link that was the last to answer a flush.
+	flushedLast *link
+
+	// quickest was the first to make the last change, and unflushed counts the
+	// changes since the client's last flush.
+	quickest  *link
+	unflushed int
+}
+
+const (
+	// Writes of up to smallWrite are gathered, once flushGap have come with no flush.
+	smallWrite = 32 << 10
+	flushGap   = 4
+)
+
+type entry struct {
+	// request is nil once the change has been failed.
+	request        *block.Request
+	offset, length int64
+	// before is the log's total of bytes when the change came.
+	before int64
+	wait
+	// done is set once Done has been called, and promised if the change may have
+	// been acknowledged, by this engine or the one before.
+	done, promised bool
+	panics         uint8
+}
+
+type flush struct {
+	request *block.Request
+	round   round
+	wait
+}
+
+func (p *pendingLog) tail() position { return p.retired + position(p.entries.Len()) }
+
+func (p *pendingLog) at(pos position) *entry { return p.entries.At(int(pos - p.retired - 1)) }
+
+// holdsVoided reports whether a failed change is still in the log, and so perhaps not durable.
+func (p *pendingLog) holdsVoided() bool { return p.voided > p.retired }
+
+func (p *pendingLog) unflushedBytes() int64 {
+	if p.entries.Len() == 0 {
+		return 0
+	}
+	return p.bytes - p.entries.At(0).before
+}
+
+func (p *pendingLog) startRound() {
+	p.round++
+	p.covered = p.tail()
+}
+
+func (e *Engine) write(r *block.Request) {
+	e.pending.entries.Push(entry{request: r, offset: r.Offset, length: r.Length, before: e.pending.bytes, wait: e.beginWait(r), promised: r.Answered})
+	e.pending.bytes += transferred(r)
+	e.pending.unflushed++
+	pos := e.pending.tail()
+	e.zones.noteWrite(e, pos, r)
+	e.repair.noteWrite(r)
+	for _, p := range e.peers {
+		if l := p.streaming(); l != nil {
+			e.sendEntry(l, pos)
+		}
+	}
+}
+
+// backedUp reports whether some replica has all the changes that it may be behind by.
+func (e *Engine) backedUp() bool {
+	for _, p := range e.peers {
+		if l := p.streaming(); l != nil && l.applying.Len() > 0 &&
+			max(int64(l.applying.Len())*blockSize, e.pending.bytes-e.pending.at(l.applied+1).before) >= e.backlogOf(l) {
+			return true
+		}
+	}
+	return false
+}
+
+func (e *Engine) sendEntry(l *link, pos position) {
+	r := e.pending.at(pos).request
+	l.applying.Push(r == nil)
+	switch {
+	case r == nil:
+		l.advance()
+	case r.Op == block.Zero:
+		e.send(l, call{pos: pos}, wire.Request{Op: wire.OpZero, Offset: r.Offset, Length: r.Length})
+	default:
+		write := wire.Request{Op: wire.OpWrite, Offset: r.Offset, Length: r.Length, Payload: r.Data}
+		if e.unawaited(l, r) {
+			// The write itself may wait too, unless a flush is about to follow.
+			write.Flags, write.Unhurried = wire.Unawaited, e.pending.unflushed > flushGap
+		}
+		e.send(l, call{pos: pos}, write)
+	}
+}
+
+// unawaited reports whether nobody is likely to wait for a replica's answer to a
+// write, since another will have it first.
+func (e *Engine) unawaited(l *link, r *block.Request) bool {
+	first := e.pending.quickest
+	return first != nil && first != l && first.peer.readable() == first && r.Length <= smallWrite && e.plan.tracker == nil
+}
+
+// replay sends the log to a bound replica, which may have lost any of it.
+func (e *Engine) replay(l *link) {
+	// Sending a change again mends a torn checksum only where it covers the whole block.
+	for pos := e.pending.retired + 1; pos <= e.pending.tail(); pos++ {
+		if en := e.pending.at(pos); !geometry.Whole(en.offset, en.length) {
+			e.suspect(en.offset, 1)
+			e.suspect(en.offset+en.length-1, 1)
+		}
+	}
+	if !e.saveSuspicion() {
+		return
+	}
+	l.applied, l.durable = e.pending.retired, e.pending.retired
+	for pos := e.pending.retired + 1; pos <= e.pending.tail(); pos++ {
+		e.sendEntry(l, pos)
+	}
+	// The link starts at round zero, so it flushes at once for any round so far.
+	e.pending.draining = true
+}
+
+func (e *Engine) writeAnswered(l *link, pos position, reply wire.Reply) {
+	switch reply.Code {
+	case wire.OK:
+		l.markApplied(pos)
+		if en := e.pending.at(pos); l.trusted() && !en.done {
+			e.pending.quickest = l
+			e.acknowledge(en)
+		}
+	case wire.NoSpace, wire.Panicked:
+		e.writeRefused(l, pos, reply.Err())
+	default:
+		e.linkFailed(l, reply.Err())
+	}
+}
+
+func (e *Engine) acknowledge(en *entry) {
+	if !en.done {
+		en.done, en.promised = true, true
+		e.endWait(en.wait, en.request, e.pending.quickest)
+		e.totals.Writes++
+		e.totals.WrittenBytes += transferred(en.request)
+		en.request.Owner.Done(en.request, nil, nil)
+	}
+}
+
+// writeRefused handles a change that a working replica cannot make. While there
+// are other members the set must shrink first, as they may have made it.
+func (e *Engine) writeRefused(l *link, pos position, cause *wire.Error) {
+	if !l.peer.bound {
+		e.linkFailed(l, cause)
+		return
+	}
+	if l.refused != nil {
+		return
+	}
+	e.noteNoSpace(l.peer, cause)
+	en, last := e.pending.at(pos), e.isLast(l.peer)
+	final := cause.Code == wire.NoSpace
+	if cause.Code == wire.Panicked && last {
+		en.panics++
+		final = en.panics > 1
+	}
+	switch {
+	case last && final && !en.promised:
+		e.void(l, pos, cause)
+	case last && final && cause.Code == wire.Panicked:
+		e.end(Failed, "an acknowledged write cannot be stored: "+cause.Message)
+	default:
+		e.log.Warn("a member refused a write", "backend", l.peer.Backend, "error", cause)
+		l.refused = &refusal{at: e.now, tail: e.pending.tail(), cause: cause}
+		e.abortJobs(l)
+		e.unsure, e.changed = true, true
+	}
+}
+
+// void fails a change on the last member. The change may have been made in
+// part, so its blocks may be torn, and no other replica can follow the stream
+// until the log before it has gone.
+func (e *Engine) void(l *link, pos position, cause *wire.Error) {
+	for _, p := range e.peers {
+		if p.link != nil && p.link != l {
+			e.closeLink(p.link, "the last member refused a write")
+		}
+	}
+	e.abortJobs(l)
+	en := e.pending.at(pos)
+	e.suspect(en.offset, en.length)
+	if !e.saveSuspicion() {
+		return
+	}
+	var err error = cause
+	if cause.Code == wire.NoSpace {
+		err = errors.Join(block.ErrNoSpace, cause)
+	}
+	r := en.request
+	en.request, en.done = nil, true
+	e.guard.Drop(en.ticket)
+	e.pending.voided = max(e.pending.voided, pos)
+	l.markApplied(pos)
+	refuse(r, err)
+}
+
+// flush always goes to the replicas, even with nothing to write, so that a
+// deposed engine completes none.
+func (e *Engine) flush(r *block.Request) {
+	e.pending.unflushed = 0
+	e.pending.startRound()
+	e.pending.flushes.Push(flush{request: r, round: e.pending.round, wait: e.beginWait(r)})
+}
+
+// Drain starts making the log durable.
+func (e *Engine) Drain(full bool) {
+	e.enter()
+	defer e.leave()
+	e.pending.draining, e.pending.full = true, full && e.pending.entries.Len() > 0
+}
+
+func (e *Engine) drainOld() {
+	if p := &e.pending; p.entries.Len() > 0 && e.now-p.entries.At(0).since >= maxLogAge {
+		p.draining = true
+	}
+}
+
+// requestFlushes keeps one flush at a time on each replica, for all that wait.
+func (e *Engine) requestFlushes() {
+	if p := &e.pending; p.draining && p.retired >= p.covered {
+		if p.entries.Len() > 0 {
+			p.startRound()
+		}
+		// What the ceiling holds back takes room in the frontend's log too.
+		p.draining = e.inbox.Len() > 0
+	}
+	for _, p := range e.peers {
+		if l := p.streaming(); l != nil && !l.flushing && l.refused == nil && l.round < e.pending.round {
+			l.flushing = true
+			e.send(l, call{pos: e.pending.tail(), round: e.pending.round}, wire.Request{Op: wire.OpFlush})
+		}
+	}
+}
+
+func (e *Engine) flushAnswered(l *link, c call) {
+	l.flushing = false
+	if l.refused == nil {
+		l.durable, l.round, e.pending.flushedLast = c.pos, c.round, l
+		l.peer.proven()
+		e.unsure = e.unsure || !l.peer.bound && l.todo.empty()
+	}
+}
+
+// retire lets go of what is durable everywhere, and only then answers flushes:
+// a flushed write that was run again could land on a later flushed one.
+//
+// A member counts only once it has stored the set, since nothing else would tell it from one that has left.
+// Replicas that are catching up count too, so that one can be proposed at any moment.
+func (e *Engine) retire() {
+	p := &e.pending
+	applied, durable, round := p.tail(), p.tail(), p.round
+	for _, peer := range e.peers {
+		if l := peer.streaming(); l != nil && (l.current || !peer.bound) {
+			applied, durable, round = min(applied, l.applied), min(durable, l.durable), min(round, l.round)
+		} else if peer.bound {
+			return
+		}
+	}
+	// A write is delivered once every replica has it: the log only hides a slow one for a moment.
+	for p.delivered < max(applied, durable) {
+		p.delivered++
+		e.deliver(p.at(p.delivered).worth)
+	}
+	doubted := p.holdsVoided()
+	for p.retired < durable {
+		e.acknowledge(p.entries.At(0))
+		p.retired, p.full = p.retired+1, false
+		if r := p.entries.Pop().request; r != nil {
+			r.Owner.Retire(r)
+		}
+		e.unsure = e.unsure || p.retired == p.voided || e.zones.finishing && p.entries.Len() == 0
+	}
+	for p.flushes.Len() > 0 && p.flushes.At(0).round <= round {
+		f := p.flushes.Pop()
+		e.endWait(f.wait, f.request, p.flushedLast)
+		e.totals.Flushes++
+		f.request.Owner.Done(f.request, nil, nil)
+	}
+	if p.draining && p.retired >= p.covered {
+		e.requestFlushes()
+	}
+	if doubted && !p.holdsVoided() {
+		e.saveSuspicion()
+	}
+}
+
+func (e *Engine) dropLog(err error) {
+	p := &e.pending
+	for p.entries.Len() > 0 {
+		p.retired++
+		if en := p.entries.Pop(); !en.done {
+			refuse(en.request, err)
+		} else if en.request != nil {
+			en.request.Owner.Retire(en.request)
+		}
+	}
+	for p.flushes.Len() > 0 {
+		refuse(p.flushes.Pop().request, err)
+	}
+}

@@ -1,0 +1,221 @@
+package engine
+
+import (
+	"slices"
+	"time"
+
+	"github.com/sluice-storage/sluice/dataplane/block"
+	"github.com/sluice-storage/sluice/dataplane/geometry"
+)
+
+const (
+	maxBackgroundJobs = 4
+	maxUrgentJobs     = 8
+)
+
+// repairState says which chunks need a job. Recovery after a crash, resync,
+// the repair of damage and scrub are all the same job: see job.go.
+type repairState struct {
+	// suspect is where members may differ, or hold torn blocks, after a crash.
+	suspect bitset
+	// sick is where a read has met a bad block.
+	sick bitset
+	// lost holds the blocks of which no member has a good copy.
+	lost     map[int64]bool
+	repaired int64
+	jobs     []*job
+	// pressed is set once someone waits for all the suspect chunks.
+	pressed bool
+
+	scrubbing   bool
+	scrubOffset int64
+	scrubAt     time.Duration
+}
+
+func newRepairState(chunks int64) repairState {
+	return repairState{suspect: newBitset(chunks), sick: newBitset(chunks), lost: map[int64]bool{}}
+}
+
+// needed reports whether any of some chunks must be repaired before it is read.
+func (r *repairState) needed(first, end int64) bool {
+	return r.suspect.hasAny(first, end) || r.sick.hasAny(first, end)
+}
+
+func (r *repairState) running(first, end int64) bool {
+	return slices.ContainsFunc(r.jobs, func(j *job) bool { return first <= j.chunk && j.chunk < end })
+}
+
+func (r *repairState) count(urgent bool) (n int) {
+	for _, j := range r.jobs {
+		if j.urgent == urgent {
+			n++
+		}
+	}
+	return n
+}
+
+func (r *repairState) noteWrite(w *block.Request) {
+	for _, j := range r.jobs {
+		j.noteWrite(w)
+	}
+	if len(r.lost) == 0 {
+		return
+	}
+	first, end := geometry.Count(w.Offset, geometry.BlockSize), (w.Offset+w.Length)/geometry.BlockSize
+	for b := first; b < end; b++ {
+		delete(r.lost, b)
+	}
+}
+
+// suspect marks a range as one that must be made equal before it is read.
+// saveSuspicion must follow before the log can move on.
+func (e *Engine) suspect(offset, length int64) {
+	first, end := e.chunksOf(offset, length)
+	e.repair.suspect.addRange(first, end)
+	e.recheck(first, end)
+	e.unsure = true
+}
+
+// recheck has replicas that are catching up compare some chunks again.
+func (e *Engine) recheck(first, end int64) {
+	for _, p := range e.peers {
+		if l := p.streaming(); l != nil && !p.bound {
+			l.todo.addRange(first, end)
+		}
+	}
+}
+
+// beyondDoubt reports whether the log would mend all that a crash could tear. A failed
+// change is not sent again, so what it made must first be durable.
+func (e *Engine) beyondDoubt() bool {
+	return e.repair.suspect.empty() && !e.pending.holdsVoided()
+}
+
+func (e *Engine) saveSuspicion() bool {
+	if e.view.Reconciled == e.beyondDoubt() {
+		return true
+	}
+	e.changed = true
+	return e.save()
+}
+
+// Scrub starts comparing all members from an offset to the end.
+func (e *Engine) Scrub(from int64) {
+	e.enter()
+	defer e.leave()
+	if r := &e.repair; !r.scrubbing {
+		r.scrubOffset = min(max(from, 0), e.size-1) / e.geometry.Chunk * e.geometry.Chunk
+		r.scrubbing, e.unsure, e.changed = true, true, true
+	}
+}
+
+// Press has the members made equal at the volume's own expense, and not in the background.
+func (e *Engine) Press() {
+	e.enter()
+	defer e.leave()
+	e.repair.pressed, e.unsure = true, true
+}
+
+// startJobs starts what reads wait for, and then the rest in order of need.
+func (e *Engine) startJobs() {
+	if !e.allStreaming() {
+		return
+	}
+	r := &e.repair
+	for _, waiting := range e.blocked {
+		first, end := e.chunksOf(waiting.request.Offset, waiting.request.Length)
+		for chunk := first; chunk < end && r.count(true) < maxUrgentJobs; chunk++ {
+			if r.needed(chunk, chunk+1) {
+				e.hurryJob(chunk)
+			}
+		}
+	}
+	for chunk := range r.suspect.all {
+		if !r.pressed && !e.cut.unsent() || r.count(true) >= maxUrgentJobs {
+			break
+		}
+		e.hurryJob(chunk)
+	}
+	sets := []*bitset{&r.sick, &r.suspect}
+	for _, p := range e.peers {
+		if l := p.streaming(); l != nil {
+			sets = append(sets, &l.todo)
+		}
+	}
+	for _, set := range sets {
+		for chunk := range set.all {
+			if r.count(false) >= maxBackgroundJobs {
+				return
+			}
+			if !r.running(chunk, chunk+1) {
+				e.startJob(chunk, false)
+			}
+		}
+	}
+	if r.scrubbing && len(r.jobs) == 0 && e.due(r.scrubAt) {
+		r.scrubAt = e.now + time.Duration(e.geometry.Chunk)*time.Second/scrubBytesPerSecond
+		e.startJob(r.scrubOffset/e.geometry.Chunk, false)
+	}
+}
+
+// hurryJob repairs a chunk at the volume's own expense, as a read waits for it.
+func (e *Engine) hurryJob(chunk int64) {
+	if i := slices.IndexFunc(e.repair.jobs, func(j *job) bool { return j.chunk == chunk }); i >= 0 {
+		if j := e.repair.jobs[i]; !j.awaitsPermit() {
+			return
+		}
+		e.dropJob(e.repair.jobs[i])
+	}
+	e.startJob(chunk, true)
+}
+
+// abortJobs gives up the jobs in which a link has a part. Their chunks stay
+// listed. A job that has written keeps its chunk until the other replicas have
+// flushed, or the next would find them equal where they are not yet durable.
+func (e *Engine) abortJobs(l *link) {
+	for _, j := range slices.Clone(e.repair.jobs) {
+		i := slices.IndexFunc(j.parts, func(p *part) bool { return p.link == l })
+		if i < 0 {
+			continue
+		}
+		if l.peer.link != l {
+			j.parts[i].waiting = 0
+		}
+		if j.aborted = true; j.stage != storing || !j.waiting() {
+			e.dropJob(j)
+		}
+	}
+}
+
+func (e *Engine) dropJob(j *job) {
+	j.stage, e.unsure = dropped, true
+	e.repair.jobs = slices.DeleteFunc(e.repair.jobs, func(other *job) bool { return other == j })
+}
+
+// finishJob records that all of a job's replicas are equal in its chunk, durably.
+func (e *Engine) finishJob(j *job) {
+	e.dropJob(j)
+	if j.aborted {
+		return
+	}
+	r := &e.repair
+	r.suspect.remove(j.chunk)
+	r.sick.remove(j.chunk)
+	for _, p := range j.parts {
+		if p.link.peer.unfitChunk == j.chunk {
+			p.link.peer.unfitSince = 0
+		}
+		if !p.bound {
+			p.link.todo.remove(j.chunk)
+			p.link.compared = e.pending.tail()
+			e.pending.draining = e.pending.draining || p.link.todo.empty()
+			e.zones.unsealed.add(j.offset / e.geometry.Zone)
+		}
+	}
+	if r.scrubbing && r.scrubOffset == j.offset {
+		r.scrubOffset += j.length
+		r.scrubbing = r.scrubOffset < e.size
+		e.changed = e.changed || !r.scrubbing
+	}
+	e.saveSuspicion()
+}

@@ -1,0 +1,49 @@
+package folder
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+	"time"
+
+	"github.com/sluice-storage/sluice/dataplane/store"
+)
+
+// forkSuffix ends the name of a replica that was set aside whole, for holding another history of its volume.
+const forkSuffix = "-fork"
+
+// KeepFork moves a replica out of the way, durably.
+func (b Backend) KeepFork(volume string) error {
+	if err := b.Identify(); err != nil {
+		return err
+	}
+	parent := filepath.Join(b.Path, setAsideName, volume)
+	if err := os.MkdirAll(parent, 0o700); err != nil {
+		return err
+	}
+	// Its new place must be durable before its old one can be given away.
+	if err := errors.Join(store.SyncFolder(b.Path), store.SyncFolder(filepath.Dir(parent))); err != nil {
+		return err
+	}
+	name := time.Now().UTC().Format("20060102T150405.000000000Z") + forkSuffix
+	if err := os.Rename(b.replica(volume), filepath.Join(parent, name)); err != nil {
+		return err
+	}
+	return errors.Join(store.SyncFolder(parent), store.SyncFolder(filepath.Join(b.Path, replicasName)))
+}
+
+// Fork returns the folder, within the backend's, of the latest fork that is kept of a volume. It is empty if there is none.
+func (b Backend) Fork(volume string) (latest string, err error) {
+	entries, err := os.ReadDir(filepath.Join(b.Path, setAsideName, volume))
+	if errors.Is(err, fs.ErrNotExist) {
+		return "", nil
+	}
+	for _, e := range entries {
+		if strings.HasSuffix(e.Name(), forkSuffix) {
+			latest = filepath.Join(setAsideName, volume, e.Name())
+		}
+	}
+	return latest, err
+}

@@ -1,0 +1,85 @@
+package folder
+
+import (
+	"errors"
+	"io/fs"
+	"os"
+	"path/filepath"
+	"strings"
+
+	"github.com/sluice-storage/sluice/dataplane/store"
+)
+
+// Place is where a backend has an image. Its parts must be safe as file names.
+type Place struct {
+	Volume string
+	// SetAside is the image's folder under set-aside/VOLUME. It is empty for the one under replicas.
+	SetAside string
+}
+
+// Path is the image's folder, below the backend's.
+func (p Place) Path() string {
+	if p.SetAside == "" {
+		return filepath.Join(replicasName, p.Volume)
+	}
+	return filepath.Join(setAsideName, p.Volume, p.SetAside)
+}
+
+// Places lists every image, sound or not.
+func (b Backend) Places() (places []Place, err error) {
+	if err := b.Identify(); err != nil {
+		return nil, err
+	}
+	volumes, err := foldersIn(filepath.Join(b.Path, replicasName))
+	if err != nil {
+		return nil, err
+	}
+	for _, volume := range volumes {
+		places = append(places, Place{Volume: volume})
+	}
+	if volumes, err = foldersIn(filepath.Join(b.Path, setAsideName)); err != nil {
+		return nil, err
+	}
+	for _, volume := range volumes {
+		names, err := foldersIn(filepath.Join(b.Path, setAsideName, volume))
+		if err != nil {
+			return nil, err
+		}
+		for _, name := range names {
+			places = append(places, Place{Volume: volume, SetAside: name})
+		}
+	}
+	return places, nil
+}
+
+func foldersIn(path string) (names []string, err error) {
+	entries, err := os.ReadDir(path)
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	}
+	for _, e := range entries {
+		if e.IsDir() && !strings.HasPrefix(e.Name(), ".") {
+			names = append(names, e.Name())
+		}
+	}
+	return names, err
+}
+
+// Erase removes one image, and no other of its volume. What an interrupted call
+// leaves stays in its place, where it is found as a damaged image.
+func (b Backend) Erase(place Place) error {
+	if err := b.Identify(); err != nil {
+		return err
+	}
+	path := filepath.Join(b.Path, place.Path())
+	if err := os.RemoveAll(path); err != nil {
+		return err
+	}
+	if err := store.SyncFolder(filepath.Dir(path)); err != nil || place.SetAside == "" {
+		return err
+	}
+	// Each goes only if it is empty.
+	_ = os.Remove(filepath.Dir(path))
+	_ = os.Remove(filepath.Join(b.Path, setAsideName))
+	return nil
+}

@@ -1,0 +1,129 @@
+package frontend
+
+import (
+	"fmt"
+	"time"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/sluice-storage/sluice/dataplane/block"
+)
+
+// shrinkEvery is how long memory must go unwanted before it is given back. It
+// outlasts the five seconds between a filesystem's commits, since growing again is dear.
+const shrinkEvery = 8 * time.Second
+
+// startReading takes the kernel's requests until the device is stopped. While
+// there are none it waits in the runtime's poller, and costs no thread.
+func (d *Device) startReading() {
+	d.reader.Go(func() {
+		var errno unix.Errno
+		err := d.bell.Answer(func() bool {
+			for errno = 0; errno == 0 || errno == unix.EINTR || errno == unix.EAGAIN && d.visit(); {
+				errno = d.takeRequest()
+			}
+			return errno != unix.EAGAIN
+		})
+		if err == nil {
+			err = errno
+		}
+		if !d.isStopped() {
+			d.breakDown(fmt.Errorf("its FUSE connection has been cut: %w", err))
+		}
+	})
+}
+
+func (d *Device) takeRequest() unix.Errno {
+	d.order.Lock()
+	defer d.order.Unlock()
+	e := d.reserve()
+	if e == nil {
+		return unix.ESHUTDOWN
+	}
+	small, errno := d.receive(e)
+	if small {
+		d.visitor.run++
+	} else if errno == 0 {
+		d.visitor.run = 0
+	}
+	return errno
+}
+
+// receive starts the kernel's next request, if there is one. The caller holds order.
+func (d *Device) receive(e *entry) (smallRead bool, errno unix.Errno) {
+	if errno = d.channel.receive(e.slot, d.memory.data(int(e.slot.position.Load()), window)); errno != 0 {
+		return false, errno
+	}
+	d.accept(e)
+	return e.isSmallRead(), 0
+}
+
+// reserve waits for room in the log. It returns nil once the device is stopped.
+// The caller holds order.
+func (d *Device) reserve() *entry {
+	for !d.isStopped() {
+		if e := d.tryReserve(); e != nil {
+			return e
+		}
+		d.drain(true)
+		select {
+		case <-d.pending.room:
+		case <-d.stopped:
+		}
+	}
+	return nil
+}
+
+func (d *Device) tryReserve() *entry {
+	if d.isStopped() {
+		return nil
+	}
+	e := d.pending.reserve()
+	if e != nil && !d.shrinking && d.pending.grown() {
+		d.shrinkLater()
+	}
+	return e
+}
+
+// accept takes a slot that has just been filled. The caller holds order.
+func (d *Device) accept(e *entry) {
+	filling := d.pending.admit(e)
+	switch {
+	case d.engine != nil || e.op == 0:
+		d.run(e)
+	case e.op == block.Flush:
+		// Setting up a loop device flushes it. No write has been answered yet.
+		d.answerAtOnce(e, 0, nil)
+	default:
+		d.held = append(d.held, e)
+	}
+	if filling {
+		d.drain(false)
+	}
+}
+
+func (d *Device) drain(full bool) {
+	if d.engine == nil {
+		return
+	}
+	defer func() {
+		if cause := recover(); cause != nil {
+			d.logPanic(cause)
+		}
+	}()
+	d.engine.Drain(full)
+}
+
+// shrinkLater looks at the log from time to time, until it is back at its
+// smallest. The caller holds order.
+func (d *Device) shrinkLater() {
+	d.shrinking = true
+	time.AfterFunc(shrinkEvery, func() {
+		d.order.Lock()
+		defer d.order.Unlock()
+		d.shrinking = false
+		if !d.isStopped() && !d.pending.shrink() {
+			d.shrinkLater()
+		}
+	})
+}

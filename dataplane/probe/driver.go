@@ -1,0 +1,101 @@
+package probe
+
+import (
+	"context"
+	"sync/atomic"
+	"time"
+
+	"github.com/sluice-storage/sluice/dataplane/block"
+	"github.com/sluice-storage/sluice/dataplane/buffer"
+)
+
+// drainAt is how much a frontend lets its pending log hold before it has that flushed.
+const drainAt = 16 << 20
+
+// A driver sends requests to a device. Once its context has ended it does nothing, and its results mean nothing.
+type driver struct {
+	ctx    context.Context
+	fail   context.CancelCauseFunc
+	device block.Device
+	data   []byte
+	// span is the part of the replica that requests go to.
+	span int64
+	// logged is the bytes of the writes that have not retired.
+	logged atomic.Int64
+}
+
+// A load is requests of one kind for a length of time, and no more than most of them if that is set.
+type load struct {
+	op     block.Op
+	size   int64
+	depth  int
+	most   int64
+	length time.Duration
+	offset func(n, size int64) int64
+}
+
+// run counts the time that it takes to make writes durable.
+func (d *driver) run(l load) (count int64, took time.Duration) {
+	start, open := time.Now(), 0
+	c := &calls{d, make(chan struct{}, l.depth)}
+	for d.ctx.Err() == nil {
+		if open < l.depth && (count == 0 || (l.most == 0 || count < l.most) && time.Since(start) < l.length) {
+			c.submit(l.op, l.offset(count, l.size), l.size)
+			count, open = count+1, open+1
+		} else if open == 0 {
+			break
+		} else {
+			c.await()
+			open--
+		}
+	}
+	if l.op == block.Write {
+		d.once(block.Flush, 0)
+	}
+	return count, time.Since(start)
+}
+
+// once returns the time of a request that has the device to itself.
+func (d *driver) once(op block.Op, size int64) time.Duration {
+	start, c := time.Now(), &calls{d, make(chan struct{}, 1)}
+	if d.ctx.Err() == nil {
+		c.submit(op, d.anywhere(0, max(size, small)), size)
+		c.await()
+	}
+	return time.Since(start)
+}
+
+// calls is the block.Owner of no more requests at a time than answered has room for.
+type calls struct {
+	*driver
+	answered chan struct{}
+}
+
+func (c *calls) submit(op block.Op, offset, size int64) {
+	r := &block.Request{Op: op, Offset: offset, Length: size, Owner: c}
+	if op != block.Write {
+		c.device.Submit(r)
+		return
+	}
+	r.Data = c.data[:size]
+	logged := c.logged.Add(size)
+	if c.device.Submit(r); logged >= drainAt {
+		c.device.Drain(false)
+	}
+}
+
+func (c *calls) await() {
+	select {
+	case <-c.answered:
+	case <-c.ctx.Done():
+	}
+}
+
+func (c *calls) Done(_ *block.Request, data *buffer.Buffer, err error) {
+	if data.Release(); err != nil {
+		c.fail(err)
+	}
+	c.answered <- struct{}{}
+}
+
+func (c *calls) Retire(r *block.Request) { c.logged.Add(-r.Length) }

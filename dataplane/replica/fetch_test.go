@@ -1,0 +1,64 @@
+package replica
+
+import (
+	"bytes"
+	"testing"
+
+	"github.com/sluice-storage/sluice/dataplane/geometry"
+	"github.com/sluice-storage/sluice/dataplane/wire"
+)
+
+// manualHost leaves it to the test to start each request's task.
+type manualHost struct {
+	plainHost
+	tasks chan *call
+}
+
+type manualLane struct {
+	plainLane
+	tasks chan *call
+}
+
+func (h manualHost) NewLane(bool) Lane          { return manualLane{tasks: h.tasks} }
+func (l manualLane) Go(t Task, _ *wire.Request) { l.tasks <- t.(*call) }
+
+func TestTheShortCutKeepsTheOrderAndSparesUnwantedReads(t *testing.T) {
+	_, plain := newReplica(t)
+	host := manualHost{plain, make(chan *call, 8)}
+	r := New(host)
+	defer r.Shut()
+	s, replies := connect(t, r, 1, wire.OK)
+	ended := make(chan bool, 1)
+	start := func(c *call) bool { return c.Start(func(finished bool) { ended <- finished }) }
+	read := wire.Request{Op: wire.OpRead, Tag: 2, Length: geometry.BlockSize}
+
+	for round := range byte(3) {
+		data := bytes.Repeat([]byte{round + 1}, geometry.BlockSize)
+		s.Send(wire.Request{Op: wire.OpWrite, Tag: 1, Length: geometry.BlockSize, Payload: data})
+		s.Send(read)
+		write := <-host.tasks
+		if len(host.tasks) > 0 || start(write) {
+			t.Fatal("a read passed a write, or a write took the short cut")
+		}
+		write.Run()
+		<-replies
+		if c := <-host.tasks; !start(c) {
+			t.Fatal("a read did not take the short cut")
+		} else if !<-ended {
+			c.Run()
+		}
+		if got := <-replies; got.Tag != read.Tag || !bytes.Equal(got.Bytes(), data) {
+			t.Fatalf("round %d read %.4x", round, got.Bytes())
+		}
+	}
+
+	for _, abandon := range []func(){func() { s.Send(wire.Request{Op: wire.OpCancel, Tag: 3, Mark: geometry.Mark(read.Tag)}) }, s.Close} {
+		s.Send(read)
+		abandon()
+		if c := <-host.tasks; start(c) {
+			t.Fatal("a read that nobody wants went to the disk")
+		} else {
+			c.Run()
+		}
+	}
+}

@@ -1,0 +1,54 @@
+package replica
+
+import (
+	"slices"
+
+	"github.com/sluice-storage/sluice/dataplane/buffer"
+	"github.com/sluice-storage/sluice/dataplane/geometry"
+	"github.com/sluice-storage/sluice/dataplane/store"
+)
+
+// view is what a reader's session is served from.
+type view interface {
+	Info() store.Info
+	Marks() []geometry.Mark
+	Read(offset, length int64) (*buffer.Buffer, error)
+}
+
+// resized is a sealed replica at the size that a reader knows. The volume may have
+// grown since the seal, with or without this replica, but only by zeros.
+type resized struct {
+	view
+	// stored is the replica as the session began.
+	stored store.Info
+	size   int64
+}
+
+func (r resized) Info() store.Info {
+	info := r.stored
+	info.Size = r.size
+	return info
+}
+
+func (r resized) Marks() []geometry.Mark {
+	marks, zones := r.view.Marks(), int(geometry.Count(r.size, r.stored.Zone))
+	return append(marks, slices.Repeat([]geometry.Mark{geometry.Blank}, max(zones-len(marks), 0))...)[:zones]
+}
+
+func (r resized) Read(offset, length int64) (*buffer.Buffer, error) {
+	stored := min(length, r.stored.Size-offset)
+	if stored == length {
+		return r.view.Read(offset, length)
+	}
+	data := buffer.Get(int(length))
+	if clear(data.Bytes); stored > 0 {
+		part, err := r.view.Read(offset, stored)
+		if err != nil {
+			data.Release()
+			return nil, err
+		}
+		copy(data.Bytes, part.Bytes)
+		part.Release()
+	}
+	return data, nil
+}

@@ -1,0 +1,48 @@
+package s3store
+
+import (
+	"errors"
+
+	"github.com/sluice-storage/sluice/dataplane/geometry"
+	"github.com/sluice-storage/sluice/dataplane/store"
+)
+
+// ReadOnly is a replica as one head has it. It claims nothing, so it disturbs no
+// opener, and its reads fail once an opener has collected what they need.
+type ReadOnly struct{ store *Store }
+
+// OpenReadOnly only ever calls Get.
+func OpenReadOnly(config Config) (ReadOnly, error) {
+	s, err := Open(config)
+	if err != nil {
+		return ReadOnly{}, err
+	}
+	loaded, err := s.load(s.head.generation)
+	if err != nil {
+		return ReadOnly{}, errors.Join(err, s.Close())
+	}
+	s.index = loaded.index
+	return ReadOnly{s}, nil
+}
+
+// Info describes the replica.
+func (r ReadOnly) Info() store.Info { return r.store.Info() }
+
+// Memory is what it remembers of its volume.
+func (r ReadOnly) Memory() store.Memory { return r.store.Memory() }
+
+// Marks returns every zone's mark.
+func (r ReadOnly) Marks() []geometry.Mark { return r.store.Marks() }
+
+// Inspect is that of a Store.
+func (r ReadOnly) Inspect(offset int64, data []byte, health []geometry.Health) error {
+	return r.store.Inspect(offset, data, health)
+}
+
+// Empty reports whether whole blocks are known to be Good zeros, without reading them.
+func (r ReadOnly) Empty(offset, length int64) bool {
+	return len(r.store.index.find(offset/blockSize, length/blockSize)) == 0
+}
+
+// Close gives up the reads in flight.
+func (r ReadOnly) Close() error { return r.store.Close() }

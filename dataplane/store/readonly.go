@@ -1,0 +1,177 @@
+package store
+
+import (
+	"cmp"
+	"crypto/sha256"
+	"errors"
+	"fmt"
+	"io"
+	"io/fs"
+	"math"
+	"os"
+	"path/filepath"
+	"slices"
+
+	"golang.org/x/sys/unix"
+
+	"github.com/sluice-storage/sluice/dataplane/geometry"
+)
+
+// ReadOnly is a replica that is read without a lock or a write, so it may be on a
+// read-only mount, and an agent may have it open. Version tells whether that changes it.
+type ReadOnly struct {
+	disk       *Disk
+	data, sums *remains
+	// Notes say which of its files are damaged. What they lack shows as bad blocks.
+	Notes []string
+}
+
+// OpenReadOnly needs only meta and data.img to be there, and only meta to be sound.
+func OpenReadOnly(folder string) (_ *ReadOnly, err error) {
+	meta, err := openToRead(filepath.Join(folder, "meta"))
+	if err != nil {
+		return nil, err
+	}
+	r := &ReadOnly{data: &remains{}, sums: &remains{}}
+	files := Files{Meta: meta, Data: r.data, Sums: r.sums}
+	defer func() {
+		if err != nil {
+			err = errors.Join(err, files.Close())
+		}
+	}()
+	if r.data.osFile, err = openToRead(filepath.Join(folder, "data.img")); err != nil {
+		return nil, err
+	}
+	if r.sums.osFile, err = openToRead(filepath.Join(folder, "sums")); err != nil {
+		r.Notes = append(r.Notes, fmt.Sprintf("no block can be checked: %v", err))
+	}
+	m, err := readMeta(files)
+	if err != nil {
+		return nil, err
+	}
+	table := make([]byte, m.zones()*markSize)
+	if err := meta.ReadAt(table, marksOffset); err != nil {
+		return nil, err
+	}
+	r.disk = &Disk{files: files, meta: m.meta, zones: make([]zone, m.zones())}
+	r.disk.state.Store(&m.state)
+	for i := range r.disk.zones {
+		mark := le.Uint64(table[i*markSize:])
+		r.disk.zones[i].mark.Store(mark)
+		r.disk.zones[i].mayBeTorn.Store(geometry.Mark(mark) == geometry.Dirty)
+	}
+	if err := checkSize("data.img", r.data.osFile, m.size); err != nil {
+		r.Notes = append(r.Notes, err.Error())
+	}
+	if r.sums.journal, err = journalIn(folder, m.size/blockSize); err != nil {
+		r.Notes = append(r.Notes, fmt.Sprintf("the latest writes may count as torn, as the journal cannot be read: %v", err))
+	}
+	return r, nil
+}
+
+func openToRead(path string) (*osFile, error) {
+	f, err := os.OpenFile(path, os.O_RDONLY|unix.O_NOATIME|unix.O_NONBLOCK, 0)
+	if errors.Is(err, unix.EPERM) {
+		f, err = os.OpenFile(path, os.O_RDONLY|unix.O_NONBLOCK, 0)
+	}
+	if err != nil {
+		return nil, err
+	}
+	return &osFile{file: f, fd: int(f.Fd())}, nil
+}
+
+// journalIn returns the records that Open would apply, by block and then in order.
+func journalIn(folder string, blocks int64) ([]record, error) {
+	f, err := openToRead(filepath.Join(folder, "journal"))
+	if errors.Is(err, fs.ErrNotExist) {
+		return nil, nil
+	} else if err != nil {
+		return nil, err
+	}
+	size, sizeErr := f.Size()
+	records, _, err := readBatches(f, min(size, maxJournal))
+	return inOrder(records, blocks), errors.Join(sizeErr, err, f.Close())
+}
+
+// Info describes the replica.
+func (r *ReadOnly) Info() Info { return r.disk.Info() }
+
+// Memory is what it remembers of its volume.
+func (r *ReadOnly) Memory() Memory { return r.disk.Memory() }
+
+// Marks returns every zone's mark.
+func (r *ReadOnly) Marks() []geometry.Mark { return r.disk.Marks() }
+
+// Inspect is that of a Disk.
+func (r *ReadOnly) Inspect(offset int64, data []byte, health []geometry.Health) error {
+	return r.disk.Inspect(offset, data, health)
+}
+
+// Empty reports whether whole blocks are known to be Good zeros, without reading them.
+func (r *ReadOnly) Empty(offset, length int64) bool {
+	next, err := unix.Seek(r.data.fd, offset, unix.SEEK_DATA)
+	if !errors.Is(err, unix.ENXIO) && (err != nil || next < offset+length) {
+		return false
+	}
+	sums := make([]byte, sumsSize(length))
+	return r.sums.ReadAt(sums, sumsSize(offset)) == nil && !slices.ContainsFunc(sums, func(b byte) bool { return b != 0 })
+}
+
+// Close closes the files.
+func (r *ReadOnly) Close() error { return r.disk.files.Close() }
+
+// Version differs once a replica's folder holds another replica, another epoch or other
+// data. It works on one that is damaged, too. Only a write to a Dirty zone, in the very
+// tick of the filesystem's clock that saw the last write, may leave it as it is.
+func Version(folder string) (string, error) {
+	sum := sha256.New()
+	for _, name := range []string{".", "data.img", "sums"} {
+		var stat unix.Stat_t
+		if err := unix.Stat(filepath.Join(folder, name), &stat); err != nil && (name == "." || !errors.Is(err, unix.ENOENT)) {
+			return "", &fs.PathError{Op: "stat", Path: filepath.Join(folder, name), Err: err}
+		}
+		if name == "." {
+			// A new description is no change.
+			stat.Size, stat.Mtim = 0, unix.Timespec{}
+		}
+		_, _ = fmt.Fprintln(sum, stat.Ino, stat.Size, stat.Mtim)
+	}
+	if meta, err := openToRead(filepath.Join(folder, "meta")); err == nil {
+		// What cannot be read is the same each time.
+		_, _ = io.CopyN(sum, meta.file, 2*maxZones*markSize)
+		_ = meta.Close()
+	}
+	return fmt.Sprintf("%x", sum.Sum(nil)[:16]), nil
+}
+
+// remains is what is left of a file, followed by zeros without end. Its osFile may be nil.
+type remains struct {
+	*osFile
+	// journal goes over the entries of sums.
+	journal []record
+}
+
+func (f *remains) Size() (int64, error) { return math.MaxInt64, nil }
+
+func (f *remains) ReadAt(p []byte, offset int64) (err error) {
+	read := 0
+	if f.osFile != nil {
+		if read, err = f.file.ReadAt(p, offset); err != nil && !errors.Is(err, io.EOF) {
+			return err
+		}
+	}
+	clear(p[read:])
+	first, end := offset/sumSize, (offset+int64(len(p)))/sumSize
+	i, _ := slices.BinarySearchFunc(f.journal, first, func(r record, block int64) int { return cmp.Compare(r.block, block) })
+	for ; i < len(f.journal) && f.journal[i].block < end; i++ {
+		le.PutUint32(p[(f.journal[i].block-first)*sumSize:], f.journal[i].sum)
+	}
+	return nil
+}
+
+func (f *remains) Close() error {
+	if f.osFile == nil {
+		return nil
+	}
+	return f.osFile.Close()
+}

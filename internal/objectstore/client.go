@@ -1,0 +1,233 @@
+package objectstore
+
+import (
+	"bytes"
+	"cmp"
+	"context"
+	"crypto/md5"
+	"encoding/base64"
+	"errors"
+	"fmt"
+	"io"
+	"net/http"
+	"strings"
+	"sync/atomic"
+	"time"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	"github.com/aws/aws-sdk-go-v2/aws/ratelimit"
+	"github.com/aws/aws-sdk-go-v2/aws/retry"
+	"github.com/aws/aws-sdk-go-v2/service/s3"
+	"github.com/aws/smithy-go"
+	smithyhttp "github.com/aws/smithy-go/transport/http"
+)
+
+const (
+	maxAttempts = 4
+	maxBackoff  = 500 * time.Millisecond
+)
+
+// Client is a Store on S3, under the Config's prefix. It reads nothing from the
+// environment, and no error of its holds a secret. It is safe for concurrent use.
+type Client struct {
+	transport transport
+	current   atomic.Pointer[connection]
+}
+
+// connection is a Config that is ready for use, unless invalid is set.
+type connection struct {
+	Config
+	sdk     *s3.Client
+	invalid error
+}
+
+// NewClient sends nothing. If the config is not valid, every call says why.
+func NewClient(config Config) *Client {
+	c := new(Client)
+	c.Configure(config)
+	return c
+}
+
+// Configure applies to the calls that follow.
+func (c *Client) Configure(config Config) {
+	if now := c.current.Load(); now != nil && now.Config == config {
+		return
+	}
+	// The SDK's config package, which looks for ambient credentials, is not linked.
+	options := s3.Options{
+		Region: cmp.Or(config.Region, "us-east-1"),
+		Credentials: aws.CredentialsProviderFunc(func(context.Context) (aws.Credentials, error) {
+			return aws.Credentials{AccessKeyID: config.Keys.ID, SecretAccessKey: config.Keys.Secret, SessionToken: config.Keys.Token}, nil
+		}),
+		HTTPClient: &c.transport,
+		Retryer:    retry.NewStandard(setRetries),
+		// Many servers lack the SDK's trailing checksums. All take Content-MD5.
+		RequestChecksumCalculation:   aws.RequestChecksumCalculationWhenRequired,
+		ResponseChecksumValidation:   aws.ResponseChecksumValidationWhenRequired,
+		ContinueHeaderThresholdBytes: -1,
+	}
+	if config.Endpoint != "" {
+		options.BaseEndpoint, options.UsePathStyle = &config.Endpoint, true
+	}
+	c.current.Store(&connection{Config: config, sdk: s3.New(options), invalid: config.check()})
+}
+
+func setRetries(o *retry.StandardOptions) {
+	// The SDK's quota would refuse retries for a while after an outage has ended.
+	o.MaxAttempts, o.MaxBackoff, o.RateLimiter = maxAttempts, maxBackoff, ratelimit.None
+	// A 409 means that two conditional writes met, and that this one was not judged.
+	o.Retryables = append(o.Retryables, retry.RetryableHTTPStatusCode{
+		Codes: map[int]struct{}{http.StatusConflict: {}, http.StatusTooManyRequests: {}},
+	})
+}
+
+// Usage counts the requests that have been sent, retries included.
+func (c *Client) Usage() Usage {
+	t := &c.transport
+	return Usage{Reads: t.reads.Load(), Writes: t.writes.Load(), Deletes: t.deletes.Load()}
+}
+
+func optional(text string) *string {
+	if text == "" {
+		return nil
+	}
+	return &text
+}
+
+// Get implements Store.
+func (c *Client) Get(ctx context.Context, key string, part Range) (Object, error) {
+	to := c.current.Load()
+	if to.invalid != nil {
+		return Object{}, to.invalid
+	}
+	in := &s3.GetObjectInput{Bucket: &to.Bucket, Key: aws.String(to.root() + key)}
+	if part.Length > 0 {
+		in.Range = aws.String(fmt.Sprintf("bytes=%d-%d", part.Offset, part.Offset+part.Length-1))
+	}
+	out, err := to.sdk.GetObject(ctx, in)
+	if statusOf(err) == http.StatusRequestedRangeNotSatisfiable {
+		return Object{}, nil
+	} else if err != nil {
+		return Object{}, to.explain("read", key, err)
+	}
+	data := bytes.NewBuffer(make([]byte, 0, max(aws.ToInt64(out.ContentLength), 0)+bytes.MinRead))
+	if _, err := io.Copy(data, out.Body); err != nil {
+		return Object{}, to.explain("read", key, err)
+	}
+	if part.Length > 0 && data.Len() > 0 && !strings.HasPrefix(aws.ToString(out.ContentRange), fmt.Sprintf("bytes %d-", part.Offset)) {
+		return Object{}, fmt.Errorf("cannot read %s: the server did not send the range that was asked for", key)
+	}
+	return Object{Data: data.Bytes(), ETag: aws.ToString(out.ETag)}, out.Body.Close()
+}
+
+// Put implements Store.
+func (c *Client) Put(ctx context.Context, key string, data []byte, only Condition) (string, error) {
+	to := c.current.Load()
+	if to.invalid != nil {
+		return "", to.invalid
+	}
+	sum := md5.Sum(data)
+	in := &s3.PutObjectInput{
+		Bucket: &to.Bucket, Key: aws.String(to.root() + key), Body: bytes.NewReader(data),
+		ContentMD5: aws.String(base64.StdEncoding.EncodeToString(sum[:])), IfMatch: optional(only.ETag),
+	}
+	if only.Absent {
+		in.IfNoneMatch = aws.String("*")
+	}
+	out, err := to.sdk.PutObject(ctx, in)
+	switch {
+	case only.ETag != "" && codeOf(err) == "NoSuchKey":
+		return "", fmt.Errorf("cannot write %s: %w", key, ErrCondition)
+	case only != Condition{} && statusOf(err) == http.StatusNotImplemented:
+		return "", fmt.Errorf("%w: it answers 501 Not Implemented", ErrUnconditional)
+	case err != nil:
+		return "", to.explain("write", key, err)
+	}
+	return aws.ToString(out.ETag), nil
+}
+
+// Delete implements Store.
+func (c *Client) Delete(ctx context.Context, key, etag string) error {
+	to := c.current.Load()
+	if to.invalid != nil {
+		return to.invalid
+	}
+	_, err := to.sdk.DeleteObject(ctx, &s3.DeleteObjectInput{Bucket: &to.Bucket, Key: aws.String(to.root() + key), IfMatch: optional(etag)})
+	switch {
+	case err == nil, codeOf(err) == "NoSuchKey":
+		return nil
+	case etag != "" && statusOf(err) == http.StatusNotImplemented:
+		return c.Delete(ctx, key, "")
+	}
+	return to.explain("delete", key, err)
+}
+
+// List implements Store.
+func (c *Client) List(ctx context.Context, prefix, token string) (Page, error) {
+	to := c.current.Load()
+	if to.invalid != nil {
+		return Page{}, to.invalid
+	}
+	out, err := to.sdk.ListObjectsV2(ctx, &s3.ListObjectsV2Input{
+		Bucket: &to.Bucket, Prefix: aws.String(to.root() + prefix), ContinuationToken: optional(token),
+	})
+	if err != nil {
+		return Page{}, to.explain("list", prefix, err)
+	}
+	var page Page
+	for _, object := range out.Contents {
+		// Whoever lists goes on to delete, so the server's filter is not relied on.
+		if rest, ok := strings.CutPrefix(aws.ToString(object.Key), to.root()+prefix); ok {
+			page.Keys = append(page.Keys, prefix+rest)
+		}
+	}
+	if aws.ToBool(out.IsTruncated) {
+		if page.Next = aws.ToString(out.NextContinuationToken); page.Next == "" || page.Next == token {
+			return Page{}, fmt.Errorf("cannot list %s: the server cut the list short, and gave no way to go on", prefix)
+		}
+	}
+	return page, nil
+}
+
+func statusOf(err error) int {
+	if answer, ok := errors.AsType[*smithyhttp.ResponseError](err); ok {
+		return answer.HTTPStatusCode()
+	}
+	return 0
+}
+
+func codeOf(err error) string {
+	if refusal, ok := errors.AsType[smithy.APIError](err); ok {
+		return refusal.ErrorCode()
+	}
+	return ""
+}
+
+// explain never wraps the SDK's error, which holds the signed request. It leaves
+// out request IDs too, so that one fault always has the same words.
+func (c *connection) explain(verb, key string, err error) error {
+	detail := err.Error()
+	if refusal, ok := errors.AsType[smithy.APIError](err); ok {
+		detail = fmt.Sprintf("%d %s: %s", statusOf(err), refusal.ErrorCode(), refusal.ErrorMessage())
+	} else if unsent, ok := errors.AsType[*smithyhttp.RequestSendError](err); ok {
+		detail = unsent.Err.Error()
+	}
+	detail = fmt.Sprintf("%.300s", c.Keys.redact(detail))
+	var kind error
+	switch status, code := statusOf(err), codeOf(err); {
+	case code == "NoSuchKey":
+		kind = ErrNotFound
+	case status == http.StatusPreconditionFailed:
+		kind = ErrCondition
+	case code == "NoSuchBucket":
+		return fmt.Errorf("%w: create %s, or correct its name", ErrNoBucket, c.Bucket)
+	case status == http.StatusMovedPermanently, code == "AuthorizationHeaderMalformed":
+		return invalid("check the region and the endpoint of %s (%s)", c.Bucket, detail)
+	case status == http.StatusUnauthorized, status == http.StatusForbidden, code == "ExpiredToken", code == "InvalidToken",
+		code == "XAdminUserNotFound": // This is versitygw's 404 for a key that it does not know.
+		return fmt.Errorf("%w: check them, and that they may %s in %s (%s)", ErrDenied, verb, c.Bucket, detail)
+	default:
+		return fmt.Errorf("cannot %s in bucket %s: %s", verb, c.Bucket, detail)
+	}
+	return fmt.Errorf("cannot %s %s: %w", verb, key, kind)
+}

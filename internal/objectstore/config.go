@@ -1,0 +1,82 @@
+package objectstore
+
+import (
+	"fmt"
+	"net/url"
+	"regexp"
+	"slices"
+	"strings"
+)
+
+// Config says where a bucket is, and holds its secrets. Never print one.
+type Config struct {
+	Endpoint string `json:"endpoint,omitempty"`
+	Region   string `json:"region,omitempty"`
+	Bucket   string `json:"bucket"`
+	Prefix   string `json:"prefix,omitempty"`
+	Keys     Keys   `json:"keys"`
+}
+
+// Keys are the only credentials that a client ever uses.
+type Keys struct {
+	ID     string `json:"id"`
+	Secret string `json:"secret"`
+	Token  string `json:"token,omitempty"`
+}
+
+var (
+	bucketName = regexp.MustCompile(`^[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]$`)
+	regionName = regexp.MustCompile(`^[A-Za-z0-9-]{0,63}$`)
+	prefixText = regexp.MustCompile(`^[A-Za-z0-9._/-]{0,512}$`)
+	keyText    = regexp.MustCompile(`^[!-~]*$`)
+)
+
+func invalid(format string, args ...any) error {
+	return fmt.Errorf("%w: %s", ErrInvalid, fmt.Sprintf(format, args...))
+}
+
+func (c Config) check() error {
+	noFolder := func(name string) bool { return name == "" || name == "." || name == ".." }
+	switch {
+	case c.Endpoint != "" && !isEndpoint(c.Endpoint):
+		// It is not quoted, as it may hold a password.
+		return invalid("the endpoint must be an http or https URL with a host, and no user, query or fragment")
+	case !regionName.MatchString(c.Region):
+		return invalid("%.100q cannot name a region: use letters, digits and dashes", c.Region)
+	case !bucketName.MatchString(c.Bucket):
+		return invalid("%.100q cannot name a bucket: use 3 to 63 lower-case letters, digits, dots and dashes", c.Bucket)
+	case !prefixText.MatchString(c.Prefix),
+		c.root() != "" && slices.ContainsFunc(strings.Split(strings.Trim(c.Prefix, "/"), "/"), noFolder):
+		return invalid("%.100q cannot be a prefix: use up to 512 letters, digits, dots, dashes and underscores, in folders parted by single slashes", c.Prefix)
+	case c.Keys.ID == "" || c.Keys.Secret == "":
+		return invalid("there is no access key ID or no secret access key")
+	case !keyText.MatchString(c.Keys.ID + c.Keys.Secret + c.Keys.Token):
+		return invalid("the credentials hold a space, a line break or a character outside ASCII; check for a newline at the end")
+	}
+	return nil
+}
+
+func isEndpoint(text string) bool {
+	u, err := url.Parse(text)
+	return err == nil && (u.Scheme == "http" || u.Scheme == "https") && u.Hostname() != "" && u.User == nil && !strings.ContainsAny(text, "?#")
+}
+
+// root is what every key starts with.
+func (c Config) root() string {
+	if folder := strings.Trim(c.Prefix, "/"); folder != "" {
+		return folder + "/"
+	}
+	return ""
+}
+
+// redact takes the keys out of what a server has said.
+func (k Keys) redact(text string) string {
+	secrets := []string{k.ID, k.Secret, k.Token}
+	slices.SortFunc(secrets, func(a, b string) int { return len(b) - len(a) })
+	for _, secret := range secrets {
+		if secret != "" {
+			text = strings.ReplaceAll(text, secret, "[redacted]")
+		}
+	}
+	return text
+}
