@@ -58,7 +58,7 @@ papers: ## Repeat the papers' experiments on the code that ships; SEED=n varies 
 bench: ## Measure the data path beside a peer, and draw the README's chart (as root); BENCH=flags varies it
 	@hack/packages
 	go run ./hack/bench $(BENCH)
-	$(if $(BENCH),,cp .bench/chart.svg docs/performance.svg)
+	$(if $(BENCH),,cp .bench/chart.svg docs/reference/performance.svg)
 
 soak: ## Run the long simulation, the fuzzers, the scale runs, Linux 6.1, and the cluster tests at full size
 	@hack/packages

@@ -1,5 +1,5 @@
 # Twelve pipelines each pick their own lines out of the files below lab/genomes/ in a
-# bucket, and send a summary back to lab/results/. docs/workflows.md shows a run.
+# bucket, and send a summary back to lab/results/. docs/tasks/workflows.md shows a run.
 #
 # The administrator's part. The Secret is in Sluice's namespace.
 apiVersion: storage.sluice.dev/v1alpha1

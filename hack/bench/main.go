@@ -1,5 +1,5 @@
 // Bench measures Sluice's data path beside the raw disk, the frontend's limit and
-// a peer, with fio. docs/performance.md gives the method.
+// a peer, with fio. docs/reference/measurements.md gives the method.
 package main
 
 import (

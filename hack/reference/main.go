@@ -1,4 +1,4 @@
-// Reference prints docs/reference.md from the CRDs that it is given. hack/generate runs it.
+// Reference prints docs/reference/api.md from the CRDs that it is given. hack/generate runs it.
 package main
 
 import (
