@@ -20,3 +20,11 @@ func (p *VolumePlacement) DataAtHand() bool {
 	ready := meta.FindStatusCondition(p.Status.Conditions, ConditionReady)
 	return ready != nil && (ready.Status == metav1.ConditionTrue || ready.Reason == ReasonAgentAbsent)
 }
+
+// DataLoss is the condition that says that all of p's data is gone, or nil.
+func (p *VolumePlacement) DataLoss() *metav1.Condition {
+	if intact := meta.FindStatusCondition(p.Status.Conditions, ConditionDataIntact); intact != nil && intact.Reason == ReasonDataLost {
+		return intact
+	}
+	return nil
+}

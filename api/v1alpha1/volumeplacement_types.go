@@ -376,3 +376,8 @@ func (p *VolumePlacement) Restored() bool { return p.Spec.PlacedFor != "" && p.S
 // RecordMissing reports whether nothing in p says which of its images have its data.
 // Until a replica or an administrator does, nothing is changed.
 func (p *VolumePlacement) RecordMissing() bool { return p.Restored() && len(p.Status.InSync) == 0 }
+
+// ClaimKey names the claim of a placement that has one.
+func (p *VolumePlacement) ClaimKey() types.NamespacedName {
+	return types.NamespacedName{Namespace: p.Spec.Claim.Namespace, Name: p.Spec.Claim.Name}
+}
