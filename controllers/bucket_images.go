@@ -45,7 +45,7 @@ func (r *bucketImageReconciler) addTo(mgr manager.Manager) error {
 		return slices.ContainsFunc(p.(*api.VolumePlacement).Spec.Replicas, func(r api.ReplicaLocation) bool { return r.S3 != nil })
 	})
 	b := builder.ControllerManagedBy(mgr).Named("bucketimage").For(&api.VolumePlacement{}, builder.WithPredicates(inS3))
-	return r.member.Share(b, ownership.Shared{Reconciler: r, Workers: 8, In: r.inBuckets(&api.VolumePlacementList{}), Untimed: true})
+	return r.member.Share(b, ownership.Shared{Reconciler: r, Workers: 8, In: r.inShards(&api.VolumePlacementList{}), Untimed: true})
 }
 
 func (r *bucketImageReconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {

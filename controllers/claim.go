@@ -57,7 +57,7 @@ func (r *claimReconciler) addTo(mgr manager.Manager) error {
 			}
 			return nil
 		}))
-	return r.member.Share(b, ownership.Shared{Reconciler: r, Workers: 4, In: r.inBuckets(&api.QoSVolumeList{}, &corev1.PersistentVolumeClaimList{})})
+	return r.member.Share(b, ownership.Shared{Reconciler: r, Workers: 4, In: r.inShards(&api.QoSVolumeList{}, &corev1.PersistentVolumeClaimList{})})
 }
 
 func (r *claimReconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {

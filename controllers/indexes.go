@@ -18,8 +18,8 @@ import (
 
 // The cache's indexes. With them, no reconcile lists every volume.
 const (
-	// anyByBucket is on each kind that is shared among the controller's replicas.
-	anyByBucket = "bucket"
+	// anyByShard is on each kind that is shared among the controller's replicas.
+	anyByShard = "shard"
 	// backendsByNode has S3 backends under noNode.
 	backendsByNode        = "node"
 	backendsByVolume      = "volume"
@@ -48,9 +48,9 @@ const (
 
 func addIndexes(ctx context.Context, indexer client.FieldIndexer) error {
 	return errors.Join(
-		indexer.IndexField(ctx, &api.VolumePlacement{}, anyByBucket, bucketKeys),
-		indexer.IndexField(ctx, &api.QoSVolume{}, anyByBucket, bucketKeys),
-		indexer.IndexField(ctx, &corev1.PersistentVolumeClaim{}, anyByBucket, bucketKeys),
+		indexer.IndexField(ctx, &api.VolumePlacement{}, anyByShard, shardKeys),
+		indexer.IndexField(ctx, &api.QoSVolume{}, anyByShard, shardKeys),
+		indexer.IndexField(ctx, &corev1.PersistentVolumeClaim{}, anyByShard, shardKeys),
 		index(ctx, indexer, &api.StorageBackend{}, backendsByNode, func(b *api.StorageBackend) []string {
 			return []string{cmp.Or(b.Spec.Disk.Node, noNode)}
 		}),

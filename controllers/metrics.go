@@ -38,7 +38,7 @@ var (
 	snapshotCondition = prometheus.NewDesc("sluice_snapshot_condition", "1 if the snapshot's condition is True, and otherwise 0.",
 		[]string{"volume", "namespace", "volumesnapshot", "condition"}, nil)
 
-	controllerBuckets = prometheus.NewDesc("sluice_controller_buckets", "How many of the 1,024 buckets of volumes this controller replica owns.", nil, nil)
+	controllerShards  = prometheus.NewDesc("sluice_controller_buckets", "How many of the 1,024 shards of volumes this controller replica owns.", nil, nil)
 	controllerLatency = prometheus.NewDesc("sluice_controller_latency_seconds", "How long this replica has lately taken over a reconcile, with its wait in the queue.", nil, nil)
 	controllerLeader  = prometheus.NewDesc("sluice_controller_leader", "1 if this replica holds the Lease, and otherwise 0.", nil, nil)
 )
@@ -54,7 +54,7 @@ type stateCollector struct {
 func (stateCollector) Describe(out chan<- *prometheus.Desc) {
 	for _, desc := range []*prometheus.Desc{
 		backendReady, backendSpace, backendCapacity, backendStored, backendShare, backendFirm, backendSoft, backendOver, backendAvailability,
-		storageBytes, storageUsed, storageCost, volumeCondition, snapshotCondition, controllerBuckets, controllerLatency, controllerLeader, backendOrphans,
+		storageBytes, storageUsed, storageCost, volumeCondition, snapshotCondition, controllerShards, controllerLatency, controllerLeader, backendOrphans,
 	} {
 		out <- desc
 	}
@@ -63,16 +63,16 @@ func (stateCollector) Describe(out chan<- *prometheus.Desc) {
 func (c stateCollector) Collect(out chan<- prometheus.Metric) {
 	ctx, cancel := context.WithTimeout(context.Background(), 5*time.Second)
 	defer cancel()
-	buckets, leads := c.member.Buckets(), c.member.Lead() != 0
-	out <- gauge(controllerBuckets, float64(len(buckets)))
+	shards, leads := c.member.Shards(), c.member.Lead() != 0
+	out <- gauge(controllerShards, float64(len(shards)))
 	out <- gauge(controllerLatency, c.member.Latency().Seconds())
 	out <- gauge(controllerLeader, oneIf(leads))
 	if leads {
 		c.collectBackends(ctx, out)
 		c.collectOrphans(ctx, out)
 	}
-	for _, bucket := range buckets {
-		if err := c.collectVolumes(ctx, bucket, out); err != nil {
+	for _, shard := range shards {
+		if err := c.collectVolumes(ctx, shard, out); err != nil {
 			out <- prometheus.NewInvalidMetric(volumeCondition, err)
 			return
 		}
@@ -107,9 +107,9 @@ func (c stateCollector) collectBackends(ctx context.Context, out chan<- promethe
 	}
 }
 
-func (c stateCollector) collectVolumes(ctx context.Context, bucket balance.Bucket, out chan<- prometheus.Metric) error {
+func (c stateCollector) collectVolumes(ctx context.Context, shard balance.Shard, out chan<- prometheus.Metric) error {
 	var placements api.VolumePlacementList
-	if err := c.cache.List(ctx, &placements, inBucket(bucket), client.UnsafeDisableDeepCopy); err != nil {
+	if err := c.cache.List(ctx, &placements, inShard(shard), client.UnsafeDisableDeepCopy); err != nil {
 		return err
 	}
 	for i := range placements.Items {

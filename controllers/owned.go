@@ -18,7 +18,7 @@ import (
 
 // perVolume completes a controller whose requests name placements.
 func (c cluster) perVolume(b *builder.Builder, workers int, r reconcile.Reconciler) error {
-	return c.member.Share(b, ownership.Shared{Reconciler: r, Workers: workers, In: c.inBuckets(&api.VolumePlacementList{})})
+	return c.member.Share(b, ownership.Shared{Reconciler: r, Workers: workers, In: c.inShards(&api.VolumePlacementList{})})
 }
 
 // whileLeading completes a controller that runs on the leader alone, and whose
@@ -29,12 +29,12 @@ func (c cluster) whileLeading(b *builder.Builder, workers int, r reconcile.Recon
 	}})
 }
 
-// inBuckets lists the objects of some kinds by bucket.
-func (c cluster) inBuckets(kinds ...client.ObjectList) func(context.Context, []balance.Bucket) ([]reconcile.Request, error) {
-	return func(ctx context.Context, buckets []balance.Bucket) (all []reconcile.Request, err error) {
+// inShards lists the objects of some kinds by shard.
+func (c cluster) inShards(kinds ...client.ObjectList) func(context.Context, []balance.Shard) ([]reconcile.Request, error) {
+	return func(ctx context.Context, shards []balance.Shard) (all []reconcile.Request, err error) {
 		for _, kind := range kinds {
-			for _, bucket := range buckets {
-				requests, err := c.requestsFor(ctx, kind, inBucket(bucket))
+			for _, shard := range shards {
+				requests, err := c.requestsFor(ctx, kind, inShard(shard))
 				if err != nil {
 					return nil, err
 				}
@@ -45,21 +45,21 @@ func (c cluster) inBuckets(kinds ...client.ObjectList) func(context.Context, []b
 	}
 }
 
-// placedOrBookedIn adds to the placements in some buckets the volumes that only
+// placedOrBookedIn adds to the placements in some shards the volumes that only
 // the ledger still knows. Their last owner may have died before it gave back their room.
-func (c cluster) placedOrBookedIn(ctx context.Context, buckets []balance.Bucket) ([]reconcile.Request, error) {
+func (c cluster) placedOrBookedIn(ctx context.Context, shards []balance.Shard) ([]reconcile.Request, error) {
 	var backends api.StorageBackendList
 	var quotas api.QoSQuotaList
-	requests, err := c.inBuckets(&api.VolumePlacementList{})(ctx, buckets)
+	requests, err := c.inShards(&api.VolumePlacementList{})(ctx, shards)
 	err = errors.Join(err, c.List(ctx, &backends, client.UnsafeDisableDeepCopy), c.List(ctx, &quotas, client.UnsafeDisableDeepCopy))
 
-	var wanted [balance.Buckets]bool
-	for _, bucket := range buckets {
-		wanted[bucket] = true
+	var wanted [balance.Shards]bool
+	for _, shard := range shards {
+		wanted[shard] = true
 	}
 	add := func(reservations []api.Reservation) {
 		for i := range reservations {
-			if key := named(reservations[i].Volume); wanted[ownership.BucketOf(key)] {
+			if key := named(reservations[i].Volume); wanted[ownership.ShardOf(key)] {
 				requests = append(requests, reconcile.Request{NamespacedName: key})
 			}
 		}
@@ -73,12 +73,12 @@ func (c cluster) placedOrBookedIn(ctx context.Context, buckets []balance.Bucket)
 	return requests, err
 }
 
-func inBucket(bucket balance.Bucket) client.ListOption {
-	return client.MatchingFields{anyByBucket: strconv.Itoa(int(bucket))}
+func inShard(shard balance.Shard) client.ListOption {
+	return client.MatchingFields{anyByShard: strconv.Itoa(int(shard))}
 }
 
-func bucketKeys(object client.Object) []string {
-	return []string{strconv.Itoa(int(ownership.BucketOf(client.ObjectKeyFromObject(object))))}
+func shardKeys(object client.Object) []string {
+	return []string{strconv.Itoa(int(ownership.ShardOf(client.ObjectKeyFromObject(object))))}
 }
 
 // requestsFor names the cached objects of a kind. It leaves kind as it is.

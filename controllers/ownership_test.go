@@ -88,7 +88,7 @@ func (w *world) storedTable() (table balance.Table, leader string) {
 	return table, holderOf(lease)
 }
 
-// awaitShared waits until each bucket has one owner among the peers, each has
+// awaitShared waits until each shard has one owner among the peers, each has
 // some, and one leads. It returns that one first.
 func (w *world) awaitShared(peers ...*peer) []*peer {
 	w.Helper()
@@ -96,14 +96,14 @@ func (w *world) awaitShared(peers ...*peer) []*peer {
 		table, leader := w.storedTable()
 		owned := 0
 		for _, p := range peers {
-			buckets := p.member.Buckets()
-			if len(buckets) == 0 || slices.ContainsFunc(buckets, func(b balance.Bucket) bool { return table.Owner(b) != p.name }) || (p.member.Lead() != 0) != (p.name == leader) {
-				return fmt.Errorf("%s has %d buckets and the lead of term %d; the table has %v, led by %s", p.name, len(buckets), p.member.Lead(), table.Counts(), leader)
+			shards := p.member.Shards()
+			if len(shards) == 0 || slices.ContainsFunc(shards, func(b balance.Shard) bool { return table.Owner(b) != p.name }) || (p.member.Lead() != 0) != (p.name == leader) {
+				return fmt.Errorf("%s has %d shards and the lead of term %d; the table has %v, led by %s", p.name, len(shards), p.member.Lead(), table.Counts(), leader)
 			}
-			owned += len(buckets)
+			owned += len(shards)
 		}
 		first := slices.IndexFunc(peers, func(p *peer) bool { return p.name == leader })
-		if owned != balance.Buckets || first < 0 {
+		if owned != balance.Shards || first < 0 {
 			return fmt.Errorf("the table has %v, led by %s", table.Counts(), leader)
 		}
 		peers[0], peers[first] = peers[first], peers[0]
@@ -162,20 +162,20 @@ func TestNewOwnerGivesBackTheRoomOfAVolumeThatIsGone(t *testing.T) {
 	w.awaitLedger("a")
 }
 
-func TestBucketsLeaveASlowReplica(t *testing.T) {
+func TestShardsLeaveASlowReplica(t *testing.T) {
 	w := newWorld(t)
 	peers := w.awaitShared(w.startPeer("x", never), w.startPeer("y", never))
 	slow := peers[1]
 	slow.slow.Store(true)
 	made := 0
-	await(t, "buckets to move", func() error {
+	await(t, "shards to move", func() error {
 		// With no backend, each costs its owner a refusal.
 		made++
 		w.place(fmt.Sprint("v", made), "1Gi", "")
 		time.Sleep(50 * time.Millisecond)
 		table, _ := w.storedTable()
 		// With none it has been taken for dead, which is not what is tested.
-		if counts := table.Counts(); counts[slow.name] == 0 || counts[slow.name] > balance.Buckets*2/5 {
+		if counts := table.Counts(); counts[slow.name] == 0 || counts[slow.name] > balance.Shards*2/5 {
 			return fmt.Errorf("the table has %v", counts)
 		}
 		return nil
@@ -195,7 +195,7 @@ func TestAnOutageIsNotTakenForTheDeathOfAgentsOrPeers(t *testing.T) {
 	}
 	for _, p := range peers {
 		await(t, "the outage to outlast both timeouts", func() error {
-			if owned := len(p.member.Buckets()); owned == balance.Buckets {
+			if owned := len(p.member.Shards()); owned == balance.Shards {
 				t.Fatalf("%s has taken its peer for dead", p.name)
 			}
 			if p.refused.Load() < 20 {

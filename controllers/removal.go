@@ -42,7 +42,7 @@ func (r *removalReconciler) addTo(mgr manager.Manager) error {
 			p := object.(*api.VolumePlacement)
 			return deleting(p) || p.Spec.Erase || returning(p)
 		})))
-	return r.member.Share(b, ownership.Shared{Reconciler: r, Workers: 1, In: r.inBuckets(&api.VolumePlacementList{}), Untimed: true})
+	return r.member.Share(b, ownership.Shared{Reconciler: r, Workers: 1, In: r.inShards(&api.VolumePlacementList{}), Untimed: true})
 }
 
 func (r *removalReconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {

@@ -164,7 +164,7 @@ func newManager(ctx context.Context, config *rest.Config, options Options, pace 
 	}
 	return mgr, c, errors.Join(
 		addIndexes(ctx, mgr.GetFieldIndexer()),
-		// It starts once the cache is full, so a replica gets no buckets before it can serve them.
+		// It starts once the cache is full, so a replica gets no shards before it can serve them.
 		mgr.Add(c.member),
 		addReconcilers(mgr, c, options, pace),
 		addWorkflows(ctx, mgr, c, options),

@@ -35,7 +35,7 @@ func Cached() cache.ByObject {
 	return cache.ByObject{Label: labels.NewSelector().Add(*ours)}
 }
 
-// Add has each replica run the Workflows of its buckets.
+// Add has each replica run the Workflows of its shards.
 func Add(ctx context.Context, mgr manager.Manager, member *ownership.Member, config Config) error {
 	r := &reconciler{Config: config, Client: mgr.GetClient(), live: mgr.GetAPIReader(), events: mgr.GetEventRecorder("sluice-controller")}
 	b := builder.ControllerManagedBy(mgr).Named("workflow").
@@ -57,7 +57,7 @@ func Add(ctx context.Context, mgr manager.Manager, member *ownership.Member, con
 			return nil
 		}))
 	}
-	return errors.Join(err, member.Share(b, ownership.Shared{Reconciler: r, Workers: 4, In: r.inBuckets, Untimed: true}))
+	return errors.Join(err, member.Share(b, ownership.Shared{Reconciler: r, Workers: 4, In: r.inShards, Untimed: true}))
 }
 
 // soon waits a moment, so that one pass and one write serve many events.
@@ -75,18 +75,18 @@ func (r *reconciler) soon(keyOf func(client.Object) (client.ObjectKey, bool)) ha
 	}
 }
 
-// inBuckets names the Workflows of caches too. Those have no namespace, so the
+// inShards names the Workflows of caches too. Those have no namespace, so the
 // garbage collector would not remove one that outlived its Workflow.
-func (r *reconciler) inBuckets(ctx context.Context, buckets []balance.Bucket) (requests []reconcile.Request, err error) {
+func (r *reconciler) inShards(ctx context.Context, shards []balance.Shard) (requests []reconcile.Request, err error) {
 	var workflows api.WorkflowList
 	var caches api.CachePlacementList
 	err = errors.Join(r.List(ctx, &workflows, client.UnsafeDisableDeepCopy), r.List(ctx, &caches, client.UnsafeDisableDeepCopy))
-	var gained [balance.Buckets]bool
-	for _, bucket := range buckets {
-		gained[bucket] = true
+	var gained [balance.Shards]bool
+	for _, shard := range shards {
+		gained[shard] = true
 	}
 	add := func(key client.ObjectKey, ok bool) {
-		if ok && gained[ownership.BucketOf(key)] {
+		if ok && gained[ownership.ShardOf(key)] {
 			requests = append(requests, reconcile.Request{NamespacedName: key})
 		}
 	}

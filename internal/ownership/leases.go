@@ -18,8 +18,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 )
 
-// patience bounds a write, so that one that is lost does not hold up the next.
-const patience = 5 * time.Second
+// writeTimeout bounds a write, so that one that is lost does not hold up the next.
+const writeTimeout = 5 * time.Second
 
 // leaseName is valid whatever the replica is called.
 func leaseName(replica string) string {
@@ -29,7 +29,7 @@ func leaseName(replica string) string {
 
 // renew shows that this replica is alive, and how slow it is.
 func (m *Member) renew(ctx context.Context) error {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, writeTimeout)
 	defer cancel()
 	lease := &coordinationv1.Lease{
 		ObjectMeta: metav1.ObjectMeta{Name: leaseName(m.name), Labels: Labels()},
@@ -60,7 +60,7 @@ func (m *Member) govern(ctx context.Context, v view, step bool) error {
 	if !v.leads && (!v.vacant || !v.enrolled) {
 		return nil
 	}
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, writeTimeout)
 	defer cancel()
 	if step {
 		v.table = v.stored.Next(v.reports)
@@ -111,9 +111,9 @@ func (m *Member) store(ctx context.Context, v view) error {
 	return err
 }
 
-// leave spares the others the wait for this replica's silence.
+// leave spares the others the wait for this replica's Lease to expire.
 func (m *Member) leave(ctx context.Context) {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, writeTimeout)
 	defer cancel()
 	err := m.leases.Delete(ctx, leaseName(m.name), metav1.DeleteOptions{})
 	if client.IgnoreNotFound(err) == nil {

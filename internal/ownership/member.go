@@ -1,13 +1,13 @@
 // Package ownership shares the controller's work among its replicas.
 //
 // Each replica renews a Lease of its own, which carries its latency. One of them
-// also holds the Lease LeaderLease, which carries the table of buckets. It moves
-// buckets by those latencies, and does the work that is in no bucket. That Lease
+// also holds the Lease LeaderLease, which carries the table of shards. It moves
+// shards by those latencies, and does the work that is in no shard. That Lease
 // is not renewed: it is free as soon as its holder's own is silent.
 //
 // Each replica works out what it owns from the table and from whom it finds alive,
-// so a dead one's buckets are taken over even while nobody leads. Two replicas
-// may disagree for a moment, and both own a bucket or both lead. So ownership
+// so a dead one's shards are taken over even while nobody leads. Two replicas
+// may disagree for a moment, and both own a shard or both lead. So ownership
 // only saves work, and no write may rest on it for its safety.
 package ownership
 
@@ -56,11 +56,11 @@ type Member struct {
 	leases   typed.LeaseInterface
 	informer cache.SharedIndexInformer
 	log      logr.Logger
-	// news wakes the loop that writes.
-	news chan struct{}
+	// wake is for the loop that writes.
+	wake chan struct{}
 
-	holdings holdings
-	meter    meter
+	assignment assignment
+	meter      meter
 
 	mu     sync.Mutex
 	roster roster
@@ -77,7 +77,7 @@ func New(client kubernetes.Interface, namespace, name string, beat time.Duration
 			o.LabelSelector = labels.FormatLabels(Labels())
 		}),
 		log:    log.Log.WithName("ownership").WithValues("replica", name),
-		news:   make(chan struct{}, 1),
+		wake:   make(chan struct{}, 1),
 		roster: roster{self: name, peers: map[string]*peer{}},
 	}
 }
@@ -115,11 +115,11 @@ func (m *Member) note(edit func(*roster)) {
 		return
 	}
 	view := m.roster.view()
-	if m.holdings.set(view.table, m.name, view.leads) {
-		m.log.Info("Ownership has changed", "buckets", view.table.Counts()[m.name], "replicas", len(view.reports), "leader", view.leads)
+	if m.assignment.set(view.table, m.name, view.leads) {
+		m.log.Info("Ownership has changed", "shards", view.table.Counts()[m.name], "replicas", len(view.reports), "leader", view.leads)
 	}
 	select {
-	case m.news <- struct{}{}:
+	case m.wake <- struct{}{}:
 	default:
 	}
 }
@@ -154,7 +154,7 @@ func (m *Member) run(ctx context.Context) {
 			select {
 			case <-ctx.Done():
 				return
-			case <-m.news:
+			case <-m.wake:
 			case <-ticker.C:
 				beaten = true
 			}

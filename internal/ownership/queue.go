@@ -10,7 +10,7 @@ import (
 
 // A queue drops the requests that are not this replica's, both as they come and
 // as they leave, and times the others. A request of low priority is not timed:
-// a replica that looks over the buckets that it has gained is not slow.
+// a replica that looks over the shards that it has gained is not slow.
 type queue struct {
 	priorityqueue.PriorityQueue[reconcile.Request]
 	mine func(reconcile.Request) bool

@@ -14,7 +14,7 @@ import (
 
 // A roster is what one replica has seen of the Leases.
 //
-// It measures a peer's silence in the replica's own renewals, as the watch brings
+// It measures how long a peer has been silent in the replica's own renewals, as the watch brings
 // them back. So nobody is taken for dead because the API server is away, or
 // because this replica is slow or cut off.
 type roster struct {

@@ -21,13 +21,13 @@ const longestRetry = 15 * time.Second
 
 type requestQueue = workqueue.TypedRateLimitingInterface[reconcile.Request]
 
-// Shared is a reconciler whose requests go to the owners of their buckets.
+// Shared is a reconciler whose requests go to the owners of their shards.
 type Shared struct {
 	Reconciler reconcile.Reconciler
 	Workers    int
-	// In returns every request that some buckets could have. Their events have
+	// In returns every request that some shards could have. Their events have
 	// been dropped while they were another replica's.
-	In func(context.Context, []balance.Bucket) ([]reconcile.Request, error)
+	In func(context.Context, []balance.Shard) ([]reconcile.Request, error)
 	// Untimed is for one that waits for other servers, and so says nothing of the replica's speed.
 	Untimed bool
 }
@@ -39,10 +39,10 @@ func (m *Member) Share(b *builder.Builder, work Shared) error {
 		q.meter = &m.meter
 	}
 	return m.complete(b, work.Reconciler, work.Workers, q, func(ctx context.Context, g gains) ([]reconcile.Request, error) {
-		if len(g.buckets) == 0 {
+		if len(g.shards) == 0 {
 			return nil, nil
 		}
-		return work.In(ctx, g.buckets)
+		return work.In(ctx, g.shards)
 	})
 }
 
@@ -88,7 +88,7 @@ func (m *Member) complete(b *builder.Builder, r reconcile.Reconciler, workers in
 // event is sent, so an event that was dropped is seen here, and none is missed.
 func (m *Member) catchUp(ctx context.Context, q *queue, requests gained) {
 	for seen := Term(0); ; {
-		g := m.holdings.gainedAfter(seen)
+		g := m.assignment.gainedAfter(seen)
 		var retry <-chan time.Time
 		if all, err := requests(ctx, g); err == nil {
 			q.AddWithOpts(priorityqueue.AddOpts{Priority: new(handler.LowPriority)}, all...)

@@ -35,7 +35,7 @@ func scaleController(t *testing.T, replicas int32) {
 // ownership is what the controllers' Leases say, by the names of their pods.
 type ownership struct {
 	leader  string
-	buckets map[string]int
+	shards  map[string]int
 	reports map[string]balance.Report
 }
 
@@ -48,7 +48,7 @@ func readOwnership(t *testing.T) ownership {
 		var report balance.Report
 		if holder := ptr.Deref(lease.Spec.HolderIdentity, ""); lease.Name == "sluice-controller" {
 			h.Must(t, json.Unmarshal([]byte(lease.Annotations["storage.sluice.dev/buckets"]), &table))
-			o.leader, o.buckets = holder, table.Counts()
+			o.leader, o.shards = holder, table.Counts()
 		} else {
 			h.Must(t, json.Unmarshal([]byte(lease.Annotations["storage.sluice.dev/latency"]), &report))
 			o.reports[holder] = report
@@ -58,8 +58,8 @@ func readOwnership(t *testing.T) ownership {
 }
 
 func awaitReplicas(t *testing.T, n int) {
-	h.Await(t, fmt.Sprint(n, " replicas to share the buckets"), func() error {
-		if o := readOwnership(t); len(o.buckets) != n || len(o.reports) != n || o.buckets[o.leader] == 0 {
+	h.Await(t, fmt.Sprint(n, " replicas to share the shards"), func() error {
+		if o := readOwnership(t); len(o.shards) != n || len(o.reports) != n || o.shards[o.leader] == 0 {
 			return fmt.Errorf("there is %+v", o)
 		}
 		return nil
@@ -75,7 +75,7 @@ func replicaNamed(t *testing.T, name string) replica {
 }
 
 func (o ownership) follower(t *testing.T) replica {
-	for name := range o.buckets {
+	for name := range o.shards {
 		if name != o.leader {
 			return replicaNamed(t, name)
 		}

@@ -24,15 +24,15 @@ const (
 	mostMoved      = 0.05
 )
 
-// owners are the index of each bucket's server.
-type owners [balance.Buckets]int
+// owners are the index of each shard's server.
+type owners [balance.Shards]int
 
 // A policy gives the owners for the next interval.
 type policy func(servers []*server, reports map[string]balance.Report) owners
 
 func ownersOf(table balance.Table, servers []*server) (o owners) {
 	for b := range o {
-		name := table.Owner(balance.Bucket(b))
+		name := table.Owner(balance.Shard(b))
 		o[b] = slices.IndexFunc(servers, func(s *server) bool { return s.name == name })
 	}
 	return o
@@ -46,7 +46,7 @@ func selfBalancing() policy {
 	}
 }
 
-// oneHash keeps the first table, in which each bucket is with its first candidate.
+// oneHash keeps the first table, in which each shard is with its first candidate.
 func oneHash() policy {
 	var first *owners
 	return func(servers []*server, reports map[string]balance.Report) owners {
@@ -61,7 +61,7 @@ func oracle() policy {
 	return func([]*server, map[string]balance.Report) (o owners) {
 		server, due := 0, powers[0]
 		for b := range o {
-			if float64(b)+0.5 > due/totalPower*balance.Buckets {
+			if float64(b)+0.5 > due/totalPower*balance.Shards {
 				server++
 				due += powers[server]
 			}
@@ -73,7 +73,7 @@ func oracle() policy {
 
 // An outcome is what one run gave after the warm-up.
 type outcome struct {
-	// latency is the mean, in seconds. moved and mostMoved are the mean and the greatest part of the buckets in an interval.
+	// latency is the mean, in seconds. moved and mostMoved are the mean and the greatest part of the shards in an interval.
 	latency, moved, mostMoved float64
 }
 
@@ -91,7 +91,7 @@ func simulate(seed uint64, load float64, next policy) outcome {
 		before := current
 		current = next(servers, reports)
 		for ; len(pending) > 0 && pending[0].at < now+interval; pending = pending[1:] {
-			latency := servers[current[pending[0].bucket]].take(pending[0].at)
+			latency := servers[current[pending[0].shard]].take(pending[0].at)
 			if now >= warmUp {
 				out.latency += latency.Seconds()
 				counted++
@@ -112,7 +112,7 @@ func simulate(seed uint64, load float64, next policy) outcome {
 func partMoved(before, after owners) (part float64) {
 	for b := range before {
 		if before[b] != after[b] {
-			part += 1.0 / balance.Buckets
+			part += 1.0 / balance.Shards
 		}
 	}
 	return part
@@ -141,6 +141,6 @@ func report(seed uint64) experiment.Report {
 	}
 	return experiment.Report{Table: table, Musts: []experiment.Must{
 		{Claim: fmt.Sprintf("after the first hour, mean latency is within %v× of the oracle's", mostOverOracle), Holds: near},
-		{Claim: fmt.Sprintf("after the first hour, no interval moves more than %v%% of the buckets", 100*mostMoved), Holds: calm},
+		{Claim: fmt.Sprintf("after the first hour, no interval moves more than %v%% of the shards", 100*mostMoved), Holds: calm},
 	}}
 }

@@ -22,8 +22,8 @@ var powers = []float64{11, 9, 7, 5, 3, 1}
 const totalPower = 36
 
 type request struct {
-	at     time.Duration
-	bucket balance.Bucket
+	at    time.Duration
+	shard balance.Shard
 }
 
 // requests have independent Pareto gaps, and so take runFor only on average.
@@ -34,7 +34,7 @@ func requests(random *rand.Rand) []request {
 	var at time.Duration
 	for i := range all {
 		at += time.Duration(leastGap * math.Exp(random.ExpFloat64()/paretoShape))
-		all[i] = request{at, balance.Bucket(random.IntN(balance.Buckets))}
+		all[i] = request{at, balance.Shard(random.IntN(balance.Shards))}
 	}
 	return all
 }

@@ -18,13 +18,13 @@ func names(n int) (all []string) {
 	return all
 }
 
-func moved(before, after Table) (buckets []Bucket) {
-	for b := range Bucket(Buckets) {
-		if before.Owner(b) != after.Owner(b) {
-			buckets = append(buckets, b)
+func moved(before, after Table) (shards []Shard) {
+	for s := range Shard(Shards) {
+		if before.Owner(s) != after.Owner(s) {
+			shards = append(shards, s)
 		}
 	}
-	return buckets
+	return shards
 }
 
 // A rig is servers whose latency does not depend on their load. Its table is
@@ -47,7 +47,7 @@ func newRig(t *testing.T, servers int, noise float64) *rig {
 	}
 }
 
-// run returns the number of buckets moved.
+// run returns the number of shards moved.
 func (r *rig) run(intervals int) (total int) {
 	for range intervals {
 		reports, counts := map[string]Report{}, r.table.Counts()
@@ -60,8 +60,8 @@ func (r *rig) run(intervals int) (total int) {
 		}
 		next := r.table.Next(reports)
 		n := len(moved(r.table, next))
-		if n > Buckets/20 {
-			r.t.Fatalf("one step moved %d buckets", n)
+		if n > Shards/20 {
+			r.t.Fatalf("one step moved %d shards", n)
 		}
 		total += n
 		stored, err := json.Marshal(next)
@@ -77,21 +77,21 @@ func (r *rig) run(intervals int) (total int) {
 
 func (r *rig) owned(server int) int { return r.table.Counts()[r.names[server]] }
 
-func TestAStarvedServerLosesItsBucketsAndGetsThemBack(t *testing.T) {
+func TestAStarvedServerLosesItsShardsAndGetsThemBack(t *testing.T) {
 	for _, servers := range []int{2, 3, 7} {
 		r := newRig(t, servers, 0.1)
 		r.run(10)
-		even := Buckets / servers
+		even := Shards / servers
 		r.latency[0] *= 10
 		if r.run(1 + 12/servers); r.owned(0) > even/2 {
-			t.Errorf("of %d servers, the starved one still has %d buckets", servers, r.owned(0))
+			t.Errorf("of %d servers, the starved one still has %d shards", servers, r.owned(0))
 		}
 		if r.run(10); r.owned(0) != even/keptPart {
-			t.Errorf("of %d servers, the starved one ends with %d buckets, want %d", servers, r.owned(0), even/keptPart)
+			t.Errorf("of %d servers, the starved one ends with %d shards, want %d", servers, r.owned(0), even/keptPart)
 		}
 		r.latency[0] /= 10
 		if r.run(40); r.owned(0) < even*3/4 {
-			t.Errorf("of %d servers, the recovered one has %d buckets", servers, r.owned(0))
+			t.Errorf("of %d servers, the recovered one has %d shards", servers, r.owned(0))
 		}
 	}
 }
@@ -101,10 +101,10 @@ func TestEqualServersDoNotChurn(t *testing.T) {
 	for noise, most := range map[float64]float64{0.15: 0.05, 0.3: 1} {
 		r := newRig(t, 3, noise)
 		if each := float64(r.run(intervals)) / intervals; each > most {
-			t.Errorf("noise of %v moved %.2f buckets an interval, want at most %v", noise, each, most)
+			t.Errorf("noise of %v moved %.2f shards an interval, want at most %v", noise, each, most)
 		}
 		for i := range r.names {
-			if r.owned(i) < Buckets/4 {
+			if r.owned(i) < Shards/4 {
 				t.Errorf("noise of %v left %v", noise, r.table.Counts())
 			}
 		}
@@ -115,18 +115,18 @@ func TestASilentServerIsNeitherFloodedNorShunned(t *testing.T) {
 	r := newRig(t, 3, 0)
 	r.latency[0] = 0
 	if n := r.run(20); n > 0 {
-		t.Errorf("an idle server with an even share drew %d buckets", n)
+		t.Errorf("an idle server with an even share drew %d shards", n)
 	}
 	r.latency[0] = time.Second
 	r.run(20)
 	few := r.owned(0)
 	r.latency[0] = 0
 	if r.run(forgetAfter + 4); r.owned(0) <= few || r.owned(0) > few+10 {
-		t.Errorf("a slow server that fell silent went from %d buckets to %d, want a few more", few, r.owned(0))
+		t.Errorf("a slow server that fell silent went from %d shards to %d, want a few more", few, r.owned(0))
 	}
 	clear(r.latency)
 	if r.run(forgetAfter); r.run(10) > 0 {
-		t.Error("buckets move while all are idle")
+		t.Error("shards move while all are idle")
 	}
 }
 
@@ -136,7 +136,7 @@ func TestFewRequestsAreWeakEvidence(t *testing.T) {
 		return len(moved(table, table.Next(map[string]Report{"a": {3 * time.Second, requests}, "b": {time.Second, requests}})))
 	}
 	if few, many := step(2), step(200); few != 0 || many == 0 {
-		t.Errorf("2 requests moved %d buckets and 200 moved %d", few, many)
+		t.Errorf("2 requests moved %d shards and 200 moved %d", few, many)
 	}
 }
 
@@ -146,25 +146,25 @@ func TestJoiningAndLeavingMoveOnlyTheirOwnPart(t *testing.T) {
 		r.latency[0] *= 4
 		r.run(servers / 2)
 		joined := r.table.WithServers(append(names(servers), "new"))
-		for _, b := range moved(r.table, joined) {
-			if joined.Owner(b) != "new" {
-				t.Fatalf("a join to %d moved bucket %d from %s to %s", servers, b, r.table.Owner(b), joined.Owner(b))
+		for _, s := range moved(r.table, joined) {
+			if joined.Owner(s) != "new" {
+				t.Fatalf("a join to %d moved shard %d from %s to %s", servers, s, r.table.Owner(s), joined.Owner(s))
 			}
 		}
-		if got, even := joined.Counts()["new"], Buckets/(servers+1); got < even*3/4 || got > even*5/4 {
-			t.Errorf("one that joined %d has %d buckets, want about %d", servers, got, even)
+		if got, even := joined.Counts()["new"], Shards/(servers+1); got < even*3/4 || got > even*5/4 {
+			t.Errorf("one that joined %d has %d shards, want about %d", servers, got, even)
 		}
 		gone := r.names[servers-1]
 		left := joined.WithServers(append(names(servers-1), "new"))
 		if got, want := len(moved(joined, left)), joined.Counts()[gone]; got != want || left.Counts()[gone] > 0 {
-			t.Errorf("one of %d left with %d buckets, and %d moved", servers+1, want, got)
+			t.Errorf("one of %d left with %d shards, and %d moved", servers+1, want, got)
 		}
 	}
 }
 
 func TestNoServerAndOne(t *testing.T) {
 	one := Table{}.Next(map[string]Report{"a": {time.Second, 9}})
-	if one.Counts()["a"] != Buckets || !one.Next(map[string]Report{"a": {time.Hour, 9}}).Equal(one) {
+	if one.Counts()["a"] != Shards || !one.Next(map[string]Report{"a": {time.Hour, 9}}).Equal(one) {
 		t.Errorf("one server has %v", one.Counts())
 	}
 	if none := one.Next(nil).Next(nil); !none.Equal(Table{}) || none.Owner(7) != "" {
@@ -176,15 +176,15 @@ func TestNoServerAndOne(t *testing.T) {
 }
 
 func TestTheHashesAreEvenAndFixed(t *testing.T) {
-	var items [Buckets]int
-	for i := range 64 * Buckets {
-		items[BucketOf(fmt.Sprintf("pvc-%d", i))]++
+	var items [Shards]int
+	for i := range 64 * Shards {
+		items[ShardOf(fmt.Sprintf("pvc-%d", i))]++
 	}
 	if least, most := slices.Min(items[:]), slices.Max(items[:]); least < 32 || most > 100 {
-		t.Errorf("buckets have %d to %d items, want about 64", least, most)
+		t.Errorf("shards have %d to %d items, want about 64", least, most)
 	}
 	// Servers of two versions run together during an upgrade.
-	if got := fmt.Sprint(BucketOf("pvc-1"), Table{}.WithServers([]string{"a", "b", "c"}).Counts()); got != "290 map[a:364 b:338 c:322]" {
+	if got := fmt.Sprint(ShardOf("pvc-1"), Table{}.WithServers([]string{"a", "b", "c"}).Counts()); got != "290 map[a:364 b:338 c:322]" {
 		t.Errorf("the hashes have changed: %s", got)
 	}
 }

@@ -1,8 +1,9 @@
-// Package balance shares buckets of items among servers of unknown power, after
+// Package balance shares shards of items among servers of unknown power, after
 // Cai, Xie and Zhu: "Performance Evaluation of A Load Self-Balancing Method for
-// Heterogeneous Metadata Server Cluster". It does no I/O and reads no clock.
+// Heterogeneous Metadata Server Cluster". The paper calls a shard a bucket.
+// The package does no I/O and reads no clock.
 //
-// Each bucket has two candidates, and a Table says which of them owns it. Each
+// Each shard has two candidates, and a Table says which of them owns it. Each
 // server keeps a Meter and publishes its Report once an interval. A delegate
 // then works out the next Table from the stored one and the reports, and from
 // nothing else, so any server can take over from it at any time.
@@ -10,21 +11,21 @@ package balance
 
 import "hash/fnv"
 
-// Buckets is the number of buckets.
-const Buckets = 1024
+// Shards is the number of shards.
+const Shards = 1024
 
-// A Bucket is a number below Buckets.
-type Bucket int
+// A Shard is a number below Shards.
+type Shard int
 
-// BucketOf returns the bucket of the item with this key.
-func BucketOf(key string) Bucket { return Bucket(hash(key) % Buckets) }
+// ShardOf returns the shard of the item with this key.
+func ShardOf(key string) Shard { return Shard(hash(key) % Shards) }
 
-// candidates returns the indices of the two servers that score highest for b,
+// candidates returns the indices of the two servers that score highest for s,
 // which are the same only if there is just one. A server's score does not depend
 // on the others, so one that joins or leaves changes only the pairs that it is in.
-func candidates(b Bucket, servers []uint64) (pair [2]int) {
+func candidates(s Shard, servers []uint64) (pair [2]int) {
 	var best [2]uint64
-	salt := mix(uint64(b) + 1)
+	salt := mix(uint64(s) + 1)
 	for i, server := range servers {
 		switch score := mix(server ^ salt); {
 		case i == 0:

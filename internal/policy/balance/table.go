@@ -6,14 +6,14 @@ import (
 	"slices"
 )
 
-// A Table gives each bucket an owner. It never changes once made. The zero
+// A Table gives each shard an owner. It never changes once made. The zero
 // value has no servers.
 type Table struct {
-	// servers are sorted, and pairs holds each bucket's candidates as indices of them.
+	// servers are sorted, and pairs holds each shard's candidates as indices of them.
 	servers []string
 	pairs   [][2]int
-	// second has a bit set for each bucket that its second candidate owns.
-	second [Buckets / 8]byte
+	// second has a bit set for each shard that its second candidate owns.
+	second [Shards / 8]byte
 }
 
 func newTable(servers []string) Table {
@@ -24,23 +24,23 @@ func newTable(servers []string) Table {
 	for i, name := range servers {
 		hashes[i] = hash(name)
 	}
-	t := Table{servers: servers, pairs: make([][2]int, Buckets)}
-	for b := range Bucket(Buckets) {
-		t.pairs[b] = candidates(b, hashes)
+	t := Table{servers: servers, pairs: make([][2]int, Shards)}
+	for s := range Shard(Shards) {
+		t.pairs[s] = candidates(s, hashes)
 	}
 	return t
 }
 
 // Owner returns the server that owns b. It is empty if there are no servers.
-func (t Table) Owner(b Bucket) string {
+func (t Table) Owner(s Shard) string {
 	if len(t.servers) == 0 {
 		return ""
 	}
-	owner, _ := t.sides(b)
+	owner, _ := t.sides(s)
 	return t.servers[owner]
 }
 
-// Counts returns the number of buckets that each server owns.
+// Counts returns the number of shards that each server owns.
 func (t Table) Counts() map[string]int {
 	counts := make(map[string]int, len(t.servers))
 	for i, n := range t.counts() {
@@ -52,23 +52,23 @@ func (t Table) Counts() map[string]int {
 // Equal reports whether two tables are the same, so that there is nothing to store.
 func (t Table) Equal(o Table) bool { return t.second == o.second && slices.Equal(t.servers, o.servers) }
 
-func (t *Table) sides(b Bucket) (owner, other int) {
-	side := t.second[b/8] >> (b % 8) & 1
-	return t.pairs[b][side], t.pairs[b][1-side]
+func (t *Table) sides(s Shard) (owner, other int) {
+	side := t.second[s/8] >> (s % 8) & 1
+	return t.pairs[s][side], t.pairs[s][1-side]
 }
 
-func (t *Table) flip(b Bucket) { t.second[b/8] ^= 1 << (b % 8) }
+func (t *Table) flip(s Shard) { t.second[s/8] ^= 1 << (s % 8) }
 
 func (t *Table) counts() []int {
 	counts := make([]int, len(t.servers))
-	for b := range t.pairs {
-		owner, _ := t.sides(Bucket(b))
+	for s := range t.pairs {
+		owner, _ := t.sides(Shard(s))
 		counts[owner]++
 	}
 	return counts
 }
 
-// storedTable is a Table as JSON. Bit b%8 of byte b/8 of Second is bucket b's.
+// storedTable is a Table as JSON. Bit s%8 of byte s/8 of Second is shard s's.
 type storedTable struct {
 	Servers []string `json:"servers"`
 	Second  []byte   `json:"second"`
@@ -83,10 +83,10 @@ func (t Table) MarshalJSON() ([]byte, error) {
 func (t *Table) UnmarshalJSON(data []byte) error {
 	var stored storedTable
 	if err := json.Unmarshal(data, &stored); err != nil {
-		return fmt.Errorf("reading a table of buckets: %w", err)
+		return fmt.Errorf("reading a table of shards: %w", err)
 	}
 	if len(stored.Second) != len(t.second) {
-		return fmt.Errorf("a table has %d buckets, not %d", 8*len(stored.Second), Buckets)
+		return fmt.Errorf("a table has %d shards, not %d", 8*len(stored.Second), Shards)
 	}
 	for i, name := range stored.Servers {
 		if name == "" || i > 0 && name <= stored.Servers[i-1] {
