@@ -42,14 +42,16 @@ func (d *Device) sendBatch() {
 	b := &d.batch
 	b.mu.Lock()
 	defer b.mu.Unlock()
+	defer d.contain()
 	b.open.Store(false)
-	for _, r := range b.reads {
+	reads := b.reads
+	b.reads = reads[:0]
+	defer clear(reads)
+	for _, r := range reads {
 		if d.isStopped() {
 			r.data.Release()
 		} else {
 			d.conclude(r.entry, r.data)
 		}
 	}
-	clear(b.reads)
-	b.reads = b.reads[:0]
 }

@@ -81,9 +81,11 @@ type Device struct {
 	gate    sync.RWMutex
 	stopped chan struct{}
 	served  chan struct{}
+	// abandoned is closed after a panic in the log, which then takes no more requests.
+	abandoned chan struct{}
 
-	reader                                    sync.WaitGroup
-	stopOnce, closeOnce, unmapOnce, breakOnce sync.Once
+	reader                                                 sync.WaitGroup
+	stopOnce, closeOnce, unmapOnce, breakOnce, abandonOnce sync.Once
 }
 
 // Create makes a block device of size bytes. Its I/O waits until Serve. Give
@@ -164,12 +166,13 @@ func Resume(ctx context.Context, config Config, files keeper.Files) (*Device, er
 // open takes ownership of files, even if it fails.
 func open(ctx context.Context, config Config, files keeper.Files) (_ *Device, err error) {
 	d := &Device{
-		log:     config.Log.With("device", config.Name),
-		broken:  config.Broken,
-		files:   files,
-		channel: channel(files[fuseFile]),
-		stopped: make(chan struct{}),
-		served:  make(chan struct{}),
+		log:       config.Log.With("device", config.Name),
+		broken:    config.Broken,
+		files:     files,
+		channel:   channel(files[fuseFile]),
+		stopped:   make(chan struct{}),
+		served:    make(chan struct{}),
+		abandoned: make(chan struct{}),
 	}
 	defer func() {
 		if err != nil {
@@ -209,13 +212,7 @@ func (d *Device) Serve(engine block.Device) {
 	if d.memory.has(flagBroken) {
 		d.breakDown(errors.New("it broke down under an earlier agent"))
 	}
-	for _, e := range d.held {
-		d.run(e)
-	}
-	if len(d.held) > 0 {
-		d.log.Info("submitted the requests that were waiting", "requests", len(d.held))
-		d.drain(false)
-	}
+	d.runHeld()
 	d.held = nil
 	close(d.served)
 	if !d.reading {
@@ -223,6 +220,17 @@ func (d *Device) Serve(engine block.Device) {
 		d.startReading()
 		// A predecessor may have left pages that this process has not asked for.
 		d.shrinkLater()
+	}
+}
+
+func (d *Device) runHeld() {
+	defer d.contain()
+	for _, e := range d.held {
+		d.run(e)
+	}
+	if len(d.held) > 0 {
+		d.log.Info("submitted the requests that were waiting", "requests", len(d.held))
+		d.drain(false)
 	}
 }
 
@@ -317,9 +325,11 @@ func (d *Device) close(flag uint32) {
 	})
 }
 
-func (d *Device) isStopped() bool {
+func (d *Device) isStopped() bool { return isClosed(d.stopped) }
+
+func isClosed(c <-chan struct{}) bool {
 	select {
-	case <-d.stopped:
+	case <-c:
 		return true
 	default:
 		return false
@@ -327,7 +337,7 @@ func (d *Device) isStopped() bool {
 }
 
 // breakDown fails all I/O from now on, under any successor too. The caller is
-// the reader, or holds order.
+// the reader, or holds order or the gate.
 func (d *Device) breakDown(cause error) {
 	d.memory.set(flagBroken)
 	d.breakOnce.Do(func() {

@@ -57,12 +57,15 @@ func (d *Device) do(h *header, data []byte) (*buffer.Buffer, error) {
 		return a.data, nil
 	case <-d.stopped:
 		return nil, ErrStopped
+	case <-d.abandoned:
+		return nil, unix.EIO
 	}
 }
 
 func (d *Device) enter(h *header, data []byte, answered chan<- answer) {
 	d.order.Lock()
 	defer d.order.Unlock()
+	defer d.contain()
 	if e := d.reserve(); e != nil {
 		copy(d.memory.data(int(e.slot.position.Load()), window), data)
 		e.slot.fill(h)

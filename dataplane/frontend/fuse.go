@@ -62,8 +62,10 @@ type request struct {
 // logged reports whether it stays in the log after its answer.
 func (r *request) logged() bool { return r.op == block.Write || r.op == block.Zero }
 
+func (h *header) unique() uint64 { return native.Uint64(h[uniqueAt:]) }
+
 func (h *header) parse(deviceSize int64) request {
-	r := request{opcode: opcode(native.Uint32(h[opcodeAt:])), unique: native.Uint64(h[uniqueAt:])}
+	r := request{opcode: opcode(native.Uint32(h[opcodeAt:])), unique: h.unique()}
 	total, offset := uint64(native.Uint32(h[:])), native.Uint64(h[offsetAt:])
 	length, limit := uint64(native.Uint32(h[lengthAt:])), uint64(block.MaxTransfer)
 	var op block.Op

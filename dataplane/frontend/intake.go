@@ -36,9 +36,13 @@ func (d *Device) startReading() {
 func (d *Device) takeRequest() unix.Errno {
 	d.order.Lock()
 	defer d.order.Unlock()
+	defer d.contain()
 	e := d.reserve()
-	if e == nil {
+	if d.isStopped() {
 		return unix.ESHUTDOWN
+	}
+	if e == nil {
+		return d.refuseNext()
 	}
 	small, errno := d.receive(e)
 	if small {
@@ -58,10 +62,10 @@ func (d *Device) receive(e *entry) (smallRead bool, errno unix.Errno) {
 	return e.isSmallRead(), 0
 }
 
-// reserve waits for room in the log. It returns nil once the device is stopped.
-// The caller holds order.
+// reserve waits for room in the log. It returns nil once the device is stopped,
+// or the log abandoned. The caller holds order.
 func (d *Device) reserve() *entry {
-	for !d.isStopped() {
+	for d.admitting() {
 		if e := d.tryReserve(); e != nil {
 			return e
 		}
@@ -69,13 +73,16 @@ func (d *Device) reserve() *entry {
 		select {
 		case <-d.pending.room:
 		case <-d.stopped:
+		case <-d.abandoned:
 		}
 	}
 	return nil
 }
 
+func (d *Device) admitting() bool { return !d.isStopped() && !isClosed(d.abandoned) }
+
 func (d *Device) tryReserve() *entry {
-	if d.isStopped() {
+	if !d.admitting() {
 		return nil
 	}
 	e := d.pending.reserve()
@@ -121,8 +128,9 @@ func (d *Device) shrinkLater() {
 	time.AfterFunc(shrinkEvery, func() {
 		d.order.Lock()
 		defer d.order.Unlock()
+		defer d.contain()
 		d.shrinking = false
-		if !d.isStopped() && !d.pending.shrink() {
+		if d.admitting() && !d.pending.shrink() {
 			d.shrinkLater()
 		}
 	})

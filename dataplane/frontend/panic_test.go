@@ -2,12 +2,14 @@ package frontend
 
 import (
 	"errors"
+	"fmt"
 	"sync/atomic"
 	"testing"
 
 	"golang.org/x/sys/unix"
 
 	"github.com/sluice-storage/sluice/dataplane/block"
+	"github.com/sluice-storage/sluice/dataplane/buffer"
 )
 
 // panicking returns an engine that panics at its first few writes to offset zero, after doing before.
@@ -84,5 +86,66 @@ func TestLosingAnAcknowledgedWriteBreaksTheDevice(t *testing.T) {
 		if err := d.Flush(); !errors.Is(err, unix.EIO) {
 			t.Errorf("a flush ended with %v", err)
 		}
+	}
+}
+
+func TestAPanicInABatchFailsOnlyItsRead(t *testing.T) {
+	engine := leavingAwaited()
+	d := newDevice(t, 64*mib, small, engine)
+	command := fmt.Sprintf("read -P 7 %d 4k", awaitedAt)
+	unlucky := qemuIO(t, d.Path(), command)
+	engine.await(t, 1)
+	other := qemuIO(t, d.Path(), command)
+	reads := engine.await(t, 2)
+
+	source{d}.Gather()
+	data := &buffer.Buffer{Bytes: filled(7, 4096)}
+	reads[0].Owner.Done(reads[0], data, nil)
+	finishWith(reads[1], 7)
+	data.Bytes = nil // as if it had been released
+	source{d}.Answer()
+
+	unlucky.fails(t, "Input/output error")
+	other.succeeds(t)
+	writeBlock(t, d.Path(), 0, 1).succeeds(t)
+}
+
+func TestAPanicInTheLogBreaksOnlyItsDevice(t *testing.T) {
+	// Each meets a log that has lost track of its memory, while two reads are under way.
+	for name, meet := range map[string]func(*testing.T, *Device, *block.Request){
+		"the reader": func(t *testing.T, d *Device, _ *block.Request) { readBlock(t, d.Path()).fails(t, "error reading") },
+		"the poller": func(_ *testing.T, d *Device, _ *block.Request) { source{d}.Take(1) },
+		"the export": func(_ *testing.T, d *Device, _ *block.Request) { _ = d.Flush() },
+		"an answer":  func(_ *testing.T, _ *Device, r *block.Request) { finishWith(r, 0) },
+		"a batch": func(_ *testing.T, d *Device, r *block.Request) {
+			source{d}.Gather()
+			finishWith(r, 0)
+			source{d}.Answer()
+		},
+	} {
+		t.Run(name, func(t *testing.T) {
+			engine := leavingAwaited()
+			d := newDevice(t, 64*mib, small, engine)
+			command := fmt.Sprintf("read %d 4k", awaitedAt)
+			qemuIO(t, d.Path(), command)
+			engine.await(t, 1)
+			waiting := qemuIO(t, d.Path(), command)
+			r := engine.await(t, 2)[0]
+
+			told := make(chan error, 1)
+			d.order.Lock()
+			d.broken = func(cause error) { told <- cause }
+			d.pending.entries[r.Owner.(*part).entry.index].index = -1 << 20
+			d.pending.entries, d.pending.memory = nil, nil
+			d.order.Unlock()
+			meet(t, d, r)
+
+			waiting.fails(t, "Input/output error")
+			t.Log(<-told)
+			writeBlock(t, d.Path(), 0, 1).fails(t, "Input/output error")
+			if err := d.Flush(); !errors.Is(err, unix.EIO) {
+				t.Errorf("a flush ended with %v", err)
+			}
+		})
 	}
 }

@@ -3,7 +3,6 @@ package frontend
 import (
 	"errors"
 	"fmt"
-	"runtime/debug"
 
 	"golang.org/x/sys/unix"
 
@@ -119,10 +118,6 @@ func (d *Device) trySubmit(p *part) (ok bool) {
 	return true
 }
 
-func (d *Device) logPanic(cause any) {
-	d.log.Error("the engine panicked", "panic", cause, "stack", string(debug.Stack()))
-}
-
 // takeBack counts a panic against p, and returns a part to stand in for it, or
 // nil if p was finished before the panic.
 func (d *Device) takeBack(p *part, asked block.Request) *part {
@@ -156,6 +151,7 @@ func (p *part) finish(data *buffer.Buffer, err error) {
 	d := p.device
 	d.gate.RLock()
 	defer d.gate.RUnlock()
+	defer d.contain()
 	if d.isStopped() || !p.settle(data, err) {
 		data.Release()
 		return
@@ -208,6 +204,7 @@ func (p *part) Retire(*block.Request) {
 	d := p.device
 	d.gate.RLock()
 	defer d.gate.RUnlock()
+	defer d.contain()
 	d.pending.mu.Lock()
 	defer d.pending.mu.Unlock()
 	if p.logged && !d.isStopped() {
@@ -232,6 +229,12 @@ func (d *Device) free(e *entry) {
 
 // answer reports the outcome that a request's slot records, and passes on or releases data.
 func (d *Device) answer(e *entry, data *buffer.Buffer) {
+	defer func() {
+		if cause := recover(); cause != nil {
+			d.logPanic(cause)
+			d.reply(e, unix.EIO, nil)
+		}
+	}()
 	errno := unix.Errno(e.slot.errno.Load())
 	switch {
 	case errno != 0:
@@ -240,7 +243,8 @@ func (d *Device) answer(e *entry, data *buffer.Buffer) {
 		e.waiter <- answer{data: data}
 		return
 	case e.op == block.Read:
-		d.reply(e, 0, data.Bytes)
+		// The kernel would make up a short answer with zeros.
+		d.reply(e, 0, data.Bytes[:e.length])
 	case e.op == block.Write:
 		var written [8]byte
 		native.PutUint32(written[:], uint32(e.length))
@@ -259,7 +263,10 @@ func (d *Device) answerAtOnce(e *entry, errno unix.Errno, body []byte) {
 
 func (d *Device) reply(e *entry, errno unix.Errno, body []byte) {
 	if e.waiter != nil {
-		e.waiter <- answer{errno: errno}
+		select {
+		case e.waiter <- answer{errno: errno}:
+		default: // It has its answer.
+		}
 	} else if e.unique != 0 {
 		// ENOENT means that a predecessor has replied, or that the connection is cut.
 		if err := d.channel.reply(e.unique, errno, body); err != 0 && err != unix.ENOENT {

@@ -67,11 +67,8 @@ func newPendingLog(m *memory, log *slog.Logger) (*pendingLog, error) {
 // reserve prepares a slot and a window of the ring. It returns nil if there is
 // no room or no memory, which can only be while some slot is taken.
 func (l *pendingLog) reserve() *entry {
-	l.mu.Lock()
-	position, ok := l.ring.head()
-	index := l.lowestFree()
-	l.mu.Unlock()
-	if !ok || index < 0 || l.slotPages.ensure((index+1)*slotSize) != nil || l.ringPages.ensure(position+window) != nil {
+	index, position, ok := l.findRoom()
+	if !ok || l.slotPages.ensure((index+1)*slotSize) != nil || l.ringPages.ensure(position+window) != nil {
 		return nil
 	}
 	e := l.entry(index)
@@ -79,13 +76,17 @@ func (l *pendingLog) reserve() *entry {
 	return e
 }
 
-func (l *pendingLog) lowestFree() int {
+// findRoom returns the lowest free slot, and the head of the ring.
+func (l *pendingLog) findRoom() (index, position int, ok bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	position, ok = l.ring.head()
 	for i, word := range l.taken {
 		if ^word != 0 {
-			return i*64 + bits.TrailingZeros64(^word)
+			return i*64 + bits.TrailingZeros64(^word), position, ok
 		}
 	}
-	return -1
+	return 0, 0, false
 }
 
 func (l *pendingLog) entry(index int) *entry {
@@ -191,17 +192,21 @@ func (l *pendingLog) grown() bool {
 // shrink gives back the memory that has not been wanted since the last call.
 // It reports whether only the floors are left.
 func (l *pendingLog) shrink() bool {
-	l.mu.Lock()
-	noSlots := !slices.ContainsFunc(l.taken[l.slotPages.floor/slotSize/64:], func(word uint64) bool { return word != 0 })
-	noData := true
-	for x := l.ring.oldest; x != nil && noData; x = x.next {
-		noData = x.end <= l.ringPages.floor
-	}
-	l.mu.Unlock()
-
+	noSlots, noData := l.emptyAboveFloors()
 	slotsShrunk := l.slotPages.shrink(noSlots)
 	if keep := l.slotPages.floor / slotSize; slotsShrunk && len(l.entries) > keep {
 		l.entries = slices.Clone(l.entries[:keep])
 	}
 	return l.ringPages.shrink(noData) && slotsShrunk
+}
+
+func (l *pendingLog) emptyAboveFloors() (noSlots, noData bool) {
+	l.mu.Lock()
+	defer l.mu.Unlock()
+	noSlots = !slices.ContainsFunc(l.taken[l.slotPages.floor/slotSize/64:], func(word uint64) bool { return word != 0 })
+	noData = true
+	for x := l.ring.oldest; x != nil && noData; x = x.next {
+		noData = x.end <= l.ringPages.floor
+	}
+	return noSlots, noData
 }

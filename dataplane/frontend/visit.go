@@ -59,6 +59,7 @@ func (d *Device) takeAsGuest(most int) (took int, stay bool) {
 		return 0, false
 	}
 	defer d.order.Unlock()
+	defer d.contain()
 	for ; took < most; took++ {
 		e := d.tryReserve()
 		if e == nil {
