@@ -33,6 +33,7 @@ import (
 	"github.com/sluice-storage/sluice/csi"
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/internal/bucketkeys"
+	"github.com/sluice-storage/sluice/internal/liveness"
 	"github.com/sluice-storage/sluice/internal/watch"
 	"github.com/sluice-storage/sluice/internal/workloop"
 )
@@ -162,7 +163,7 @@ func (a *agent) backendChanged(name string) {
 func (a *agent) serve(ctx context.Context) error {
 	placements, backends := a.placements, a.cluster.source.Backends(a.Node)
 	keys := watch.Secret(a.cluster.core.RESTClient(), a.Namespace, bucketkeys.SecretName)
-	nodes := presence.NewObserver(a.cluster.client, a.Namespace, time.Now)
+	nodes := liveness.NewDetector(a.cluster.client, a.Namespace, time.Now)
 	sender := events.NewSender(a.record, a.cluster.core.Events(corev1.NamespaceAll), a.Log)
 
 	var service *csi.Node

@@ -13,11 +13,11 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/sluice-storage/sluice/agent/attach"
-	"github.com/sluice-storage/sluice/agent/presence"
 	"github.com/sluice-storage/sluice/agent/record"
 	"github.com/sluice-storage/sluice/agent/usage"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/internal/liveness"
 )
 
 // idleEngines serves one volume that does no I/O, as its holder, as a reader, or as a replica alone.
@@ -73,7 +73,7 @@ func TestAnIdleVolumeSetsNoTimerAndCausesNoRequest(t *testing.T) {
 	} {
 		r, p := record.Record{Client: counted, Node: test.node.name, Restores: restores(0)}, test.volume.get()
 		attacher := attach.New(attach.Config{
-			Engines: test.engines, Record: r, Usage: usage.New(r, time.Now), Nodes: presence.NewObserver(counted, namespace, time.Now), Now: time.Now,
+			Engines: test.engines, Record: r, Usage: usage.New(r, time.Now), Nodes: liveness.NewDetector(counted, namespace, time.Now), Now: time.Now,
 			Cached:         func(string) *api.VolumePlacement { return p },
 			Staged:         func(string) bool { return test.node == a },
 			BucketKeys:     func() (*corev1.Secret, bool) { return nil, true },

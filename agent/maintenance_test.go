@@ -12,9 +12,9 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/sluice-storage/sluice/agent/image"
-	"github.com/sluice-storage/sluice/agent/presence"
 	"github.com/sluice-storage/sluice/agent/record"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/liveness"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
@@ -215,7 +215,7 @@ func TestARetiredImageStaysWhileNoMemberIsAtHand(t *testing.T) {
 		_, err := (&image.Reconciler{
 			Store: store, Record: record.Record{Client: cluster, Node: "d", Restores: restores(0)}, Log: slog.New(slog.DiscardHandler),
 			Cached: func(string) *api.VolumePlacement { return v.get() },
-			Nodes:  presence.NewObserver(cluster, namespace, func() time.Time { return now.Add(leaseAge) }),
+			Nodes:  liveness.NewDetector(cluster, namespace, func() time.Time { return now.Add(leaseAge) }),
 		}).Reconcile(t.Context(), v.name)
 		if err != nil || store.removed != want {
 			t.Errorf("%s: removed %t, %v", what, store.removed, err)

@@ -6,11 +6,9 @@ import (
 	"strings"
 	"time"
 
-	coordinationv1 "k8s.io/api/coordination/v1"
 	"k8s.io/apimachinery/pkg/api/equality"
 	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
-	"k8s.io/utils/ptr"
 	"sigs.k8s.io/controller-runtime/pkg/builder"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/controller/controllerutil"
@@ -23,16 +21,14 @@ import (
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/controllers/ledger"
 	"github.com/sluice-storage/sluice/internal/admission"
+	"github.com/sluice-storage/sluice/internal/liveness"
 )
 
 // backendReconciler says whether each backend is Ready and has what is reserved
 // on it, works out its pool's share, and keeps a deleted one until it holds no replica or its disk is gone.
 type backendReconciler struct {
 	cluster
-	namespace    string
-	agentTimeout time.Duration
-	// heard is by backend. There is one worker, so it needs no lock.
-	heard map[string]heartbeat
+	namespace string
 }
 
 // +kubebuilder:rbac:groups=storage.sluice.dev,resources=storagebackends,verbs=get;list;watch;create;patch;delete
@@ -40,22 +36,17 @@ type backendReconciler struct {
 // +kubebuilder:rbac:groups=coordination.k8s.io,namespace=sluice-system,resources=leases,verbs=get;list;watch;delete
 
 func (r *backendReconciler) addTo(mgr manager.Manager) error {
-	r.heard = map[string]heartbeat{}
 	b := builder.ControllerManagedBy(mgr).
 		For(&api.StorageBackend{}).
 		Watches(&api.StorageBackend{}, r.poolEvents()).
 		Watches(&api.StorageBackend{}, r.deviceEvents()).
-		Watches(&coordinationv1.Lease{}, handler.EnqueueRequestsFromMapFunc(func(ctx context.Context, lease client.Object) []reconcile.Request {
-			return r.backendRequests(ctx, backendsByNode, holderOf(lease))
+		WatchesRawSource(r.agents.Changes(func(ctx context.Context, node string) []reconcile.Request {
+			return r.backendRequests(ctx, backendsByNode, node)
 		})).
 		Watches(nodeMetadata(), handler.EnqueueRequestsFromMapFunc(func(ctx context.Context, node client.Object) []reconcile.Request {
 			return r.backendRequests(ctx, backendsByNode, node.GetName())
 		}), builder.WithPredicates(predicate.LabelChangedPredicate{}))
 	return r.whileLeading(b, 1, r, &api.StorageBackendList{})
-}
-
-func holderOf(lease client.Object) string {
-	return ptr.Deref(lease.(*coordinationv1.Lease).Spec.HolderIdentity, "")
 }
 
 func (r *backendReconciler) backendRequests(ctx context.Context, index, key string) []reconcile.Request {
@@ -73,7 +64,6 @@ func (r *backendReconciler) backendRequests(ctx context.Context, index, key stri
 func (r *backendReconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
 	b, err := find[api.StorageBackend](ctx, r, req.NamespacedName)
 	if err != nil || b == nil {
-		delete(r.heard, req.Name)
 		return outcome(0, err)
 	}
 	if shelved, err := r.shelveWithCRD(ctx, r.namespace, b); shelved || err != nil {
@@ -90,7 +80,7 @@ func (r *backendReconciler) Reconcile(ctx context.Context, req reconcile.Request
 		}
 	}
 
-	ready, left, err := r.ready(ctx, b)
+	ready, err := r.ready(ctx, b)
 	if err != nil {
 		return outcome(0, err)
 	}
@@ -120,27 +110,22 @@ func (r *backendReconciler) Reconcile(ctx context.Context, req reconcile.Request
 		}
 		r.announce(b, before.Conditions, b.Status.Conditions)
 	}
-	return outcome(sooner(sooner(left, untilGone), refreshAvailability), nil)
+	return outcome(sooner(untilGone, refreshAvailability), nil)
 }
 
-// ready returns the Ready condition, and for a disk how long it holds without news.
-func (r *backendReconciler) ready(ctx context.Context, b *api.StorageBackend) (metav1.Condition, time.Duration, error) {
+func (r *backendReconciler) ready(ctx context.Context, b *api.StorageBackend) (metav1.Condition, error) {
 	if b.Spec.S3 != nil {
 		usable := meta.FindStatusCondition(b.Status.Conditions, api.ConditionUsable)
 		switch {
 		case usable == nil:
-			return condition(api.ConditionReady, false, api.ReasonPending, "the bucket has yet to be probed"), 0, nil
+			return condition(api.ConditionReady, false, api.ReasonPending, "the bucket has yet to be probed"), nil
 		case usable.Status != metav1.ConditionTrue:
-			return condition(api.ConditionReady, false, usable.Reason, usable.Message), 0, nil
+			return condition(api.ConditionReady, false, usable.Reason, usable.Message), nil
 		}
-		return condition(api.ConditionReady, true, api.ReasonAvailable, usable.Message), 0, nil
+		return condition(api.ConditionReady, true, api.ReasonAvailable, usable.Message), nil
 	}
-	left, err := r.agentAliveFor(ctx, b)
-	if err != nil {
-		return metav1.Condition{}, 0, err
-	}
-	ready, err := r.diskReady(ctx, b, left > 0)
-	return ready, left, err
+	agent, reason := r.agents.State(b.Spec.Disk.Node), readiness(b)
+	return r.diskReady(ctx, b, agent == liveness.Alive || agent == liveness.Unknown && reason != api.ReasonAgentAbsent && reason != api.ReasonNodeMissing)
 }
 
 func (r *backendReconciler) diskReady(ctx context.Context, b *api.StorageBackend, alive bool) (metav1.Condition, error) {
@@ -152,7 +137,7 @@ func (r *backendReconciler) diskReady(ctx context.Context, b *api.StorageBackend
 			return condition(api.ConditionReady, false, api.ReasonNodeMissing, fmt.Sprintf("there is no node named %s", node)), err
 		}
 		return condition(api.ConditionReady, false, api.ReasonAgentAbsent,
-			fmt.Sprintf("no agent on %s has been heard from in the last %v. Check the node, and its agent pod in %s.", node, r.agentTimeout, r.namespace)), nil
+			fmt.Sprintf("no agent on %s has been heard from in the last %v. Check the node, and its agent pod in %s.", node, r.agents.AbsentAfter(), r.namespace)), nil
 	}
 	usable := meta.FindStatusCondition(b.Status.Conditions, api.ConditionUsable)
 	switch space := meta.FindStatusCondition(b.Status.Conditions, api.ConditionSpaceAvailable); {

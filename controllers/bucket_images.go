@@ -157,10 +157,8 @@ func (r *bucketImageReconciler) ensure(ctx context.Context, p *api.VolumePlaceme
 func (r *bucketImageReconciler) remove(ctx context.Context, p *api.VolumePlacement, backend string, bucket dataplane.Bucket) (time.Duration, error) {
 	patient, cancel := context.WithTimeout(ctx, bucketPatience)
 	defer cancel()
-	if holder := p.Status.Holder; holder != nil && deleting(p) {
-		if alive, err := agentAlive(ctx, r.live, r.namespace, holder.Node); alive || err != nil {
-			return retryBucket, err
-		}
+	if holder := p.Status.Holder; holder != nil && deleting(p) && r.agents.Runs(holder.Node) {
+		return retryBucket, nil
 	}
 	if err := dataplane.RemoveBucketReplica(patient, bucket, p.Name); err != nil && !errors.Is(err, dataplane.ErrBucketMissing) {
 		return 0, err

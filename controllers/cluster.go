@@ -16,6 +16,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/controllers/ledger"
+	"github.com/sluice-storage/sluice/internal/liveness"
 	"github.com/sluice-storage/sluice/internal/ownership"
 )
 
@@ -32,6 +33,7 @@ type cluster struct {
 	events events.EventRecorder
 	// member says which work is this replica's.
 	member *ownership.Member
+	agents *liveness.Monitor
 }
 
 // find returns nil, and no error, if there is no such object.

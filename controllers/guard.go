@@ -7,7 +7,6 @@ import (
 	"slices"
 	"time"
 
-	coordinationv1 "k8s.io/api/coordination/v1"
 	corev1 "k8s.io/api/core/v1"
 	policyv1 "k8s.io/api/policy/v1"
 	"k8s.io/apimachinery/pkg/api/meta"
@@ -53,17 +52,10 @@ type guardReconciler struct {
 	// guards is a cache of the guards, their budgets and their template.
 	guards client.Reader
 	settle time.Duration
-	// calm has the nodes that were safe at the last look, and calledOff since when
+	// calm has since when each node has been safe to stop, and calledOff since when
 	// each that is held has been back in service. There is one worker.
-	calm      map[string]calm
+	calm      map[string]time.Time
 	calledOff map[string]time.Time
-}
-
-// A calm is a time for which a node has been safe to stop.
-type calm struct {
-	since time.Time
-	// leases has, for each node that it relies on, the first version seen of its agent's Lease.
-	leases map[string]string
 }
 
 // +kubebuilder:rbac:groups="",namespace=sluice-system,resources=pods,verbs=list;watch;create;patch;delete
@@ -80,7 +72,7 @@ func (r *guardReconciler) addTo(mgr manager.Manager) error {
 	if err != nil {
 		return fmt.Errorf("setting up the drain guard: %w", err)
 	}
-	r.guards, r.calm, r.calledOff = guards, map[string]calm{}, map[string]time.Time{}
+	r.guards, r.calm, r.calledOff = guards, map[string]time.Time{}, map[string]time.Time{}
 	guarded := handler.EnqueueRequestsFromMapFunc(func(_ context.Context, part client.Object) []reconcile.Request {
 		return nodeRequests(part.GetAnnotations()[guardedAnnotation])
 	})
@@ -158,16 +150,16 @@ func (r *guardReconciler) keep(ctx context.Context, g guard) (time.Duration, err
 }
 
 // judge holds or releases a node that is being drained, and returns how soon to look again.
-func (r *guardReconciler) judge(ctx context.Context, g guard, c calm) (time.Duration, error) {
+func (r *guardReconciler) judge(ctx context.Context, g guard, calmSince time.Time) (time.Duration, error) {
 	removal, reason := markOf(g.node) == placement.Departing, api.ReasonMaintenance
 	if removal {
 		reason = api.ReasonRemoval
 	}
-	if c.since.IsZero() {
-		c = calm{time.Now(), map[string]string{}}
+	if calmSince.IsZero() {
+		calmSince = time.Now()
 	}
 	found, err := r.inquire(ctx, r, g.name, removal)
-	due := err == nil && found.holds == "" && g.stands() && r.heardFrom(ctx, c, found.reliesOn) && time.Since(c.since) >= r.settle
+	due := err == nil && found.holds == "" && g.stands() && r.heardFrom(calmSince, found.reliesOn) && time.Since(calmSince) >= r.settle
 	if due {
 		found, err = r.inquire(ctx, r.live, g.name, removal)
 	}
@@ -184,11 +176,11 @@ func (r *guardReconciler) judge(ctx context.Context, g guard, c calm) (time.Dura
 		r.event(g.node, corev1.EventTypeWarning, "DrainHeld", action, found.holds)
 		return r.settle, errors.Join(r.hold(ctx, g), r.noteDrain(ctx, g, reason, found.holds))
 	}
-	r.calm[g.name] = c
+	r.calm[g.name] = calmSince
 	if err := r.noteDrain(ctx, g, reason, nothingHolds); err != nil || !g.stands() {
 		return r.settle, err
 	}
-	if due && r.heardFrom(ctx, c, found.reliesOn) {
+	if due && r.heardFrom(calmSince, found.reliesOn) {
 		return r.settle, r.dismiss(ctx, g)
 	}
 	return r.settle / 4, nil
@@ -196,17 +188,8 @@ func (r *guardReconciler) judge(ctx context.Context, g guard, c calm) (time.Dura
 
 // heardFrom reports whether each of some nodes has shown life during a calm. One
 // that has just died still has Ready backends, and an idle volume does not miss it.
-func (r *guardReconciler) heardFrom(ctx context.Context, c calm, nodes []string) bool {
-	return count(nodes, func(node string) bool {
-		lease, err := find[coordinationv1.Lease](ctx, r, client.ObjectKey{Namespace: r.namespace, Name: api.AgentLeaseName(node)})
-		if err != nil {
-			return false
-		}
-		if _, seen := c.leases[node]; !seen {
-			c.leases[node] = versionOf(lease)
-		}
-		return lease != nil && versionOf(lease) != c.leases[node]
-	}) == len(nodes)
+func (r *guardReconciler) heardFrom(calmSince time.Time, nodes []string) bool {
+	return !slices.ContainsFunc(nodes, func(node string) bool { return !r.agents.HeardSince(node, calmSince) })
 }
 
 func (r *guardReconciler) noteDrain(ctx context.Context, g guard, reason, message string) error {

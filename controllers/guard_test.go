@@ -17,6 +17,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/apitest"
+	"github.com/sluice-storage/sluice/internal/liveness"
 )
 
 func inSystem(name string) metav1.ObjectMeta {
@@ -197,16 +198,18 @@ func TestGuardOutlastsAStaleCacheAndANodeThatHasJustDied(t *testing.T) {
 	w.addGuardTemplate()
 	w.awaitGuards("a", "a", "b", "b")
 	stop()
+	w.agents["b"].Stop()
+	calmSince := time.Now().Add(-never)
 	r := &guardReconciler{
-		cluster:   cluster{Client: unaware{server}, live: server, events: events.NewFakeRecorder(10)},
-		namespace: apitest.Namespace, guards: server, calm: map[string]calm{},
+		cluster:   cluster{Client: unaware{server}, live: server, events: events.NewFakeRecorder(10), agents: w.monitor(server, never)},
+		namespace: apitest.Namespace, guards: server, calm: map[string]time.Time{},
 	}
 	look := func() guard {
 		return guard{name: "a", node: get(w, nodeNamed("a")), template: get(w, &corev1.PodTemplate{ObjectMeta: inSystem(guardTemplate)}),
 			pods: w.guardsOn("a"), budget: get(w, &policyv1.PodDisruptionBudget{ObjectMeta: inSystem(guardName("a"))})}
 	}
-	leftAfter := func(leases map[string]string) int {
-		_, err := r.judge(t.Context(), look(), calm{time.Now().Add(-never), leases})
+	leftAfter := func() int {
+		_, err := r.judge(t.Context(), look(), calmSince)
 		must(t, err)
 		return len(w.guardsOn("a"))
 	}
@@ -216,16 +219,17 @@ func TestGuardOutlastsAStaleCacheAndANodeThatHasJustDied(t *testing.T) {
 	if must(t, err); len(w.guardsOn("a")) != 1 {
 		t.Fatal("an evicted guard was replaced on the word of a cache that missed the cordon")
 	}
-	w.agents["b"].Stop()
-	if leftAfter(map[string]string{}) != 1 {
+	if leftAfter() != 1 {
 		t.Fatal("the guard went though the other node has not been heard from")
 	}
+	w.agents["b"].Start(t)
+	awaitState(t, r.agents, "b", liveness.Alive)
 	w.cordon("b", true)
-	if leftAfter(map[string]string{"b": "earlier"}) != 1 {
+	if leftAfter() != 1 {
 		t.Fatal("the guard went on the word of a cache that missed the other cordon")
 	}
 	w.cordon("b", false)
-	if leftAfter(map[string]string{"b": "earlier"}) != 0 {
+	if leftAfter() != 0 {
 		t.Error("the guard stayed on a node that is safe")
 	}
 }

@@ -16,6 +16,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/liveness"
 	"github.com/sluice-storage/sluice/internal/ownership"
 )
 
@@ -35,7 +36,7 @@ func (r *nodeReconciler) addTo(mgr manager.Manager) error {
 			return keptForControlPlane(e.ObjectOld.(*corev1.Node)) != keptForControlPlane(e.ObjectNew.(*corev1.Node))
 		}})).
 		Watches(&coordinationv1.Lease{}, handler.EnqueueRequestsFromMapFunc(func(_ context.Context, lease client.Object) []reconcile.Request {
-			return nodeRequests(holderOf(lease))
+			return nodeRequests(liveness.NodeOf(lease.(*coordinationv1.Lease)))
 		}), builder.WithPredicates(predicate.LabelChangedPredicate{})).
 		Watches(&api.StorageBackend{}, handler.EnqueueRequestsFromMapFunc(func(_ context.Context, b client.Object) []reconcile.Request {
 			return nodeRequests(b.(*api.StorageBackend).Spec.Disk.Node)
@@ -49,7 +50,7 @@ func (r *nodeReconciler) known(ctx context.Context) (requests []reconcile.Reques
 	var backends api.StorageBackendList
 	err = errors.Join(r.List(ctx, &leases, client.UnsafeDisableDeepCopy), r.List(ctx, &backends, client.UnsafeDisableDeepCopy))
 	for i := range leases.Items {
-		requests = append(requests, nodeRequests(holderOf(&leases.Items[i]))...)
+		requests = append(requests, nodeRequests(liveness.NodeOf(&leases.Items[i]))...)
 	}
 	for i := range backends.Items {
 		requests = append(requests, nodeRequests(backends.Items[i].Spec.Disk.Node)...)

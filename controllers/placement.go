@@ -33,10 +33,6 @@ type placementReconciler struct {
 	namespace    string
 	replaceAfter time.Duration
 	moves        MoveOptions
-	// readerTimeout is how long a node may be silent and keep its request.
-	readerTimeout time.Duration
-	silences      silences
-	roll          rollCall
 }
 
 // +kubebuilder:rbac:groups=storage.sluice.dev,resources=volumeplacements,verbs=get;list;watch;create;update;delete
@@ -49,7 +45,9 @@ func (r *placementReconciler) addTo(mgr manager.Manager) error {
 		Watches(&api.StorageBackend{}, r.backendEvents()).
 		Watches(&api.StorageBackend{}, r.loadEvents()).
 		Watches(&api.QoSQuota{}, r.quotaEvents()).
-		WatchesRawSource(r.followAgents()).
+		WatchesRawSource(r.agents.Changes(func(ctx context.Context, node string) []reconcile.Request {
+			return r.placementsIn(ctx, placementsByUser, node)
+		})).
 		Watches(&corev1.PersistentVolume{}, handler.Funcs{DeleteFunc: func(_ context.Context, e event.DeleteEvent, q queue) {
 			if handle := handleOf(e.Object.(*corev1.PersistentVolume)); handle != "" {
 				q.Add(reconcile.Request{NamespacedName: named(handle)})
@@ -127,9 +125,7 @@ func (r *placementReconciler) arrange(ctx context.Context, p *api.VolumePlacemen
 			describe(&p.Spec.Replicas[i], each.backend, p.Spec.Contract)
 		}
 	}
-	if err := r.appointCaretaker(ctx, p, replicas); err != nil {
-		return v, err
-	}
+	r.appointCaretaker(p, replicas)
 	forsake(p, replicas)
 	dropRemoved(p)
 	shareFloors(p)

@@ -19,7 +19,7 @@ const (
 	// being made. There is nothing to copy, and someone is waiting for it.
 	replaceEmptyAfter = 30 * time.Second
 	// replaceLastButOneAfter bounds it for a volume that is down to one copy. With
-	// agentTimeout it stays under a minute, and it outlasts an agent's restart.
+	// liveness.AbsentAfter it stays under a minute, and it outlasts an agent's restart.
 	replaceLastButOneAfter = 25 * time.Second
 )
 

@@ -12,6 +12,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/liveness"
 )
 
 // report writes the controller's part of p's status, and returns how soon to look again.
@@ -46,10 +47,10 @@ func (r *placementReconciler) report(ctx context.Context, p *api.VolumePlacement
 	}
 	soonest := v.again
 	if needsCaretaker(replicas) || lacksMember(p) {
-		soonest = sooner(soonest, leaseFresh)
+		soonest = sooner(soonest, 2*liveness.AbsentAfter)
 	}
 	if len(p.Status.Requests) > 0 {
-		soonest = sooner(soonest, r.readerTimeout/2)
+		soonest = sooner(soonest, r.agents.GoneAfter()/4)
 	}
 	for _, outage := range p.Status.Outages {
 		// An outage that is overdue already is looked at again now and then, in

@@ -8,6 +8,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/liveness"
 )
 
 // replicated starts a controller, and makes a volume on a and b.
@@ -204,8 +205,8 @@ func TestOneCopyIsAnEmergencyUnlessTheNodeIsCordoned(t *testing.T) {
 	w.awaitReady("d")
 	w.cordon("b", true)
 	revive := w.kill("b")
-	w.ageBy(p, 1, time.Minute-agentTimeout)
-	w.ageBy(three, 1, time.Minute-agentTimeout)
+	w.ageBy(p, 1, time.Minute-liveness.AbsentAfter)
+	w.ageBy(three, 1, time.Minute-liveness.AbsentAfter)
 	w.expectReplicas(p, "a", "b")
 
 	w.cordon("b", false)

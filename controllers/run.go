@@ -28,6 +28,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/controllers/ledger"
+	"github.com/sluice-storage/sluice/internal/liveness"
 	"github.com/sluice-storage/sluice/internal/ownership"
 )
 
@@ -51,13 +52,8 @@ type Options struct {
 	MetricsAddress, ProbeAddress string
 }
 
-const (
-	// beat is the pause between a replica's signs of life to its peers.
-	beat = 2 * time.Second
-	// agentTimeout is how long an agent's Lease may stand still before its
-	// backends are no longer Ready.
-	agentTimeout = 20 * time.Second
-)
+// beat is the pause between a replica's signs of life to its peers.
+const beat = 2 * time.Second
 
 // pacing is how soon a backend or a replica that has failed is found out, and a
 // cordoned node let go.
@@ -76,7 +72,7 @@ func Run(ctx context.Context, config *rest.Config, options Options) error {
 	if err := awaitAPI(ctx, config); err != nil {
 		return nil // only the end of ctx stops the wait
 	}
-	mgr, c, err := newManager(ctx, config, options, pacing{agentTimeout, pingEvery, beat, guardSettle})
+	mgr, c, err := newManager(ctx, config, options, pacing{liveness.AbsentAfter, pingEvery, beat, guardSettle})
 	if err != nil {
 		return err
 	}
@@ -161,11 +157,13 @@ func newManager(ctx context.Context, config *rest.Config, options Options, pace 
 		live:   mgr.GetAPIReader(),
 		events: mgr.GetEventRecorder("sluice-controller"),
 		member: ownership.New(clientset, options.Namespace, options.Name, pace.beat),
+		agents: liveness.NewMonitor(liveness.NewDetector(mgr.GetAPIReader(), options.Namespace, time.Now), mgr.GetCache(), pace.agentTimeout),
 	}
 	return mgr, c, errors.Join(
 		addIndexes(ctx, mgr.GetFieldIndexer()),
 		// It starts once the cache is full, so a replica gets no shards before it can serve them.
 		mgr.Add(c.member),
+		mgr.Add(c.agents),
 		addReconcilers(mgr, c, options, pace),
 		addWorkflows(ctx, mgr, c, options),
 		addOrphans(ctx, mgr, c, options.Namespace),
@@ -179,8 +177,7 @@ func addReconcilers(mgr manager.Manager, c cluster, options Options, pace pacing
 	moves := cmp.Or(options.Moves, DefaultMoveOptions())
 	return errors.Join(
 		(&placementReconciler{
-			cluster: c, ledger: books, namespace: options.Namespace, replaceAfter: options.ReplaceAfter,
-			moves: moves, readerTimeout: 3 * pace.agentTimeout, roll: rollCall{timeout: pace.agentTimeout},
+			cluster: c, ledger: books, namespace: options.Namespace, replaceAfter: options.ReplaceAfter, moves: moves,
 		}).addTo(mgr),
 		(&moveReconciler{cluster: c, options: moves}).addTo(mgr),
 		(&quotaReconciler{c, books}).addTo(mgr),
@@ -188,7 +185,7 @@ func addReconcilers(mgr manager.Manager, c cluster, options Options, pace pacing
 		(&abandonedReconciler{c}).addTo(mgr),
 		(&removalReconciler{c, options.Namespace, 15 * pace.beat}).addTo(mgr),
 		(&guardReconciler{cluster: c, namespace: options.Namespace, settle: pace.settle}).addTo(mgr),
-		(&backendReconciler{cluster: c, namespace: options.Namespace, agentTimeout: pace.agentTimeout}).addTo(mgr),
+		(&backendReconciler{cluster: c, namespace: options.Namespace}).addTo(mgr),
 		(&bucketReconciler{cluster: c, namespace: options.Namespace, pingEvery: pace.pingEvery}).addTo(mgr),
 		(&bucketImageReconciler{cluster: c, namespace: options.Namespace}).addTo(mgr),
 		(&cacheReconciler{c, books, options.ReplaceAfter}).addTo(mgr),

@@ -8,7 +8,6 @@ import (
 	"github.com/container-storage-interface/spec/lib/go/csi"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
-	coordinationv1 "k8s.io/api/coordination/v1"
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/types"
 	"k8s.io/client-go/util/retry"
@@ -16,12 +15,9 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/crds"
+	"github.com/sluice-storage/sluice/internal/liveness"
 	"github.com/sluice-storage/sluice/internal/shelf"
 )
-
-// holderSilence is how long a holder's agent must have been silent for its
-// volume to be deleted. The agents check for themselves before they remove an image.
-const holderSilence = 30 * time.Second
 
 // DeleteVolume returns once the deletion is recorded. The images go as their
 // agents get to them, so a dead node does not hold it up.
@@ -170,13 +166,10 @@ func (s *controllerService) checkUnused(ctx context.Context, p *api.VolumePlacem
 	return nil
 }
 
+// checkSilent goes by one look. The agents check for themselves before they remove an image.
 func (s *controllerService) checkSilent(ctx context.Context, p *api.VolumePlacement, node string) error {
-	var lease coordinationv1.Lease
-	if err := s.cluster.Get(ctx, client.ObjectKey{Namespace: s.namespace, Name: api.AgentLeaseName(node)}, &lease); err != nil {
-		return client.IgnoreNotFound(err)
-	}
-	if renewed := lease.Spec.RenewTime; renewed == nil || time.Since(renewed.Time) > holderSilence {
-		return nil
+	if expired, err := liveness.NewDetector(s.cluster, s.namespace, time.Now).Expired(ctx, node); expired || err != nil {
+		return err
 	}
 	return status.Errorf(codes.FailedPrecondition, "volume %s is still attached on %s; it can be deleted once its pods there have ended", p.Name, node)
 }

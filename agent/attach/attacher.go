@@ -14,7 +14,6 @@ import (
 
 	corev1 "k8s.io/api/core/v1"
 
-	"github.com/sluice-storage/sluice/agent/presence"
 	"github.com/sluice-storage/sluice/agent/record"
 	"github.com/sluice-storage/sluice/agent/usage"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
@@ -22,6 +21,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/internal/forward"
 	"github.com/sluice-storage/sluice/internal/keylock"
+	"github.com/sluice-storage/sluice/internal/liveness"
 )
 
 const (
@@ -68,7 +68,7 @@ type Config struct {
 	Record  record.Record
 	// Cached returns a placement that may be stale, or nil.
 	Cached func(volume string) *api.VolumePlacement
-	Nodes  *presence.Observer
+	Nodes  *liveness.Detector
 	Events Events
 	Usage  *usage.Accounts
 	// BucketKeys returns the S3 backends' credentials, which may be nil, once they are known.

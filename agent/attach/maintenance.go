@@ -5,10 +5,10 @@ import (
 	"errors"
 	"time"
 
-	"github.com/sluice-storage/sluice/agent/presence"
 	"github.com/sluice-storage/sluice/agent/record"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/internal/liveness"
 )
 
 const (
@@ -89,10 +89,10 @@ func (a *Attacher) maintainIfNeeded(ctx context.Context, v *volume, p *api.Volum
 	if holder != nil && !ours {
 		verdict, err := a.Nodes.Judge(ctx, holder.Node)
 		if err != nil || !verdict.Dead {
-			return presence.Poll, false, err
+			return liveness.Poll, false, err
 		}
 		if holder.Purpose == api.PurposeWorkload && repair != needNow && verdict.Silent < abandoned {
-			return presence.Poll, false, nil
+			return liveness.Poll, false, nil
 		}
 	}
 

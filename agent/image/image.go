@@ -10,10 +10,10 @@ import (
 	"time"
 
 	"github.com/sluice-storage/sluice/agent/patience"
-	"github.com/sluice-storage/sluice/agent/presence"
 	"github.com/sluice-storage/sluice/agent/record"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/internal/liveness"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
@@ -46,7 +46,7 @@ type Reconciler struct {
 	Record record.Record
 	// Cached returns a placement that may be stale, or nil.
 	Cached func(volume string) *api.VolumePlacement
-	Nodes  *presence.Observer
+	Nodes  *liveness.Detector
 	Now    func() time.Time
 	Log    *slog.Logger
 
@@ -207,7 +207,7 @@ func (r *Reconciler) remove(ctx context.Context, cached *api.VolumePlacement, ba
 	}
 	if holder := p.Status.Holder; deleted && holder != nil {
 		if verdict, err := r.Nodes.Judge(ctx, holder.Node); err != nil || !verdict.Dead {
-			return presence.Poll, err
+			return liveness.Poll, err
 		}
 	}
 	_, err = patience.Do(&r.removing, backend, diskWait, func() (struct{}, error) {

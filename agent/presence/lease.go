@@ -1,6 +1,5 @@
-// Package presence shows that this node's agent is alive, and judges whether
-// others are. It decides only when a volume is taken over. The epoch keeps the
-// data safe if it is wrong. The same Lease shows when etcd has been restored.
+// Package presence renews the Lease that shows this node's agent to be alive, and finds out from it
+// when etcd has been restored. It writes only that Lease and the count of restores.
 package presence
 
 import (
@@ -19,6 +18,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/internal/liveness"
 )
 
 const (
@@ -159,7 +159,7 @@ func (l *Lease) replace(ctx context.Context, was *coordinationv1.Lease) error {
 	metav1.SetMetaDataAnnotation(&lease.ObjectMeta, renewalsAnnotation, strconv.FormatUint(number, 10))
 	lease.Spec = coordinationv1.LeaseSpec{
 		HolderIdentity:       new(l.config.Node),
-		LeaseDurationSeconds: new(int32(silence / time.Second)),
+		LeaseDurationSeconds: new(int32(liveness.DeadAfter / time.Second)),
 		RenewTime:            new(metav1.NowMicro()),
 	}
 	if err := l.write(ctx, was, lease); err != nil {

@@ -9,8 +9,8 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
-	"github.com/sluice-storage/sluice/agent/presence"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/liveness"
 )
 
 // watched is a Ready node with fresh Leases, seen on a clock that the test moves.
@@ -19,7 +19,7 @@ type watched struct {
 	node     *corev1.Node
 	now      time.Time
 	skew     time.Duration
-	observer *presence.Observer
+	observer *liveness.Detector
 }
 
 func newWatched(t *testing.T, skew time.Duration) *watched {
@@ -27,7 +27,7 @@ func newWatched(t *testing.T, skew time.Duration) *watched {
 		ObjectMeta: metav1.ObjectMeta{Name: fmt.Sprintf("node-%d", nodeCount.Add(1))},
 		Status:     corev1.NodeStatus{Conditions: []corev1.NodeCondition{{Type: corev1.NodeReady, Status: corev1.ConditionTrue}}},
 	}}
-	w.observer = presence.NewObserver(cluster, namespace, func() time.Time { return w.now })
+	w.observer = liveness.NewDetector(cluster, namespace, func() time.Time { return w.now })
 	must(t, cluster.Create(t.Context(), w.node))
 	w.renewAgent()
 	w.renewKubelet()
