@@ -51,7 +51,7 @@ type filling struct {
 func (*filling) EnsureReplica(string, string, int64, bool) (string, error) { return "a", nil }
 func (*filling) Memory(string, string) (lineage.Replica, error)            { return lineage.Replica{}, nil }
 func (*filling) Fork(string, string) (string, error)                       { return "", nil }
-func (*filling) Cuts(string, string) ([]string, error)                     { return nil, nil }
+func (*filling) SnapshotPoints(string, string) ([]string, error)           { return nil, nil }
 func (f *filling) ReplicaUsage(string, string) (int64, error)              { return f.bytes, nil }
 
 func TestUsedSpaceIsWrittenSeldom(t *testing.T) {

@@ -135,7 +135,7 @@ func loadOf(p *api.VolumePlacement, bidders []bidder, grants []api.Grant) hotspo
 		Waiting:  count(grants, waitsForRoom),
 		Min:      copiesOf(p),
 		Max:      contractOf(p, p.Spec.Contract).MaxReplicas,
-		Memory:   hotspot.Memory{ColdSince: timeOf(history.ColdSince), ChangedAt: timeOf(history.ChangedAt), Patience: seconds(history.PatienceSeconds)},
+		Memory:   hotspot.Memory{ColdSince: timeOf(history.ColdSince), ChangedAt: timeOf(history.ChangedAt), Backoff: seconds(history.PatienceSeconds)},
 	}
 	for _, b := range bidders {
 		v.Replicas = append(v.Replicas, b.offer(p, grants))
@@ -151,7 +151,7 @@ func loadOf(p *api.VolumePlacement, bidders []bidder, grants []api.Grant) hotspo
 
 func remember(p *api.VolumePlacement, m hotspot.Memory) {
 	history := &p.Spec.History
-	history.ColdSince, history.ChangedAt, history.PatienceSeconds = stamp(m.ColdSince), stamp(m.ChangedAt), int64(m.Patience/time.Second)
+	history.ColdSince, history.ChangedAt, history.PatienceSeconds = stamp(m.ColdSince), stamp(m.ChangedAt), int64(m.Backoff/time.Second)
 }
 
 func seconds(n int64) time.Duration { return time.Duration(n) * time.Second }

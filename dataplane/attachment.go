@@ -33,19 +33,19 @@ type attachment struct {
 	device  *frontend.Device
 	export  *nbd.Server
 	buckets bucketSet
-	// upkeep is set for maintenance.
-	upkeep *upkeep
-	// filling is set once maintenance has begun to copy a cut.
-	filling atomic.Pointer[filling]
+	// maintenance is set for an attach with no device.
+	maintenance *maintenance
+	// hydration is set once maintenance has begun to copy a snapshot point.
+	hydration atomic.Pointer[hydration]
 	// local is the latest session with a replica on one of this node's disks.
 	local atomic.Pointer[replica.Session]
-	// cut is set for the reader of one. owner is the volume that hears of the attachment's changes.
-	cut, owner string
+	// point is set for the reader of one. owner is the volume that hears of the attachment's changes.
+	point, owner string
 
 	born  time.Time
 	timer *time.Timer
-	// news holds a token once the engine's status has changed.
-	news chan struct{}
+	// events holds a token once the engine's status has changed.
+	events chan struct{}
 	// ready is closed once engine is set.
 	ready chan struct{}
 	ctx   context.Context
@@ -60,10 +60,10 @@ type attachment struct {
 	saved savedAttach
 }
 
-// upkeep is what a maintenance attach knows of the last writer.
-type upkeep struct {
-	writeEpoch      uint64
-	sealed, filling bool
+// maintenance is what a maintenance attach knows of the last writer.
+type maintenance struct {
+	writeEpoch        uint64
+	sealed, hydrating bool
 }
 
 // savedAttach is kept in the device's memory, beside the pending log. It is all
@@ -89,7 +89,7 @@ var attachStamp = folder.Stamp{Format: "sluice-attach", Version: 1}
 func (n *Node) newAttachment(volume string) *attachment {
 	a := &attachment{
 		node: n, volume: volume, owner: volume, log: n.config.Log.With("volume", volume),
-		born: time.Now().Add(-time.Second), news: make(chan struct{}, 1), ready: make(chan struct{}),
+		born: time.Now().Add(-time.Second), events: make(chan struct{}, 1), ready: make(chan struct{}),
 	}
 	a.ctx, a.stop = context.WithCancel(context.Background())
 	return a
@@ -116,9 +116,9 @@ func (a *attachment) localDisk() *aio.Queue {
 func (a *attachment) start() {
 	a.buckets.apply(a, a.saved.Buckets)
 	a.engine = engine.New(a, engine.Config{
-		Epoch: a.saved.Epoch, Attach: a.saved.Attach, Filling: a.upkeep != nil && a.upkeep.filling,
+		Epoch: a.saved.Epoch, Attach: a.saved.Attach, Hydrating: a.maintenance != nil && a.maintenance.hydrating,
 		Size: a.saved.Size, Geometry: geometry.Standard, View: a.saved.View, Settings: a.saved.Settings,
-		Reader: a.saved.Reader, Sealed: a.upkeep != nil && a.upkeep.sealed, Log: a.log.With("epoch", a.saved.Epoch),
+		Reader: a.saved.Reader, Sealed: a.maintenance != nil && a.maintenance.sealed, Log: a.log.With("epoch", a.saved.Epoch),
 	})
 	a.timer = time.AfterFunc(time.Hour, a.engine.Tick)
 	close(a.ready)
@@ -148,7 +148,7 @@ func (a *attachment) suspend() {
 	a.engine.Stop()
 	a.buckets.close()
 	a.stop()
-	a.stopFilling()
+	a.stopHydration()
 	a.timer.Stop()
 	a.clients.Wait()
 	if a.device != nil {
@@ -188,7 +188,7 @@ func (a *attachment) await(ctx context.Context, met func(engine.Status) bool) (e
 			return s, nil
 		}
 		select {
-		case <-a.news:
+		case <-a.events:
 		case <-ctx.Done():
 			return s, ctx.Err()
 		}
@@ -217,18 +217,18 @@ func (a *attachment) Random() uint64           { return rand.Uint64() }
 
 func (a *attachment) Changed() {
 	select {
-	case a.news <- struct{}{}:
+	case a.events <- struct{}{}:
 	default:
 	}
 	a.node.changed(a.owner)
 }
 
 func (a *attachment) Dial(r engine.Replica, hello wire.Hello, receiver wire.Receiver) wire.Conn {
-	hello.Backend, hello.Volume, hello.WriteEpoch, hello.Cut = r.Backend, a.volume, a.saved.Epoch, a.cut
+	hello.Backend, hello.Volume, hello.WriteEpoch, hello.SnapshotPoint = r.Backend, a.volume, a.saved.Epoch, a.point
 	if a.saved.Reader {
 		hello.Read = r.ID
-	} else if a.upkeep != nil {
-		hello.WriteEpoch = a.upkeep.writeEpoch
+	} else if a.maintenance != nil {
+		hello.WriteEpoch = a.maintenance.writeEpoch
 	}
 	if b := a.buckets.get(r.Backend); b != nil {
 		return b.Connect(hello, receiver)

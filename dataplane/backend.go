@@ -11,15 +11,15 @@ import (
 	"sync/atomic"
 
 	"github.com/sluice-storage/sluice/dataplane/folder"
-	"github.com/sluice-storage/sluice/dataplane/gate"
+	"github.com/sluice-storage/sluice/dataplane/iosched"
 )
 
 // backend is an open Backend.
 type backend struct {
 	Backend
 	folder folder.Backend
-	gate   *gate.Gate
-	// requests counts those that its replicas have sent to the gate.
+	sched  *iosched.Scheduler
+	// requests counts those that its replicas have sent to the I/O scheduler.
 	requests atomic.Int64
 
 	mu       sync.Mutex
@@ -30,7 +30,7 @@ type backend struct {
 func newBackend(spec Backend) *backend {
 	return &backend{
 		Backend: spec, folder: folder.Backend{Path: spec.Path, ID: spec.ID}, replicas: map[string]*storedReplica{},
-		gate: gate.New(gate.Rates{}, gate.Bounds{Max: 1}), schedule: Schedule{MaxShare: 1},
+		sched: iosched.New(iosched.Rates{}, iosched.Bounds{Max: 1}), schedule: Schedule{MaxShare: 1},
 	}
 }
 
@@ -41,7 +41,7 @@ func (b *backend) close() {
 	for _, r := range replicas {
 		r.Shut()
 	}
-	b.gate.Close()
+	b.sched.Close()
 }
 
 // OpenBackend checks a backend's folder and serves the replicas in it, from now

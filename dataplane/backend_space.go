@@ -32,7 +32,7 @@ func (n *Node) BackendUsage(name string) (usage BackendUsage, err error) {
 	if err != nil {
 		return usage, err
 	}
-	usage.Caches = n.caches.Stored(b.gate)
+	usage.Caches = n.caches.Stored(b.sched)
 	usage.Replicas, usage.SetAside, err = b.folder.Footprints()
 	return usage, err
 }

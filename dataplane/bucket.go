@@ -82,7 +82,7 @@ func EnsureBucketReplica(ctx context.Context, b Bucket, volume string, size int6
 	if err := checkName(volume); err != nil {
 		return "", err
 	}
-	client, info := objectstore.NewClient(b.config()), store.Info{Size: size, Zone: geometry.Standard.Zone}
+	client, info := objectstore.NewClient(b.config()), store.Info{Size: size, Region: geometry.Standard.Region}
 	if member {
 		info, _, err = s3store.Describe(ctx, client, bucketFolder(volume))
 	} else {

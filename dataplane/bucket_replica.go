@@ -7,7 +7,7 @@ import (
 	"sync"
 	"time"
 
-	"github.com/sluice-storage/sluice/dataplane/gate"
+	"github.com/sluice-storage/sluice/dataplane/iosched"
 	"github.com/sluice-storage/sluice/dataplane/replica"
 	"github.com/sluice-storage/sluice/dataplane/s3store"
 	"github.com/sluice-storage/sluice/internal/objectstore"
@@ -19,9 +19,9 @@ type bucketReplica struct {
 	volume string
 	log    *slog.Logger
 	client *objectstore.Client
-	gate   *bucketGate
+	sched  *bucketScheduler
 	// chores is the flow that pays for garbage collection.
-	chores *gate.Flow
+	chores *iosched.Flow
 
 	mu sync.Mutex
 	// store is the one last opened.
@@ -32,9 +32,9 @@ type bucketReplica struct {
 func newBucketReplica(a *attachment, backend string, config objectstore.Config) *bucketReplica {
 	r := &bucketReplica{
 		volume: a.volume, log: a.log.With("backend", backend),
-		client: objectstore.NewClient(config), gate: a.node.bucketGates.acquire(backend),
+		client: objectstore.NewClient(config), sched: a.node.bucketSchedulers.acquire(backend),
 	}
-	r.chores = r.gate.NewFlow(gate.Contract{})
+	r.chores = r.sched.NewFlow(iosched.Contract{})
 	r.Replica = replica.New(r)
 	return r
 }
@@ -89,14 +89,14 @@ func (r *bucketReplica) close() {
 	go func() {
 		r.chores.Close()
 		r.Shut()
-		r.gate.release()
+		r.sched.release()
 	}()
 }
 
 func (r *bucketReplica) Go(t replica.Task)                 { go t.Run() }
 func (r *bucketReplica) After(d time.Duration, run func()) { time.AfterFunc(d, run) }
 func (r *bucketReplica) NewLock() sync.Locker              { return new(sync.Mutex) }
-func (r *bucketReplica) NewLane(bool) replica.Lane         { return newLane(r.gate.Gate) }
+func (r *bucketReplica) NewFlow(bool) replica.Flow         { return newSessionFlow(r.sched.Scheduler) }
 func (r *bucketReplica) Random() uint64                    { return rand.Uint64() }
 
 func (r *bucketReplica) Warn(err error) {
@@ -105,7 +105,7 @@ func (r *bucketReplica) Warn(err error) {
 
 func (r *bucketReplica) Pace(bytes int64) {
 	granted := make(permit)
-	r.chores.Go(granted, gate.Permit, int(bytes))
+	r.chores.Go(granted, iosched.Permit, int(bytes))
 	<-granted
 }
 
@@ -113,41 +113,41 @@ type permit chan struct{}
 
 func (p permit) Run() { close(p) }
 
-// bucketGates has a gate for each S3 backend that a volume on this node uses.
-type bucketGates struct {
-	mu    sync.Mutex
-	gates map[string]*bucketGate
+// bucketSchedulers has an I/O scheduler for each S3 backend that a volume on this node uses.
+type bucketSchedulers struct {
+	mu     sync.Mutex
+	scheds map[string]*bucketScheduler
 }
 
-type bucketGate struct {
-	*gate.Gate
-	all     *bucketGates
+type bucketScheduler struct {
+	*iosched.Scheduler
+	all     *bucketSchedulers
 	backend string
 	// users is guarded by the lock of all.
 	users int
 }
 
-func (all *bucketGates) acquire(backend string) *bucketGate {
+func (all *bucketSchedulers) acquire(backend string) *bucketScheduler {
 	all.mu.Lock()
 	defer all.mu.Unlock()
-	g := all.gates[backend]
+	g := all.scheds[backend]
 	if g == nil {
-		if all.gates == nil {
-			all.gates = map[string]*bucketGate{}
+		if all.scheds == nil {
+			all.scheds = map[string]*bucketScheduler{}
 		}
-		g = &bucketGate{Gate: gate.New(gate.Rates{}, gate.Bounds{Max: 1}), all: all, backend: backend}
-		all.gates[backend] = g
+		g = &bucketScheduler{Scheduler: iosched.New(iosched.Rates{}, iosched.Bounds{Max: 1}), all: all, backend: backend}
+		all.scheds[backend] = g
 	}
 	g.users++
 	return g
 }
 
-func (g *bucketGate) release() {
+func (g *bucketScheduler) release() {
 	g.all.mu.Lock()
 	g.users--
 	last := g.users == 0
 	if last {
-		delete(g.all.gates, g.backend)
+		delete(g.all.scheds, g.backend)
 	}
 	g.all.mu.Unlock()
 	if last {
@@ -155,4 +155,4 @@ func (g *bucketGate) release() {
 	}
 }
 
-func (g *bucketGate) setRates(rates Rates) { g.SetRates(gate.Rates(rates)) }
+func (g *bucketScheduler) setRates(rates Rates) { g.SetRates(iosched.Rates(rates)) }

@@ -74,7 +74,7 @@ func (s *bucketSet) apply(a *attachment, buckets map[string]savedBucket) {
 			r = newBucketReplica(a, backend, b.Config)
 		}
 		r.client.Configure(b.Config)
-		r.gate.setRates(Rates(b.Rates))
+		r.sched.setRates(Rates(b.Rates))
 		replicas[backend] = r
 	}
 	for _, dropped := range s.replicas {
@@ -83,7 +83,7 @@ func (s *bucketSet) apply(a *attachment, buckets map[string]savedBucket) {
 	s.replicas = replicas
 }
 
-// settle commits the marks that a detach has sealed, which spares the next attach a comparison.
+// settle commits the generations that a detach has sealed, which spares the next attach a comparison.
 func (s *bucketSet) settle(ctx context.Context) {
 	s.mu.Lock()
 	replicas := maps.Clone(s.replicas)

@@ -65,7 +65,7 @@ func (n *Node) cacheDisk(backend, id string) (cache.Disk, error) {
 	if err != nil {
 		return cache.Disk{}, err
 	}
-	return cache.Disk{Folder: folder, Gate: b.gate}, nil
+	return cache.Disk{Folder: folder, Scheduler: b.sched}, nil
 }
 
 func (n *Node) removeShares(id, exceptBackend string) (err error) {

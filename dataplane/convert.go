@@ -32,7 +32,7 @@ func (a *attachment) status() Status {
 	e := a.engine.Status()
 	s := Status{
 		Volume: a.volume, ID: a.saved.ID, Epoch: a.saved.Epoch, Maintenance: a.device == nil, ReadOnly: a.saved.Reader,
-		Size: a.size(), Cut: CutStatus{Name: e.Cut.Name, Done: e.Cut.Done, Size: e.Cut.Size, Members: e.Cut.Members, Reason: e.Cut.Reason},
+		Size: a.size(), SnapshotPoint: SnapshotPointStatus{Name: e.SnapshotPoint.Name, Done: e.SnapshotPoint.Done, Size: e.SnapshotPoint.Size, Members: e.SnapshotPoint.Members, Reason: e.SnapshotPoint.Reason},
 		Known: e.Known, Heard: e.Heard, Later: e.Later,
 		Phase: Phase(e.Phase), Reason: e.Reason,
 		Repairing: e.Repairing, Scrubbing: e.Scrubbing, ScrubOffset: e.ScrubOffset,
@@ -47,8 +47,8 @@ func (a *attachment) status() Status {
 	if a.device != nil {
 		s.Device, s.Known.WriteEpoch = a.device.Path(), a.saved.Epoch
 	}
-	if f := a.filling.Load(); f != nil {
-		s.Fill = f.status()
+	if f := a.hydration.Load(); f != nil {
+		s.Hydration = f.status()
 	}
 	for _, r := range e.Replicas {
 		replica := ReplicaStatus{

@@ -10,99 +10,99 @@ import (
 
 const copyVolume = "copy"
 
-func (r *rig) cut(n *rigNode, name string) Source {
+func (r *rig) point(n *rigNode, name string) Source {
 	r.t.Helper()
-	check(r.t, n.Cut(testVolume, name))
-	var cut CutStatus
-	r.await("the cut", func() bool {
+	check(r.t, n.TakeSnapshotPoint(testVolume, name))
+	var point SnapshotPointStatus
+	r.await("the snapshot point", func() bool {
 		s, _ := n.Status(testVolume)
-		cut = s.Cut
-		return cut.Done
+		point = s.SnapshotPoint
+		return point.Done
 	})
-	if len(cut.Members) != len(r.nodes) {
-		r.t.Fatalf("the cut is kept by %v: %s", cut.Members, cut.Reason)
+	if len(point.Members) != len(r.nodes) {
+		r.t.Fatalf("the snapshot point is kept by %v: %s", point.Members, point.Reason)
 	}
-	return Source{Volume: testVolume, Cut: name, Size: cut.Size, Members: cut.Members, Replicas: r.settings().Replicas}
+	return Source{Volume: testVolume, SnapshotPoint: name, Size: point.Size, Members: point.Members, Replicas: r.settings().Replicas}
 }
 
-// fill copies a cut into a new volume of one replica, and returns how that ended.
-func (r *rig) fill(n *rigNode, source Source, size int64) (fill FillStatus) {
+// hydrate copies a snapshot point into a new volume of one replica, and returns how that ended.
+func (r *rig) hydrate(n *rigNode, source Source, size int64) (hydration HydrationStatus) {
 	r.t.Helper()
 	id, err := n.EnsureReplica(n.backend.Name, copyVolume, size, false)
 	check(r.t, err)
 	earlier, err := n.Memory(n.backend.Name, copyVolume)
 	check(r.t, err)
 	_, err = n.Attach(r.t.Context(), Volume{
-		Name: copyVolume, Size: size, Epoch: earlier.Epoch + 1, Attach: source.Cut, Lineage: earlier.Lineage,
-		Maintenance: true, Filling: true, Members: []Member{{Backend: n.backend.Name, ID: id}},
+		Name: copyVolume, Size: size, Epoch: earlier.Epoch + 1, Attach: source.SnapshotPoint, Lineage: earlier.Lineage,
+		Maintenance: true, Hydrating: true, Members: []Member{{Backend: n.backend.Name, ID: id}},
 		Settings: Settings{Replicas: []Replica{{Backend: n.backend.Name, Node: n.config.Name}}},
 	})
 	check(r.t, err)
-	check(r.t, n.Fill(copyVolume, source, 0))
+	check(r.t, n.Hydrate(copyVolume, source, 0))
 	r.await("the end of the copy", func() bool {
 		s, _ := n.Status(copyVolume)
-		fill = s.Fill
-		return fill.Done || fill.Lost
+		hydration = s.Hydration
+		return hydration.Done || hydration.Lost
 	})
 	check(r.t, n.Detach(r.t.Context(), copyVolume))
-	return fill
+	return hydration
 }
 
 func (n *rigNode) fileOf(volume, name string) string {
 	return filepath.Join(n.backend.Path, "replicas", volume, name)
 }
 
-func TestACopyIsTheVolumeAsItWasCut(t *testing.T) {
+func TestACopyIsTheVolumeAsItWasAtTheSnapshotPoint(t *testing.T) {
 	r := newRig(t, 2)
 	r.provision()
 	first, second := r.nodes[0], r.nodes[1]
 	device := r.attach(first)
 	r.io(device, "write -P 1 0 3M", "write -P 2 39M 1M")
-	source := r.cut(first, "one")
+	source := r.point(first, "one")
 
 	r.io(device, "write -P 3 1049088 512", "discard 2M 1M", "write -P 3 8M 64k", "write -P 3 20M 1M", "flush")
 	r.stop(first)
 	r.start(first)
 	check(t, first.Grow(t.Context(), testVolume, 2*testSize))
 	r.io(device, "write -P 4 0 1M", "write -P 4 39M 2M", "flush")
-	check(t, second.DropCut(second.backend.Name, testVolume, "one"))
+	check(t, second.DropSnapshotPoint(second.backend.Name, testVolume, "one"))
 
-	if fill := r.fill(second, source, testSize+1<<20); !fill.Done {
-		t.Fatalf("the copy ended with %+v", fill)
+	if hydration := r.hydrate(second, source, testSize+1<<20); !hydration.Done {
+		t.Fatalf("the copy ended with %+v", hydration)
 	}
 	r.io(second.fileOf(copyVolume, "data.img"), "read -P 1 0 3M", "read -P 0 3M 36M", "read -P 2 39M 1M", "read -P 0 40M 1M")
 	r.io(device, "read -P 4 0 1M", "read -P 3 1049088 512", "read -P 0 2M 1M")
 }
 
-func TestACopyKeepsNothingOfAnEarlierCut(t *testing.T) {
+func TestACopyKeepsNothingOfAnEarlierSnapshotPoint(t *testing.T) {
 	r := newRig(t, 1)
 	r.provision()
 	n := r.nodes[0]
 	device := r.attach(n)
 	r.io(device, "write -P 1 0 3M", "write -P 2 39M 1M")
-	r.fill(n, r.cut(n, "one"), testSize)
+	r.hydrate(n, r.point(n, "one"), testSize)
 	r.io(device, "discard 1M 1M", "write -P 0 39M 1M", "flush")
-	if fill := r.fill(n, r.cut(n, "two"), testSize); !fill.Done {
-		t.Fatalf("the copy ended with %+v", fill)
+	if hydration := r.hydrate(n, r.point(n, "two"), testSize); !hydration.Done {
+		t.Fatalf("the copy ended with %+v", hydration)
 	}
 	r.io(n.fileOf(copyVolume, "data.img"), "read -P 1 0 1M", "read -P 0 1M 1M", "read -P 1 2M 1M", "read -P 0 3M 37M")
 }
 
-func TestACopyFromACutThatIsGoneIsLost(t *testing.T) {
+func TestACopyFromASnapshotPointThatIsGoneIsLost(t *testing.T) {
 	r := newRig(t, 1)
 	r.provision()
 	n := r.nodes[0]
 	r.io(r.attach(n), "write -P 1 0 1M")
-	source := r.cut(n, "one")
-	if names, err := n.Cuts(n.backend.Name, testVolume); err != nil || len(names) != 1 || names[0] != "one" {
+	source := r.point(n, "one")
+	if names, err := n.SnapshotPoints(n.backend.Name, testVolume); err != nil || len(names) != 1 || names[0] != "one" {
 		t.Fatalf("the replica lists %q, %v", names, err)
 	}
-	check(t, n.DropCut(n.backend.Name, testVolume, "one"))
+	check(t, n.DropSnapshotPoint(n.backend.Name, testVolume, "one"))
 	if _, err := os.Stat(n.fileOf(testVolume, "cut-one")); err == nil {
-		t.Error("the cut's file is still there")
+		t.Error("the snapshot point's file is still there")
 	}
-	if fill := r.fill(n, source, testSize); fill.Done || !strings.Contains(fill.Obstacle, "does not keep the cut") {
-		t.Errorf("the copy ended with %+v", fill)
+	if hydration := r.hydrate(n, source, testSize); hydration.Done || !strings.Contains(hydration.Obstacle, "does not keep the snapshot point") {
+		t.Errorf("the copy ended with %+v", hydration)
 	}
 }
 
@@ -152,9 +152,9 @@ func TestReadersOfAVolumeThatHasGrownSinceItsSeal(t *testing.T) {
 	}
 	read(first, 2*testSize, "read -P 1 0 40M", "read -P 0 40M 40M", "read -P 1 -l 4k 40956k 8k")
 
-	upkeep := r.nextAttach()
-	upkeep.Size, upkeep.Maintenance, upkeep.WriteEpoch, upkeep.SealedEpoch = 2*testSize, true, 1, 1
-	_, err := first.Attach(t.Context(), upkeep)
+	maintenance := r.nextAttach()
+	maintenance.Size, maintenance.Maintenance, maintenance.WriteEpoch, maintenance.SealedEpoch = 2*testSize, true, 1, 1
+	_, err := first.Attach(t.Context(), maintenance)
 	check(t, err)
 	read(second, testSize, "read -P 1 0 40M")
 }

@@ -147,8 +147,8 @@ type Volume struct {
 	// Members and Lineage are the record's, as they stood when the epoch was raised.
 	Members []Member
 	Lineage lineage.Lineage
-	// Filling is set for a copy that is not whole.
-	Filling bool
+	// Hydrating is set for a copy that is not whole.
+	Hydrating bool
 	// Maintenance runs an engine with no device. It does not outlive the process.
 	Maintenance bool
 	// WriteEpoch and SealedEpoch are for maintenance: the record's, as they stood
@@ -209,9 +209,9 @@ type Status struct {
 	// Device is the path of the block device. It is empty for maintenance.
 	Device string
 	// Size is the device's, or for maintenance the engine's.
-	Size int64
-	Cut  CutStatus
-	Fill FillStatus
+	Size          int64
+	SnapshotPoint SnapshotPointStatus
+	Hydration     HydrationStatus
 	// Replicas has an entry for each replica that is not both retiring and out of the set.
 	Replicas []ReplicaStatus
 	// Repairing is set while members are being made equal after a crash, or a

@@ -19,7 +19,7 @@ import (
 )
 
 const (
-	exportChunk = 4 << 20
+	exportExtent = 4 << 20
 	// clockTick is the coarsest that a filesystem stamps its files with.
 	clockTick = time.Second
 	// mostBadRanges bounds an Export's list.
@@ -81,7 +81,7 @@ func Export(ctx context.Context, from, to string) (e Exported, err error) {
 		return e, err
 	}
 	defer func() { err = errors.Join(err, r.Close()) }()
-	if e.examine(r); slices.Contains(r.Marks(), geometry.Dirty) {
+	if e.examine(r); slices.Contains(r.Generations(), geometry.Dirty) {
 		// A write that the version has missed has ended by then, and any later one shows.
 		time.Sleep(clockTick)
 	}
@@ -140,9 +140,9 @@ func (e *Exported) copy(ctx context.Context, r readOnly, out *os.File, unchanged
 	if err := out.Truncate(size); err != nil {
 		return err
 	}
-	room, health := make([]byte, exportChunk), make([]geometry.Health, exportChunk/geometry.BlockSize)
+	room, health := make([]byte, exportExtent), make([]geometry.Health, exportExtent/geometry.BlockSize)
 	var checked time.Time
-	for offset := int64(0); offset < size; offset += exportChunk {
+	for offset := int64(0); offset < size; offset += exportExtent {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
@@ -152,7 +152,7 @@ func (e *Exported) copy(ctx context.Context, r readOnly, out *os.File, unchanged
 			}
 			checked = time.Now()
 		}
-		data := room[:min(exportChunk, size-offset)]
+		data := room[:min(exportExtent, size-offset)]
 		if r.Empty(offset, int64(len(data))) {
 			continue
 		}

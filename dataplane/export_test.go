@@ -23,7 +23,7 @@ const (
 	// sumsPage is the part of a volume that has one page of checksums.
 	sumsPage     = 4 << 20
 	exportedSize = 70 * sumsPage
-	zoneSize     = 16 << 20
+	regionSize   = 16 << 20
 )
 
 // scattered is an open replica with a block in each sumsPage, whose checksums a flush has put in the journal.
@@ -51,7 +51,7 @@ func newScattered(t *testing.T) scattered {
 }
 
 func (s scattered) seal(from int64) {
-	for offset := from; offset < exportedSize; offset += zoneSize {
+	for offset := from; offset < exportedSize; offset += regionSize {
 		check(s.t, s.Seal(offset, 7))
 	}
 }
@@ -100,24 +100,24 @@ func TestExportHonoursTheJournalOnAReadOnlyMount(t *testing.T) {
 func TestExportNamesBadBlocksAndWritesTheRest(t *testing.T) {
 	t.Parallel()
 	s := newScattered(t)
-	check(t, s.Spoil(3*zoneSize, 2*geometry.BlockSize))
-	s.seal(zoneSize)
+	check(t, s.Spoil(3*regionSize, 2*geometry.BlockSize))
+	s.seal(regionSize)
 	s.overwrite("data.img", sumsPage+9, []byte("torn"))
-	s.overwrite("data.img", zoneSize+9, []byte("damaged"))
+	s.overwrite("data.img", regionSize+9, []byte("damaged"))
 	data, err := os.OpenFile(filepath.Join(s.folder, "data.img"), os.O_WRONLY, 0)
 	check(t, err)
-	check(t, errors.Join(unix.Fallocate(int(data.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, 2*zoneSize, sumsPage),
+	check(t, errors.Join(unix.Fallocate(int(data.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, 2*regionSize, sumsPage),
 		data.Truncate(exportedSize-sumsPage), data.Close()))
 
 	e, err := Export(t.Context(), s.folder, s.image)
 	check(t, err)
 	want := []BadRange{
-		{sumsPage, 4096, "torn"}, {zoneSize, 4096, "damaged"}, {2 * zoneSize, 4096, "damaged"}, {3 * zoneSize, 8192, "lost"}, {exportedSize - sumsPage, 4096, "damaged"},
+		{sumsPage, 4096, "torn"}, {regionSize, 4096, "damaged"}, {2 * regionSize, 4096, "damaged"}, {3 * regionSize, 8192, "lost"}, {exportedSize - sumsPage, 4096, "damaged"},
 	}
 	if !slices.Equal(e.Bad, want) || e.BadBytes != 6*4096 || !strings.Contains(strings.Join(e.Notes, ""), "truncated") {
 		t.Errorf("bad are %v, %d bytes in all, with the notes %q", e.Bad, e.BadBytes, e.Notes)
 	}
-	if got := s.differences(); !slices.Equal(got, []int64{sumsPage, zoneSize, 2 * zoneSize, exportedSize - sumsPage}) {
+	if got := s.differences(); !slices.Equal(got, []int64{sumsPage, regionSize, 2 * regionSize, exportedSize - sumsPage}) {
 		t.Errorf("the blocks at %v differ", got)
 	}
 }
@@ -137,17 +137,17 @@ func TestExportLeavesNoImageThatIsNotWhole(t *testing.T) {
 		want      error
 		left      string
 	}{
-		"a write to a sealed zone": {meanwhile: func(s scattered) error { return s.Write(zoneSize, s.block) }, want: ErrImageChanged},
-		"a write to a dirty zone":  {meanwhile: func(s scattered) error { return s.Write(0, s.block) }, want: ErrImageChanged},
-		"an interrupt":             {meanwhile: func(scattered) error { return context.Canceled }, want: context.Canceled},
-		"a file of its name":       {meanwhile: func(s scattered) error { return os.WriteFile(s.image, []byte("mine"), 0o600) }, want: fs.ErrExist, left: "mine"},
+		"a write to a sealed region": {meanwhile: func(s scattered) error { return s.Write(regionSize, s.block) }, want: ErrImageChanged},
+		"a write to a dirty region":  {meanwhile: func(s scattered) error { return s.Write(0, s.block) }, want: ErrImageChanged},
+		"an interrupt":               {meanwhile: func(scattered) error { return context.Canceled }, want: context.Canceled},
+		"a file of its name":         {meanwhile: func(s scattered) error { return os.WriteFile(s.image, []byte("mine"), 0o600) }, want: fs.ErrExist, left: "mine"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			t.Parallel()
-			s, chunks := newScattered(t), 0
-			s.seal(zoneSize)
+			s, extents := newScattered(t), 0
+			s.seal(regionSize)
 			_, err := Export(interfering{t.Context(), func() error {
-				if chunks++; chunks == 9 {
+				if extents++; extents == 9 {
 					return test.meanwhile(s)
 				}
 				return nil

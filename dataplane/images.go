@@ -53,7 +53,7 @@ type Image struct {
 type readOnly interface {
 	Info() store.Info
 	Memory() store.Memory
-	Marks() []geometry.Mark
+	Generations() []geometry.Generation
 	Empty(offset, length int64) bool
 	Inspect(offset int64, data []byte, health []geometry.Health) error
 	Close() error
@@ -62,10 +62,10 @@ type readOnly interface {
 // examine fills in what an open replica tells.
 func (i *Image) examine(r readOnly) {
 	i.Volume, i.Memory = r.Memory().Volume, r.Memory().Of(r.Info())
-	marks := r.Marks()
-	i.Blank = !slices.ContainsFunc(marks, func(m geometry.Mark) bool { return m != geometry.Blank })
-	if !slices.Contains(marks, geometry.Dirty) {
-		table, _ := binary.Append(nil, binary.LittleEndian, marks) // Numbers always encode.
+	generations := r.Generations()
+	i.Blank = !slices.ContainsFunc(generations, func(m geometry.Generation) bool { return m != geometry.Blank })
+	if !slices.Contains(generations, geometry.Dirty) {
+		table, _ := binary.Append(nil, binary.LittleEndian, generations) // Numbers always encode.
 		i.Digest = digestOf(table)
 	}
 	const ext4Magic = 1080

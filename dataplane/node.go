@@ -33,8 +33,8 @@ type Node struct {
 	config Config
 	keeper *keeper.Client
 
-	bucketGates bucketGates
-	caches      *cache.Service
+	bucketSchedulers bucketSchedulers
+	caches           *cache.Service
 
 	stopServer context.CancelFunc
 	server     sync.WaitGroup

@@ -8,7 +8,7 @@ import (
 	"net"
 	"sync"
 
-	"github.com/sluice-storage/sluice/dataplane/gate"
+	"github.com/sluice-storage/sluice/dataplane/iosched"
 	"github.com/sluice-storage/sluice/dataplane/probe"
 	"github.com/sluice-storage/sluice/dataplane/replica"
 	"github.com/sluice-storage/sluice/dataplane/store"
@@ -39,11 +39,11 @@ func (n *Node) Probe(ctx context.Context, backend string) (f rating.Figures, err
 		return f, fmt.Errorf("its filesystem has less than %d MiB free", scratchShare*leastScratch>>20)
 	}
 	// Beside volumes it is best-effort work like theirs, unless that would only measure the stated rates.
-	// Otherwise it has a gate of its own, and so is no part of the backend's load.
-	host := &scratchHost{gate: b.gate}
-	if s := b.currentSchedule(); s.BytesPerSecond > 0 || s.IOPS > 0 || b.gate.Stats().Load == (scheduler.Load{}) {
-		host.gate = gate.New(gate.Rates{}, gate.Bounds{Max: 1})
-		defer host.gate.Close()
+	// Otherwise it has an I/O scheduler of its own, and so is no part of the backend's load.
+	host := &scratchHost{sched: b.sched}
+	if s := b.currentSchedule(); s.BytesPerSecond > 0 || s.IOPS > 0 || b.sched.Stats().Load == (scheduler.Load{}) {
+		host.sched = iosched.New(iosched.Rates{}, iosched.Bounds{Max: 1})
+		defer host.sched.Close()
 	}
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
@@ -95,7 +95,7 @@ func (i impatient) Receive(reply wire.Reply) {
 
 // scratchHost is the replica.Host of a probe.
 type scratchHost struct {
-	gate *gate.Gate
+	sched *iosched.Scheduler
 	// disk is nil once the replica has taken it.
 	disk *store.Disk
 }
@@ -110,4 +110,4 @@ func (h *scratchHost) Open() (replica.Store, error) {
 
 func (*scratchHost) Go(t replica.Task)           { go t.Run() }
 func (*scratchHost) NewLock() sync.Locker        { return new(sync.Mutex) }
-func (h *scratchHost) NewLane(bool) replica.Lane { return newLane(h.gate) }
+func (h *scratchHost) NewFlow(bool) replica.Flow { return newSessionFlow(h.sched) }

@@ -132,25 +132,25 @@ func (r *storedReplica) Open() (replica.Store, error) {
 func (r *storedReplica) Go(t replica.Task)    { go t.Run() }
 func (r *storedReplica) NewLock() sync.Locker { return new(sync.Mutex) }
 
-func (r *storedReplica) NewLane(reader bool) replica.Lane {
-	l := storedLane{replica: r, reader: reader, lane: newLane(r.backend.gate)}
-	if r.use.add(l.lane); !reader {
+func (r *storedReplica) NewFlow(reader bool) replica.Flow {
+	l := storedFlow{replica: r, reader: reader, sessionFlow: newSessionFlow(r.backend.sched)}
+	if r.use.add(l.sessionFlow); !reader {
 		r.holders.Add(1)
 	}
 	return l
 }
 
-// storedLane keeps a replica's books for the life of one session.
-type storedLane struct {
-	*lane
+// storedFlow keeps a replica's books for the life of one session.
+type storedFlow struct {
+	*sessionFlow
 	replica *storedReplica
 	reader  bool
 }
 
-func (l storedLane) Close() {
+func (l storedFlow) Close() {
 	r := l.replica
-	r.use.remove(l.lane)
-	if l.lane.Close(); !l.reader {
+	r.use.remove(l.sessionFlow)
+	if l.sessionFlow.Close(); !l.reader {
 		r.holders.Add(-1)
 		r.node.changed(r.volume)
 	}

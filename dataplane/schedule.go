@@ -5,7 +5,7 @@ import (
 	"time"
 
 	"github.com/sluice-storage/sluice/dataplane/engine"
-	"github.com/sluice-storage/sluice/dataplane/gate"
+	"github.com/sluice-storage/sluice/dataplane/iosched"
 	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
 
@@ -59,7 +59,7 @@ func (n *Node) SetSchedule(backend string, s Schedule) error {
 func (n *Node) SetDeviceLoad(backend string, part float64) error {
 	b, err := n.backend(backend)
 	if err == nil {
-		b.gate.SetDeviceLoad(part)
+		b.sched.SetDeviceLoad(part)
 	}
 	return err
 }
@@ -70,7 +70,7 @@ func (n *Node) Load(backend string) (Load, error) {
 	if err != nil {
 		return Load{}, err
 	}
-	s := b.gate.Stats()
+	s := b.sched.Stats()
 	return Load{
 		RealTimeShare: s.RealTimeShare,
 		RealTime:      s.Load.RealTime, BestEffort: s.Load.BestEffort, Background: s.Load.Background,
@@ -83,14 +83,14 @@ func (b *backend) setSchedule(s Schedule) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if s.saved() != b.schedule.saved() {
-		b.gate.SetRates(gate.Rates{BytesPerSecond: s.BytesPerSecond, IOPS: s.IOPS})
-		b.gate.SetBounds(gate.Bounds{Min: s.MinShare, Max: s.MaxShare})
+		b.sched.SetRates(iosched.Rates{BytesPerSecond: s.BytesPerSecond, IOPS: s.IOPS})
+		b.sched.SetBounds(iosched.Bounds{Min: s.MinShare, Max: s.MaxShare})
 	}
-	b.gate.SetCosts(s.Measured)
+	b.sched.SetCosts(s.Measured)
 	if s.PooledShare != nil {
-		b.gate.SetPooled(*s.PooledShare)
+		b.sched.SetPooled(*s.PooledShare)
 	} else {
-		b.gate.ClearPooled()
+		b.sched.ClearPooled()
 	}
 	b.schedule = s
 }

@@ -8,7 +8,7 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/sluice-storage/sluice/dataplane/gate"
+	"github.com/sluice-storage/sluice/dataplane/iosched"
 	"github.com/sluice-storage/sluice/dataplane/replica"
 	"github.com/sluice-storage/sluice/dataplane/wire"
 )
@@ -54,33 +54,33 @@ func (n *Node) Requests(backend string) int64 {
 	return b.requests.Load()
 }
 
-func (l storedLane) Go(t replica.Task, r *wire.Request) {
+func (l storedFlow) Go(t replica.Task, r *wire.Request) {
 	if l.replica.backend.requests.Add(1); r.Op == wire.OpFlush {
 		l.replica.use.flushes.Add(1)
 	}
-	l.lane.Go(t, r)
+	l.sessionFlow.Go(t, r)
 }
 
-// use adds up a replica's lanes when it is asked. The gate counts for each
+// use adds up a replica's flows when it is asked. The I/O scheduler counts for each
 // already, so a request pays nothing for it.
 type use struct {
 	flushes atomic.Int64
 
 	mu     sync.Mutex
-	open   map[*lane]struct{}
+	open   map[*sessionFlow]struct{}
 	closed VolumeUse
 }
 
-func (u *use) add(l *lane) {
+func (u *use) add(l *sessionFlow) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	if u.open == nil {
-		u.open = map[*lane]struct{}{}
+		u.open = map[*sessionFlow]struct{}{}
 	}
 	u.open[l] = struct{}{}
 }
 
-func (u *use) remove(l *lane) {
+func (u *use) remove(l *sessionFlow) {
 	u.mu.Lock()
 	defer u.mu.Unlock()
 	delete(u.open, l)
@@ -98,7 +98,7 @@ func (u *use) total() VolumeUse {
 	return total
 }
 
-func (v *VolumeUse) add(s gate.FlowStats) {
+func (v *VolumeUse) add(s iosched.FlowStats) {
 	v.Time += s.Served
 	v.Bytes += s.Bytes
 	v.Requests += s.Ops

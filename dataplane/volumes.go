@@ -93,7 +93,7 @@ func (v Volume) check() error {
 }
 
 func checkSize(size int64) error {
-	if size <= 0 || size > geometry.MaxVolumeSize || size%geometry.Standard.Chunk != 0 {
+	if size <= 0 || size > geometry.MaxVolumeSize || size%geometry.Standard.Extent != 0 {
 		return fmt.Errorf("a volume cannot have %d bytes: its size is a whole number of MiB, up to 16 TiB", size)
 	}
 	return nil
@@ -106,7 +106,7 @@ func (n *Node) create(ctx context.Context, v Volume) (a *attachment, err error) 
 		return nil, err
 	}
 	if v.Maintenance {
-		a.upkeep = &upkeep{writeEpoch: v.WriteEpoch, sealed: v.WriteEpoch != 0 && v.SealedEpoch == v.WriteEpoch, filling: v.Filling}
+		a.maintenance = &maintenance{writeEpoch: v.WriteEpoch, sealed: v.WriteEpoch != 0 && v.SealedEpoch == v.WriteEpoch, hydrating: v.Hydrating}
 	}
 	return a, n.launch(ctx, a, engine.FirstView(v.Members, v.Lineage))
 }
@@ -114,7 +114,7 @@ func (n *Node) create(ctx context.Context, v Volume) (a *attachment, err error) 
 // launch makes an attachment's device, unless it is for maintenance, and starts its engine.
 func (n *Node) launch(ctx context.Context, a *attachment, view engine.View) (err error) {
 	a.saved.ID = rand.Uint64()
-	if a.upkeep == nil {
+	if a.maintenance == nil {
 		if a.device, err = frontend.Create(ctx, a.frontendConfig(), a.saved.Size); err != nil {
 			return err
 		}
@@ -153,7 +153,7 @@ func (n *Node) resume(volume string) {
 // discard ends an attachment that never started.
 func (n *Node) discard(a *attachment) {
 	a.stop()
-	if a.upkeep == nil {
+	if a.maintenance == nil {
 		n.keeper.Drop(a.volume)
 	}
 	if a.device != nil {

@@ -37,8 +37,8 @@ type Engines interface {
 	Update(volume string, epoch uint64, s dataplane.Settings) error
 	Scrub(volume string, from int64) error
 	Grow(ctx context.Context, volume string, size int64) error
-	Cut(volume, name string) error
-	Fill(volume string, source dataplane.Source, from int64) error
+	TakeSnapshotPoint(volume, name string) error
+	Hydrate(volume string, source dataplane.Source, from int64) error
 	Status(volume string) (dataplane.Status, bool)
 	Attached() []dataplane.Status
 	Detach(ctx context.Context, volume string) error
@@ -296,7 +296,7 @@ func (a *Attacher) start(ctx context.Context, v *volume, p *api.VolumePlacement)
 		Attach:      p.Status.Attach,
 		Members:     recorded.Members,
 		Lineage:     recorded.Lineage,
-		Filling:     p.Status.Contents == api.ContentsFilling,
+		Hydrating:   p.Status.Contents == api.ContentsFilling,
 		Maintenance: p.Status.Holder.Purpose == api.PurposeMaintenance,
 		Settings:    a.settings(p),
 	})

@@ -38,10 +38,10 @@ func (a *Attacher) keepCutting(ctx context.Context, v *volume, p *api.VolumePlac
 		return rest, nil
 	case attempt == nil:
 		return workPoll, a.startCut(ctx, v, status)
-	case status.Cut.Name != record.CutName(attempt.UID, attempt.ID) || !status.Cut.Done:
+	case status.SnapshotPoint.Name != record.CutName(attempt.UID, attempt.ID) || !status.SnapshotPoint.Done:
 		return workPoll, nil
-	case len(status.Cut.Members) == 0:
-		a.Events.Warn(v.name, "CutFailed", "A snapshot or clone of the volume cannot be begun yet: "+status.Cut.Reason+".")
+	case len(status.SnapshotPoint.Members) == 0:
+		a.Events.Warn(v.name, "CutFailed", "A snapshot or clone of the volume cannot be begun yet: "+status.SnapshotPoint.Reason+".")
 		pause := min(max(2*v.cut.pause, time.Second), time.Minute)
 		v.cut = cutState{pause: pause, resume: a.Now().Add(pause)}
 		return pause, nil
@@ -49,7 +49,7 @@ func (a *Attacher) keepCutting(ctx context.Context, v *volume, p *api.VolumePlac
 	if err := a.recordCut(ctx, *attempt, status); err != nil {
 		return 0, err
 	}
-	a.Log.Info("took a cut", "volume", v.name, "cut", status.Cut.Name, "replicas", len(status.Cut.Members))
+	a.Log.Info("took a cut", "volume", v.name, "cut", status.SnapshotPoint.Name, "replicas", len(status.SnapshotPoint.Members))
 	v.cut = cutState{}
 	return busyPoll, nil
 }
@@ -74,7 +74,7 @@ func (a *Attacher) startCut(ctx context.Context, v *volume, status dataplane.Sta
 		}
 	}
 	attempt := &api.Cut{UID: request.UID, ID: strings.ToLower(rand.Text()), Time: metav1.NewTime(began), Contents: p.Status.Contents}
-	if err := a.Engines.Cut(v.name, record.CutName(attempt.UID, attempt.ID)); err != nil {
+	if err := a.Engines.TakeSnapshotPoint(v.name, record.CutName(attempt.UID, attempt.ID)); err != nil {
 		return err
 	}
 	v.cut.attempt = attempt
@@ -83,8 +83,8 @@ func (a *Attacher) startCut(ctx context.Context, v *volume, status dataplane.Sta
 
 // recordCut needs the epoch, since a deposed engine's cut may lack flushed writes.
 func (a *Attacher) recordCut(ctx context.Context, cut api.Cut, status dataplane.Status) error {
-	cut.Size = status.Cut.Size
-	for _, m := range status.Cut.Members {
+	cut.Size = status.SnapshotPoint.Size
+	for _, m := range status.SnapshotPoint.Members {
 		cut.Members = append(cut.Members, api.Member(m))
 	}
 	_, err := a.Record.UpdateAt(ctx, status.Volume, status.Epoch, func(p *api.VolumePlacement) error {

@@ -39,7 +39,7 @@ func checkUsable(p *api.VolumePlacement) error {
 
 func sourceOf(p *api.VolumePlacement) dataplane.Source {
 	cut := p.Spec.Source.Cut
-	source := dataplane.Source{Volume: p.Spec.Source.Volume, Cut: record.CutName(cut.UID, cut.ID), Size: cut.Size}
+	source := dataplane.Source{Volume: p.Spec.Source.Volume, SnapshotPoint: record.CutName(cut.UID, cut.ID), Size: cut.Size}
 	for _, m := range cut.Members {
 		source.Members = append(source.Members, dataplane.Member(m))
 	}
@@ -56,12 +56,12 @@ func (a *Attacher) keepFilling(ctx context.Context, v *volume, p *api.VolumePlac
 		a.fills.free(v.name)
 		return false, nil
 	}
-	recorded, now := fillOf(p), status.Fill
+	recorded, now := fillOf(p), status.Hydration
 	if p.Spec.Source.Cut.Contents == api.ContentsBlank {
 		// The cut may hold the start of a format, and a blank volume is taken to hold zeros.
-		now = dataplane.FillStatus{Done: true}
-	} else if err := a.Engines.Fill(v.name, sourceOf(p), recorded.Offset); err != nil {
-		now = dataplane.FillStatus{Obstacle: err.Error()}
+		now = dataplane.HydrationStatus{Done: true}
+	} else if err := a.Engines.Hydrate(v.name, sourceOf(p), recorded.Offset); err != nil {
+		now = dataplane.HydrationStatus{Obstacle: err.Error()}
 	}
 	if now.Done && p.Spec.Source.Cut.Contents == api.ContentsInUse {
 		if err := a.markUsed(ctx, v.name); err != nil {
@@ -78,7 +78,7 @@ func (a *Attacher) keepFilling(ctx context.Context, v *volume, p *api.VolumePlac
 	return now.Obstacle == "" && !now.Done, nil
 }
 
-func (a *Attacher) recordFill(ctx context.Context, status dataplane.Status, fill dataplane.FillStatus) error {
+func (a *Attacher) recordFill(ctx context.Context, status dataplane.Status, fill dataplane.HydrationStatus) error {
 	_, err := a.Record.UpdateAt(ctx, status.Volume, status.Epoch, func(p *api.VolumePlacement) error {
 		switch was := fillOf(p); {
 		case p.Status.Contents != api.ContentsFilling, was.Lost:

@@ -13,7 +13,7 @@ import (
 // dropCuts frees the cuts that no copy needs. The record is read after they are
 // listed, so a request that it lacks has ended, and is not one that is yet to be seen.
 func (r *Reconciler) dropCuts(ctx context.Context, cached *api.VolumePlacement, backend string) error {
-	names, err := patience.Do(&r.opening, backend, diskWait, func() ([]string, error) { return r.Store.Cuts(backend, cached.Name) })
+	names, err := patience.Do(&r.opening, backend, diskWait, func() ([]string, error) { return r.Store.SnapshotPoints(backend, cached.Name) })
 	if err != nil || !slices.ContainsFunc(names, func(name string) bool { return !cutWanted(cached, name) }) {
 		return err
 	}
@@ -26,7 +26,7 @@ func (r *Reconciler) dropCuts(ctx context.Context, cached *api.VolumePlacement, 
 			continue
 		}
 		if _, err := patience.Do(&r.removing, backend, diskWait, func() (struct{}, error) {
-			return struct{}{}, r.Store.DropCut(backend, p.Name, name)
+			return struct{}{}, r.Store.DropSnapshotPoint(backend, p.Name, name)
 		}); err != nil {
 			return err
 		}

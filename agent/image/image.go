@@ -36,8 +36,8 @@ type Store interface {
 	KeepFork(backend, volume, id string) error
 	Fork(backend, volume string) (string, error)
 	ReplicaUsage(backend, volume string) (bytes int64, err error)
-	Cuts(backend, volume string) ([]string, error)
-	DropCut(backend, volume, name string) error
+	SnapshotPoints(backend, volume string) ([]string, error)
+	DropSnapshotPoint(backend, volume, name string) error
 }
 
 // Reconciler keeps this node's images as the placements want them.

@@ -178,7 +178,7 @@ func TestAShareKeepsItsSizeAndItsPrimaries(t *testing.T) {
 	}
 }
 
-func TestTheDiskIsReachedThroughTheGate(t *testing.T) {
+func TestTheDiskIsReachedThroughTheScheduler(t *testing.T) {
 	r := newRig(t, Patience, ample)
 	n, data := r.nodes[0], random(1, 2*blockSize)
 	r.put("big", data)
@@ -187,7 +187,7 @@ func TestTheDiskIsReachedThroughTheGate(t *testing.T) {
 	n.pod().expect("cat big", data)
 	flow := n.known(testID).currentStore().flow
 	const listing, block = diskUnit, blockSize + diskUnit
-	await(t, "the gate has seen each block written and read", func() bool { return flow.Stats().Bytes == listing+4*block })
+	await(t, "the I/O scheduler has seen each block written and read", func() bool { return flow.Stats().Bytes == listing+4*block })
 }
 
 func TestDamagedBlocksAreFetchedAgain(t *testing.T) {

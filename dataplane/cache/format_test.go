@@ -9,7 +9,7 @@ import (
 	"sync/atomic"
 	"testing"
 
-	"github.com/sluice-storage/sluice/dataplane/gate"
+	"github.com/sluice-storage/sluice/dataplane/iosched"
 	"github.com/sluice-storage/sluice/internal/objectstore"
 	"github.com/sluice-storage/sluice/internal/policy/blockcache"
 )
@@ -20,8 +20,8 @@ func TestTheFormatOfVersion1(t *testing.T) {
 		head = "SLCB\x01\x00\x00\x00\x05\x00\x00\x00\x6a\x1d\xde\x61hello"
 	)
 	block := item{path: "a/b", block: 1, version: version{"etag", blockSize + 5}}
-	disk := Disk{Folder: t.TempDir(), Gate: gate.New(gate.Rates{}, gate.Bounds{Max: 1})}
-	defer disk.Gate.Close()
+	disk := Disk{Folder: t.TempDir(), Scheduler: iosched.New(iosched.Rates{}, iosched.Bounds{Max: 1})}
+	defer disk.Scheduler.Close()
 	s, err := openStore(disk)
 	check(t, err)
 	check(t, s.put(block.key(), []byte("hello"), blockcache.AsPrimary))

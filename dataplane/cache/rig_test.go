@@ -22,7 +22,7 @@ import (
 	"testing"
 	"time"
 
-	"github.com/sluice-storage/sluice/dataplane/gate"
+	"github.com/sluice-storage/sluice/dataplane/iosched"
 	"github.com/sluice-storage/sluice/dataplane/keeper"
 	"github.com/sluice-storage/sluice/dataplane/wire"
 	"github.com/sluice-storage/sluice/internal/objectstore"
@@ -179,8 +179,8 @@ func newRig(t *testing.T, patience time.Duration, shares ...int64) *rig {
 		t.Cleanup(func() { _ = os.RemoveAll(state) })
 		n := &testNode{rig: r, peer: Peer{fmt.Sprint("node-", i+1), free.Addr().String(), size}, state: state, certs: certs, patience: patience}
 		if size > 0 {
-			n.disk = Disk{Folder: t.TempDir(), Gate: gate.New(gate.Rates{}, gate.Bounds{Max: 1})}
-			t.Cleanup(n.disk.Gate.Close)
+			n.disk = Disk{Folder: t.TempDir(), Scheduler: iosched.New(iosched.Rates{}, iosched.Bounds{Max: 1})}
+			t.Cleanup(n.disk.Scheduler.Close)
 			r.peers = append(r.peers, n.peer)
 		}
 		r.nodes = append(r.nodes, n)

@@ -15,7 +15,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/sluice-storage/sluice/dataplane/buffer"
-	"github.com/sluice-storage/sluice/dataplane/gate"
+	"github.com/sluice-storage/sluice/dataplane/iosched"
 	"github.com/sluice-storage/sluice/internal/policy/blockcache"
 )
 
@@ -31,14 +31,14 @@ var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
 // Disk is where a node keeps its share. The zero value is nowhere.
 type Disk struct {
-	Folder string
-	Gate   *gate.Gate
+	Folder    string
+	Scheduler *iosched.Scheduler
 }
 
 // A store is one share's files. A nil store holds nothing.
 type store struct {
 	Disk
-	flow *gate.Flow
+	flow *iosched.Flow
 
 	// writing is held from a change of the share until the files agree with it,
 	// so that they never take more than its size.
@@ -65,7 +65,7 @@ func openStore(disk Disk) (*store, error) {
 		}
 		share.Admit(file.Name(), roundUp(info.Size()), blockcache.AsCopy)
 	}
-	return &store{Disk: disk, flow: disk.Gate.NewFlow(gate.Contract{}), share: share}, nil
+	return &store{Disk: disk, flow: disk.Scheduler.NewFlow(iosched.Contract{}), share: share}, nil
 }
 
 func roundUp(n int64) int64 { return (n + diskUnit - 1) / diskUnit * diskUnit }
@@ -97,7 +97,7 @@ func (t task) Run() { t() }
 // inTurn does some I/O when the backend's scheduler says so.
 func (s *store) inTurn(bytes int64, work func() error) error {
 	done := make(chan error, 1)
-	s.flow.Go(task(func() { done <- work() }), gate.Write, int(bytes))
+	s.flow.Go(task(func() { done <- work() }), iosched.Write, int(bytes))
 	return <-done
 }
 

@@ -2,7 +2,7 @@ package engine
 
 import "math/bits"
 
-// bitset is a set of chunks or zones.
+// bitset is a set of extents or regions.
 type bitset struct {
 	words []uint64
 	count int64

@@ -13,8 +13,8 @@ import (
 const (
 	tickInterval = time.Second
 	idlePing     = 5 * time.Second
-	// silenceLimit is how long a replica may say nothing, or stay away, while I/O waits for it.
-	silenceLimit = 5 * time.Second
+	// replicaTimeout is how long a replica may say nothing, or stay away, while I/O waits for it.
+	replicaTimeout = 5 * time.Second
 	// idleAwayLimit is longer, as a member that holds nothing up is better kept.
 	idleAwayLimit = 30 * time.Second
 	// lagLimit is how far a replica may fall behind the best member.
@@ -39,8 +39,8 @@ const (
 
 	// maxLogAge is how long a write stays in the log before the engine flushes by itself.
 	maxLogAge = time.Second
-	// sealAfter is how long a zone goes unwritten before it is sealed. Zones
-	// written more often stay Dirty, and their writes never wait for a mark.
+	// sealAfter is how long a region goes unwritten before it is sealed. Regions
+	// written more often stay Dirty, and their writes never wait for a dirty bit.
 	sealAfter = 10 * time.Second
 
 	scrubBytesPerSecond = 32 << 20
@@ -64,7 +64,7 @@ type Host interface {
 	Save(View) error
 	// Random returns a number that is in practice never repeated.
 	Random() uint64
-	// Changed says that Status has news.
+	// Changed says that Status has changed.
 	Changed()
 }
 
@@ -84,8 +84,8 @@ type Config struct {
 	// Sealed says that nothing has been written since the members were last known
 	// to be flushed and equal. A bad block is then never put down to a crash.
 	Sealed bool
-	// Filling says that the volume is a copy that is not whole, so what is written is no sign of use.
-	Filling bool
+	// Hydrating says that the volume is a copy that is not whole, so what is written is no sign of use.
+	Hydrating bool
 	// View is the one last saved, or FirstView for a new epoch.
 	View     View
 	Settings Settings

@@ -5,7 +5,7 @@
 //
 // Every change goes to every connected replica at once and in one order, the
 // stream. The pending log is the stream's tail: what is not yet durable
-// everywhere. All rests on one invariant. Outside the suspect chunks, each bound
+// everywhere. All rests on one invariant. Outside the suspect extents, each bound
 // replica (one that is or may be in the recorded set) holds the volume's
 // contents once the log has been run on it. So a replica that reconnects is sent
 // the log and nothing else, and the log moves on only when every bound replica
@@ -64,9 +64,9 @@ type Engine struct {
 	// view is the one last saved.
 	view      View
 	pending   pendingLog
-	zones     zoneState
+	regions   regionState
 	repair    repairState
-	cut       *cutState
+	point     *pointState
 	meter     meter
 	totals    Totals
 	latencies Latencies
@@ -81,10 +81,10 @@ type Engine struct {
 func New(host Host, config Config) *Engine {
 	e := &Engine{host: host, log: config.Log, size: config.Size, geometry: config.Geometry, view: config.View}
 	e.reader, e.sealed = config.Reader, config.Sealed
-	e.memory = memoryState{epoch: config.Epoch, attach: config.Attach, filling: config.Filling}
+	e.memory = memoryState{epoch: config.Epoch, attach: config.Attach, hydrating: config.Hydrating}
 	e.backlog = cmp.Or(config.Backlog, standardBacklog)
-	e.zones = newZoneState(geometry.Count(e.size, e.geometry.Zone))
-	e.repair = newRepairState(geometry.Count(e.size, e.geometry.Chunk))
+	e.regions = newRegionState(geometry.Count(e.size, e.geometry.Region))
+	e.repair = newRepairState(geometry.Count(e.size, e.geometry.Extent))
 	e.restoreSet(config.View)
 	e.opened = config.View.Reconciled
 	if config.View.Ended != "" {
@@ -151,7 +151,7 @@ func (e *Engine) Tick() {
 		e.drainOld()
 		// A replica that is sent its writes late cannot show that it has become the quicker.
 		e.pending.quickest = nil
-		e.sealZones()
+		e.sealRegions()
 		if e.reader {
 			e.forgiveDamage()
 			e.probeDoubted()
@@ -246,7 +246,7 @@ func (e *Engine) review() {
 	}
 	for _, step := range [...]func(*Engine){
 		(*Engine).reviewSet, (*Engine).open, (*Engine).remind, (*Engine).startLinks, (*Engine).dial,
-		(*Engine).notePlanReadable, (*Engine).startJobs, (*Engine).unblockReads, (*Engine).sendCut, (*Engine).finishUp,
+		(*Engine).notePlanReadable, (*Engine).startJobs, (*Engine).unblockReads, (*Engine).sendPoint, (*Engine).finishUp,
 	} {
 		if e.failure == nil {
 			step(e)

@@ -45,9 +45,9 @@ func (b *bench) Done(_ *block.Request, data *buffer.Buffer, err error) {
 }
 
 func (b *bench) Dial(r Replica, _ wire.Hello, to wire.Receiver) wire.Conn {
-	welcome := wire.Welcome{ID: r.Backend, Size: benchSize, Zone: geometry.Standard.Zone}
-	for range benchSize / welcome.Zone {
-		welcome.Marks = append(welcome.Marks, geometry.Blank)
+	welcome := wire.Welcome{ID: r.Backend, Size: benchSize, Region: geometry.Standard.Region}
+	for range benchSize / welcome.Region {
+		welcome.Generations = append(welcome.Generations, geometry.Blank)
 	}
 	b.replies.Push(delivery{to, wire.Reply{Data: welcome.Encode()}})
 	return yesMan{b, to}

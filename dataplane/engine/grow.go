@@ -17,11 +17,11 @@ func (e *Engine) Grow(size int64) {
 		}
 	}
 	e.size = size
-	zones, chunks := geometry.Count(size, e.geometry.Zone), geometry.Count(size, e.geometry.Chunk)
-	e.zones.lastWrite = append(e.zones.lastWrite, make([]zoneWrite, int(zones)-len(e.zones.lastWrite))...)
-	e.zones.unsealed.grow(zones)
-	e.zones.blank.grow(zones)
-	e.repair.suspect.grow(chunks)
-	e.repair.sick.grow(chunks)
+	regions, extents := geometry.Count(size, e.geometry.Region), geometry.Count(size, e.geometry.Extent)
+	e.regions.lastWrite = append(e.regions.lastWrite, make([]regionWrite, int(regions)-len(e.regions.lastWrite))...)
+	e.regions.unsealed.grow(regions)
+	e.regions.blank.grow(regions)
+	e.repair.suspect.grow(extents)
+	e.repair.sick.grow(extents)
 	e.changed = true
 }

@@ -11,16 +11,16 @@ import (
 
 const blockSize = geometry.BlockSize
 
-// A job makes one chunk equal and good on every member, and on the replicas
+// A job makes one extent equal and good on every member, and on the replicas
 // that need it to catch up. It holds no write back. Each stage asks all replicas
 // at the same point in the stream, so their answers can be compared, and writes
-// that come after the chunk was fetched are laid over it before it is sent on.
+// that come after the extent was fetched are laid over it before it is sent on.
 type job struct {
-	chunk, offset, length int64
-	urgent                bool
-	parts                 []*part
-	stage                 stage
-	aborted               bool
+	extent, offset, length int64
+	urgent                 bool
+	parts                  []*part
+	stage                  stage
+	aborted                bool
 	// source is a member whose digest shows no bad block, if there is one.
 	source *part
 	later  []laterWrite
@@ -50,7 +50,7 @@ type part struct {
 	health []byte
 }
 
-// laterWrite is the piece of a change that falls in the chunk. Its data is nil for zeros.
+// laterWrite is the piece of a change that falls in the extent. Its data is nil for zeros.
 type laterWrite struct {
 	from, to int64
 	data     []byte
@@ -76,14 +76,14 @@ func (j *job) noteWrite(w *block.Request) {
 	j.later = append(j.later, later)
 }
 
-// differs reports whether a replica may need some of the chunk.
+// differs reports whether a replica may need some of the extent.
 func (p *part) differs() bool { return p.job.source == nil || p.digest != p.job.source.digest }
 
-func (e *Engine) startJob(chunk int64, urgent bool) {
-	j := &job{chunk: chunk, urgent: urgent}
-	j.offset, j.length = e.extent(chunk, e.geometry.Chunk)
+func (e *Engine) startJob(extent int64, urgent bool) {
+	j := &job{extent: extent, urgent: urgent}
+	j.offset, j.length = e.bounds(extent, e.geometry.Extent)
 	for _, p := range e.peers {
-		if l := p.streaming(); l != nil && (p.bound || l.todo.has(chunk)) {
+		if l := p.streaming(); l != nil && (p.bound || l.todo.has(extent)) {
 			j.parts = append(j.parts, &part{job: j, link: l, bound: p.bound})
 		}
 	}
@@ -133,7 +133,7 @@ func (e *Engine) jobAnswered(p *part, op wire.Op, reply *wire.Reply) {
 		}
 	case wire.OpInspect:
 		if int64(len(payload)) != j.length+j.length/blockSize {
-			e.linkFailed(p.link, protocolError("a chunk has the wrong length"))
+			e.linkFailed(p.link, protocolError("an extent has the wrong length"))
 			return
 		}
 		// The buffer is left to the garbage collector: a link that is closed may

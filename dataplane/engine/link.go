@@ -29,8 +29,8 @@ type link struct {
 	// it is being sent another, and current while it has the lineage that the engine has.
 	remembers          *lineage.Set
 	reminding, current bool
-	// marks is what the replica's marks will be once it has run all it was sent.
-	marks []geometry.Mark
+	// generations are those that the replica will have once it has run all it was sent.
+	generations []geometry.Generation
 	// todo is where a replica that is not bound may still differ.
 	todo bitset
 	// compared is the position at which it was last found equal somewhere. Writes
@@ -59,7 +59,7 @@ type link struct {
 	// heard is the last reply, or the start of the wait for one. progressed is
 	// the same for I/O alone.
 	heard, progressed time.Duration
-	// savingUntil is how long its work for a cut excuses its lag.
+	// savingUntil is how long its work for a snapshot point excuses its lag.
 	savingUntil time.Duration
 	// stalled is set while I/O has long gone unanswered.
 	stalled bool
@@ -87,7 +87,7 @@ type call struct {
 	length   int64
 	depth    int
 	part     *part
-	cut      *cutState
+	point    *pointState
 	confirms bool
 	set      *lineage.Set
 }
@@ -101,7 +101,7 @@ func (l *link) hasApplied(pos position) bool {
 	return pos <= l.applied || *l.applying.At(int(pos - l.applied - 1))
 }
 
-func (l *link) markApplied(pos position) {
+func (l *link) generationApplied(pos position) {
 	*l.applying.At(int(pos - l.applied - 1)) = true
 	l.advance()
 }
@@ -177,13 +177,13 @@ func (e *Engine) receive(l *link, reply *wire.Reply) (answered *block.Request) {
 	switch {
 	case c.op == wire.OpRead:
 		return e.readAnswered(l, c, *reply)
-	case c.cut != nil:
-		e.cutAnswered(c.cut, l, *reply)
+	case c.point != nil:
+		e.pointAnswered(c.point, l, *reply)
 	case c.part == nil && (c.op == wire.OpWrite || c.op == wire.OpZero):
 		e.writeAnswered(l, c.pos, *reply)
 	case reply.Code != wire.OK:
 		if p := l.peer; c.part != nil && p.bound && p.unfitSince == 0 {
-			p.unfitSince, p.unfitChunk, p.unfitReason = e.now, c.part.job.chunk, reply.Err().Message
+			p.unfitSince, p.unfitExtent, p.unfitReason = e.now, c.part.job.extent, reply.Err().Message
 		}
 		e.linkFailed(l, reply.Err())
 	case c.set != nil:
@@ -200,7 +200,7 @@ func (e *Engine) receive(l *link, reply *wire.Reply) (answered *block.Request) {
 			l.progressed, l.savingUntil = e.now, e.now+lagLimit
 		}
 	case c.op == wire.OpSeal:
-		e.unsure = e.unsure || e.zones.finishing
+		e.unsure = e.unsure || e.regions.finishing
 	}
 	return nil
 }
@@ -236,11 +236,11 @@ func (e *Engine) greeted(l *link, reply wire.Reply) {
 	case welcome.Size > e.size:
 		// The volume may have grown, and this engine be about to hear of it.
 		e.linkFailed(l, &wire.Error{Code: wire.Failed, Message: fmt.Sprintf("the replica has %d bytes and the volume %d", welcome.Size, e.size)})
-	case welcome.Zone != e.geometry.Zone:
-		e.linkFailed(l, &wire.Error{Code: wire.Lost, Message: fmt.Sprintf("the replica has zones of %d bytes, and the volume of %d", welcome.Zone, e.geometry.Zone)})
+	case welcome.Region != e.geometry.Region:
+		e.linkFailed(l, &wire.Error{Code: wire.Lost, Message: fmt.Sprintf("the replica has regions of %d bytes, and the volume of %d", welcome.Region, e.geometry.Region)})
 	default:
 		p.id, p.lost, p.redial = welcome.ID, false, 0
-		l.greetedAt, l.marks = e.now, welcome.Marks
+		l.greetedAt, l.generations = e.now, welcome.Generations
 		e.hear(l, welcome.Set)
 		e.sendShare(l)
 		e.unsure = true
@@ -259,7 +259,7 @@ func (e *Engine) startLinks() {
 	}
 	for _, p := range e.peers {
 		if l := p.greeted(); l != nil && p.bound && !l.streaming && l.current {
-			e.compareMarks()
+			e.compareGenerations()
 			l.streaming, e.changed = true, true
 			if e.pending.entries.Len() == 0 {
 				p.proven()
@@ -275,7 +275,7 @@ func (e *Engine) startLinks() {
 			e.planResync(l)
 			l.applied, l.durable, l.round = e.pending.tail(), e.pending.tail(), e.pending.round
 			l.streaming, e.changed, e.unsure = true, true, true
-			e.log.Info("a replica is catching up", "backend", p.Backend, "bytesToCheck", l.todo.count*e.geometry.Chunk)
+			e.log.Info("a replica is catching up", "backend", p.Backend, "bytesToCheck", l.todo.count*e.geometry.Extent)
 		}
 	}
 }
@@ -318,8 +318,8 @@ func (e *Engine) dropLink(l *link, reason string) {
 		if c.op == wire.OpRead {
 			e.plan.observe(p, e.now-c.sent, c.length, false)
 		}
-		if c.cut != nil {
-			e.cutMissed(c.cut, l, reason)
+		if c.point != nil {
+			e.pointMissed(c.point, l, reason)
 		}
 		if c.read != nil {
 			c.read.dropCopy(l)

@@ -94,7 +94,7 @@ func (e *Engine) write(r *block.Request) {
 	e.pending.bytes += transferred(r)
 	e.pending.unflushed++
 	pos := e.pending.tail()
-	e.zones.noteWrite(e, pos, r)
+	e.regions.noteWrite(e, pos, r)
 	e.repair.noteWrite(r)
 	for _, p := range e.peers {
 		if l := p.streaming(); l != nil {
@@ -162,7 +162,7 @@ func (e *Engine) replay(l *link) {
 func (e *Engine) writeAnswered(l *link, pos position, reply wire.Reply) {
 	switch reply.Code {
 	case wire.OK:
-		l.markApplied(pos)
+		l.generationApplied(pos)
 		if en := e.pending.at(pos); l.trusted() && !en.done {
 			e.pending.quickest = l
 			e.acknowledge(en)
@@ -237,7 +237,7 @@ func (e *Engine) void(l *link, pos position, cause *wire.Error) {
 	en.request, en.done = nil, true
 	e.guard.Drop(en.ticket)
 	e.pending.voided = max(e.pending.voided, pos)
-	l.markApplied(pos)
+	l.generationApplied(pos)
 	refuse(r, err)
 }
 
@@ -315,7 +315,7 @@ func (e *Engine) retire() {
 		if r := p.entries.Pop().request; r != nil {
 			r.Owner.Retire(r)
 		}
-		e.unsure = e.unsure || p.retired == p.voided || e.zones.finishing && p.entries.Len() == 0
+		e.unsure = e.unsure || p.retired == p.voided || e.regions.finishing && p.entries.Len() == 0
 	}
 	for p.flushes.Len() > 0 && p.flushes.At(0).round <= round {
 		f := p.flushes.Pop()

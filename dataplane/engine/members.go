@@ -118,7 +118,7 @@ func (e *Engine) holdsPromises(l *link, upTo position) bool {
 func (e *Engine) mustLeave(p, keeper *peer) bool {
 	l := p.greeted()
 	switch {
-	case p.lost, p.unfitSince != 0 && keeper.unfitSince == 0 && e.due(p.unfitSince+silenceLimit):
+	case p.lost, p.unfitSince != 0 && keeper.unfitSince == 0 && e.due(p.unfitSince+replicaTimeout):
 		return true
 	case l != nil && l.refused != nil:
 		return e.holdsPromises(keeper.link, l.refused.tail)
@@ -128,7 +128,7 @@ func (e *Engine) mustLeave(p, keeper *peer) bool {
 	}
 	limit := idleAwayLimit
 	if e.holdsUpIO() || p.Retiring {
-		limit = silenceLimit
+		limit = replicaTimeout
 	}
 	return e.due(max(p.awaySince+limit, keeper.link.greetedAt+reunionGrace))
 }

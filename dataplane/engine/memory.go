@@ -21,8 +21,8 @@ import (
 type memoryState struct {
 	epoch  uint64
 	attach string
-	// filling and inDoubt are those of the Config and the Settings.
-	filling, inDoubt bool
+	// hydrating and inDoubt are those of the Config and the Settings.
+	hydrating, inDoubt bool
 	// inherited are the backends that a member knew to be catching up before this attach.
 	inherited []string
 	// unnamed is set if a member has been written, and remembers no set.
@@ -55,10 +55,10 @@ func (e *Engine) hear(l *link, remembers *lineage.Set) {
 	if e.reader || !p.bound {
 		return
 	}
-	written := slices.ContainsFunc(l.marks, func(mark geometry.Mark) bool { return mark != geometry.Blank })
+	written := slices.ContainsFunc(l.generations, func(generation geometry.Generation) bool { return generation != geometry.Blank })
 	if remembers == nil || len(remembers.Members) == 0 {
 		// It cannot say whether that was a user's writing or a format that was cut short.
-		e.view.Used = e.view.Used || written && !m.filling
+		e.view.Used = e.view.Used || written && !m.hydrating
 		m.unnamed = m.unnamed || written && remembers != nil
 	}
 	if remembers == nil {

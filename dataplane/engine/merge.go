@@ -13,7 +13,7 @@ var zeroBlock = make([]byte, blockSize)
 
 func blockOf(data []byte, i int) []byte { return data[i*blockSize:][:blockSize] }
 
-// store puts the chunk together from what the members sent, and sends each
+// store puts the extent together from what the members sent, and sends each
 // replica what it lacks.
 func (e *Engine) store(j *job) {
 	if j.source != nil && slices.ContainsFunc(j.source.health, func(h byte) bool { return geometry.Health(h) != geometry.Good }) {
@@ -21,7 +21,7 @@ func (e *Engine) store(j *job) {
 		e.dropJob(j)
 		return
 	}
-	suspect := e.repair.suspect.has(j.chunk) && !e.sealed
+	suspect := e.repair.suspect.has(j.extent) && !e.sealed
 	data, lost := j.merge(suspect)
 	needs := make([][]bool, len(j.parts))
 	for i, p := range j.parts {
@@ -34,7 +34,7 @@ func (e *Engine) store(j *job) {
 			e.log.Warn("repairing damaged blocks", "backend", p.link.peer.Backend, "offset", j.offset, "blocks", damaged)
 			e.repair.repaired += damaged
 			e.changed = true
-			e.recheck(j.chunk, j.chunk+1)
+			e.recheck(j.extent, j.extent+1)
 		}
 	}
 	j.overlay(data, lost)
@@ -102,7 +102,7 @@ func (p *part) lacks(data []byte, lost []bool, suspect bool) (needs []bool, dama
 	return needs, damaged
 }
 
-// overlay brings the chunk up to the present point in the stream.
+// overlay brings the extent up to the present point in the stream.
 func (j *job) overlay(data []byte, lost []bool) {
 	for _, w := range j.later {
 		if w.data == nil {
@@ -116,7 +116,7 @@ func (j *job) overlay(data []byte, lost []bool) {
 	}
 }
 
-// noteLost records which of a chunk's blocks are lost, and fails the reads of them.
+// noteLost records which of an extent's blocks are lost, and fails the reads of them.
 func (e *Engine) noteLost(j *job, lost []bool) {
 	if len(e.repair.lost) == 0 && !slices.Contains(lost, true) {
 		return

@@ -30,9 +30,9 @@ type peer struct {
 	awaySince time.Duration
 	// lost is set if its last word was that its data is gone.
 	lost bool
-	// unfitSince is when it first failed its part in the repair of unfitChunk.
+	// unfitSince is when it first failed its part in the repair of unfitExtent.
 	unfitSince  time.Duration
-	unfitChunk  int64
+	unfitExtent int64
 	unfitReason string
 	reason      string
 
@@ -164,7 +164,7 @@ func (e *Engine) watchLinks(late time.Duration) {
 		p.link.excuse(late, e.now)
 		ages[i] = p.link.oldestCall(e.now)
 		e.setStalled(p.link, min(ages[i], e.now-p.link.progressed) >= lagLimit)
-		if p.link.streaming && p.link.trusted() && e.now-p.link.heard < silenceLimit && (best < 0 || ages[i] < best) {
+		if p.link.streaming && p.link.trusted() && e.now-p.link.heard < replicaTimeout && (best < 0 || ages[i] < best) {
 			best = ages[i]
 		}
 	}
@@ -186,11 +186,11 @@ func (e *Engine) watchLink(l *link, lag time.Duration) {
 	}
 	waiting := l.greetedAt == 0 || l.outstanding() > 0
 	switch {
-	case waiting && e.now-l.heard >= silenceLimit:
+	case waiting && e.now-l.heard >= replicaTimeout:
 		e.giveUpOn(l, l.heard, fmt.Sprintf("no answer for %s", (e.now-l.heard).Round(time.Second)))
 	case lag >= limit && e.now >= l.savingUntil && (!l.waitsItsTurn() || e.now-l.progressed >= lagLimit):
 		// A replica that is only waiting its turn on a busy backend is kept:
-		// rebuilding it would make the backend busier. So is one that works for a cut.
+		// rebuilding it would make the backend busier. So is one that works for a snapshot point.
 		e.giveUpOn(l, e.now-lag, fmt.Sprintf("it is %s behind the other replicas", lag.Round(time.Second)))
 	case l.refused != nil && e.now-l.refused.at >= faultRedial:
 		e.linkFailed(l, l.refused.cause)

@@ -136,7 +136,7 @@ func (e *Engine) sendHedges() {
 	if p.nextHedge != 0 && p.nextHedge <= e.now {
 		p.nextHedge = 0
 		p.hedging = slices.DeleteFunc(p.hedging, func(r *read) bool {
-			r.hedge.listed = !e.repair.needed(e.chunksOf(r.request.Offset, r.request.Length)) && e.askDue(r)
+			r.hedge.listed = !e.repair.needed(e.extentsOf(r.request.Offset, r.request.Length)) && e.askDue(r)
 			return !r.hedge.listed
 		})
 	}

@@ -62,7 +62,7 @@ func (e *Engine) read(request *block.Request) {
 // sendRead follows the read plan, or else asks the member that should answer
 // first. Any member is right, since each has been sent the whole log and keeps its order.
 func (e *Engine) sendRead(r *read) bool {
-	if e.repair.needed(e.chunksOf(r.request.Offset, r.request.Length)) {
+	if e.repair.needed(e.extentsOf(r.request.Offset, r.request.Length)) {
 		return false
 	}
 	if r.avoid == nil && e.followPlan(r) {
@@ -158,7 +158,7 @@ func (e *Engine) readAnswered(l *link, c call, reply wire.Reply) (answered *bloc
 	case reply.Code == wire.BadBlock && e.reader:
 		e.readDamaged(l.peer, r)
 	case reply.Code == wire.BadBlock:
-		e.repair.sick.addRange(e.chunksOf(r.request.Offset, r.request.Length))
+		e.repair.sick.addRange(e.extentsOf(r.request.Offset, r.request.Length))
 		if r.badReads++; r.badReads == maxBadReads {
 			e.failRead(r, reply.Err())
 		}
@@ -198,7 +198,7 @@ func (e *Engine) endRead(r *read) *block.Request {
 	e.plan.forget(r)
 	for _, c := range r.copies {
 		if c.link.peer.link == c.link {
-			e.send(c.link, call{}, wire.Request{Op: wire.OpCancel, Mark: geometry.Mark(c.tag)})
+			e.send(c.link, call{}, wire.Request{Op: wire.OpCancel, Generation: geometry.Generation(c.tag)})
 		}
 	}
 	return request
@@ -208,7 +208,7 @@ func (e *Engine) unblockReads() { e.blocked = slices.DeleteFunc(e.blocked, e.sen
 
 var errLost = errors.New("no replica has a good copy")
 
-// failLostReads fails the waiting reads that touch a lost block of a chunk.
+// failLostReads fails the waiting reads that touch a lost block of an extent.
 func (e *Engine) failLostReads(first, end int64) {
 	e.blocked = slices.DeleteFunc(e.blocked, func(r *read) bool {
 		from, to := geometry.Span(r.request.Offset, r.request.Length, geometry.BlockSize)

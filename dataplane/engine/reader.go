@@ -64,8 +64,8 @@ func favourPreferred(members []Replica) []Replica {
 func (e *Engine) reviewReader() {
 	for _, p := range e.peers {
 		if l := p.greeted(); l != nil && !l.streaming {
-			e.noteBlank(l.marks)
-			l.streaming, l.marks, e.changed = true, nil, true
+			e.noteBlank(l.generations)
+			l.streaming, l.generations, e.changed = true, nil, true
 			p.proven()
 		}
 	}

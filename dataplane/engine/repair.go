@@ -13,7 +13,7 @@ const (
 	maxUrgentJobs     = 8
 )
 
-// repairState says which chunks need a job. Recovery after a crash, resync,
+// repairState says which extents need a job. Recovery after a crash, resync,
 // the repair of damage and scrub are all the same job: see job.go.
 type repairState struct {
 	// suspect is where members may differ, or hold torn blocks, after a crash.
@@ -24,7 +24,7 @@ type repairState struct {
 	lost     map[int64]bool
 	repaired int64
 	jobs     []*job
-	// pressed is set once someone waits for all the suspect chunks.
+	// pressed is set once someone waits for all the suspect extents.
 	pressed bool
 
 	scrubbing   bool
@@ -32,17 +32,17 @@ type repairState struct {
 	scrubAt     time.Duration
 }
 
-func newRepairState(chunks int64) repairState {
-	return repairState{suspect: newBitset(chunks), sick: newBitset(chunks), lost: map[int64]bool{}}
+func newRepairState(extents int64) repairState {
+	return repairState{suspect: newBitset(extents), sick: newBitset(extents), lost: map[int64]bool{}}
 }
 
-// needed reports whether any of some chunks must be repaired before it is read.
+// needed reports whether any of some extents must be repaired before it is read.
 func (r *repairState) needed(first, end int64) bool {
 	return r.suspect.hasAny(first, end) || r.sick.hasAny(first, end)
 }
 
 func (r *repairState) running(first, end int64) bool {
-	return slices.ContainsFunc(r.jobs, func(j *job) bool { return first <= j.chunk && j.chunk < end })
+	return slices.ContainsFunc(r.jobs, func(j *job) bool { return first <= j.extent && j.extent < end })
 }
 
 func (r *repairState) count(urgent bool) (n int) {
@@ -70,13 +70,13 @@ func (r *repairState) noteWrite(w *block.Request) {
 // suspect marks a range as one that must be made equal before it is read.
 // saveSuspicion must follow before the log can move on.
 func (e *Engine) suspect(offset, length int64) {
-	first, end := e.chunksOf(offset, length)
+	first, end := e.extentsOf(offset, length)
 	e.repair.suspect.addRange(first, end)
 	e.recheck(first, end)
 	e.unsure = true
 }
 
-// recheck has replicas that are catching up compare some chunks again.
+// recheck has replicas that are catching up compare some extents again.
 func (e *Engine) recheck(first, end int64) {
 	for _, p := range e.peers {
 		if l := p.streaming(); l != nil && !p.bound {
@@ -104,7 +104,7 @@ func (e *Engine) Scrub(from int64) {
 	e.enter()
 	defer e.leave()
 	if r := &e.repair; !r.scrubbing {
-		r.scrubOffset = min(max(from, 0), e.size-1) / e.geometry.Chunk * e.geometry.Chunk
+		r.scrubOffset = min(max(from, 0), e.size-1) / e.geometry.Extent * e.geometry.Extent
 		r.scrubbing, e.unsure, e.changed = true, true, true
 	}
 }
@@ -123,18 +123,18 @@ func (e *Engine) startJobs() {
 	}
 	r := &e.repair
 	for _, waiting := range e.blocked {
-		first, end := e.chunksOf(waiting.request.Offset, waiting.request.Length)
-		for chunk := first; chunk < end && r.count(true) < maxUrgentJobs; chunk++ {
-			if r.needed(chunk, chunk+1) {
-				e.hurryJob(chunk)
+		first, end := e.extentsOf(waiting.request.Offset, waiting.request.Length)
+		for extent := first; extent < end && r.count(true) < maxUrgentJobs; extent++ {
+			if r.needed(extent, extent+1) {
+				e.hurryJob(extent)
 			}
 		}
 	}
-	for chunk := range r.suspect.all {
-		if !r.pressed && !e.cut.unsent() || r.count(true) >= maxUrgentJobs {
+	for extent := range r.suspect.all {
+		if !r.pressed && !e.point.unsent() || r.count(true) >= maxUrgentJobs {
 			break
 		}
-		e.hurryJob(chunk)
+		e.hurryJob(extent)
 	}
 	sets := []*bitset{&r.sick, &r.suspect}
 	for _, p := range e.peers {
@@ -143,34 +143,34 @@ func (e *Engine) startJobs() {
 		}
 	}
 	for _, set := range sets {
-		for chunk := range set.all {
+		for extent := range set.all {
 			if r.count(false) >= maxBackgroundJobs {
 				return
 			}
-			if !r.running(chunk, chunk+1) {
-				e.startJob(chunk, false)
+			if !r.running(extent, extent+1) {
+				e.startJob(extent, false)
 			}
 		}
 	}
 	if r.scrubbing && len(r.jobs) == 0 && e.due(r.scrubAt) {
-		r.scrubAt = e.now + time.Duration(e.geometry.Chunk)*time.Second/scrubBytesPerSecond
-		e.startJob(r.scrubOffset/e.geometry.Chunk, false)
+		r.scrubAt = e.now + time.Duration(e.geometry.Extent)*time.Second/scrubBytesPerSecond
+		e.startJob(r.scrubOffset/e.geometry.Extent, false)
 	}
 }
 
-// hurryJob repairs a chunk at the volume's own expense, as a read waits for it.
-func (e *Engine) hurryJob(chunk int64) {
-	if i := slices.IndexFunc(e.repair.jobs, func(j *job) bool { return j.chunk == chunk }); i >= 0 {
+// hurryJob repairs an extent at the volume's own expense, as a read waits for it.
+func (e *Engine) hurryJob(extent int64) {
+	if i := slices.IndexFunc(e.repair.jobs, func(j *job) bool { return j.extent == extent }); i >= 0 {
 		if j := e.repair.jobs[i]; !j.awaitsPermit() {
 			return
 		}
 		e.dropJob(e.repair.jobs[i])
 	}
-	e.startJob(chunk, true)
+	e.startJob(extent, true)
 }
 
-// abortJobs gives up the jobs in which a link has a part. Their chunks stay
-// listed. A job that has written keeps its chunk until the other replicas have
+// abortJobs gives up the jobs in which a link has a part. Their extents stay
+// listed. A job that has written keeps its extent until the other replicas have
 // flushed, or the next would find them equal where they are not yet durable.
 func (e *Engine) abortJobs(l *link) {
 	for _, j := range slices.Clone(e.repair.jobs) {
@@ -192,24 +192,24 @@ func (e *Engine) dropJob(j *job) {
 	e.repair.jobs = slices.DeleteFunc(e.repair.jobs, func(other *job) bool { return other == j })
 }
 
-// finishJob records that all of a job's replicas are equal in its chunk, durably.
+// finishJob records that all of a job's replicas are equal in its extent, durably.
 func (e *Engine) finishJob(j *job) {
 	e.dropJob(j)
 	if j.aborted {
 		return
 	}
 	r := &e.repair
-	r.suspect.remove(j.chunk)
-	r.sick.remove(j.chunk)
+	r.suspect.remove(j.extent)
+	r.sick.remove(j.extent)
 	for _, p := range j.parts {
-		if p.link.peer.unfitChunk == j.chunk {
+		if p.link.peer.unfitExtent == j.extent {
 			p.link.peer.unfitSince = 0
 		}
 		if !p.bound {
-			p.link.todo.remove(j.chunk)
+			p.link.todo.remove(j.extent)
 			p.link.compared = e.pending.tail()
 			e.pending.draining = e.pending.draining || p.link.todo.empty()
-			e.zones.unsealed.add(j.offset / e.geometry.Zone)
+			e.regions.unsealed.add(j.offset / e.geometry.Region)
 		}
 	}
 	if r.scrubbing && r.scrubOffset == j.offset {

@@ -29,7 +29,7 @@ type Status struct {
 	Phase    Phase
 	Reason   string
 	Replicas []ReplicaStatus
-	// Repairing is set while there is a chunk to repair, or a change of the set to record.
+	// Repairing is set while there is an extent to repair, or a change of the set to record.
 	Repairing      bool
 	Scrubbing      bool
 	ScrubOffset    int64
@@ -46,10 +46,10 @@ type Status struct {
 	// Later is the replica that ended the engine by knowing more, if one did.
 	Later *lineage.Replica
 	// Finished is the answer to Finish.
-	Finished bool
-	Cut      CutStatus
-	Floor    FloorStatus
-	Latency  LatencyStatus
+	Finished      bool
+	SnapshotPoint SnapshotPointStatus
+	Floor         FloorStatus
+	Latency       LatencyStatus
 	// OutOfContract is the time for which the floor or the latency target has been missed.
 	OutOfContract time.Duration
 	// NoSpaceOn is the last member's backend, for a while after it has had no room for a write.
@@ -89,14 +89,14 @@ func (e *Engine) Status() Status {
 		Repairing: !r.suspect.empty() || !r.sick.empty() || e.set.unsettled || e.reminding(),
 		Known:     e.known(), Heard: e.memory.inDoubt && e.opened && e.heardAll(), Later: e.memory.later,
 		Scrubbing: r.scrubbing, ScrubOffset: r.scrubOffset, RepairedBlocks: r.repaired, LostBlocks: int64(len(r.lost)),
-		Pending: e.pending.entries.Len() + e.inbox.Len(), Equal: e.opened && r.suspect.empty(), Finished: e.zones.finished,
+		Pending: e.pending.entries.Len() + e.inbox.Len(), Equal: e.opened && r.suspect.empty(), Finished: e.regions.finished,
 		Floor: e.meter.status, Latency: e.plan.status, OutOfContract: e.outOfContract, Totals: e.totals, Latencies: e.latencies,
 	}
 	s.Phase, s.Reason = e.phase()
 	s.NoSpaceOn = e.pending.noSpace.backendAt(e.host.Now())
-	if c := e.cut; c != nil {
-		s.Cut = c.CutStatus
-		s.Cut.Members = slices.Clone(c.Members)
+	if c := e.point; c != nil {
+		s.SnapshotPoint = c.SnapshotPointStatus
+		s.SnapshotPoint.Members = slices.Clone(c.Members)
 	}
 	for _, p := range e.peers {
 		reason, absent := p.absence()
@@ -105,7 +105,7 @@ func (e *Engine) Status() Status {
 			CopiedBytes: p.copiedBytes, Reads: p.reads, Writes: p.writes, BadReads: p.badReads,
 		}
 		if l := p.streaming(); l != nil {
-			replica.BytesToCheck = l.todo.count * e.geometry.Chunk
+			replica.BytesToCheck = l.todo.count * e.geometry.Extent
 		}
 		s.Repairing = s.Repairing || replica.Connected && !p.member
 		s.Replicas = append(s.Replicas, replica)

@@ -5,32 +5,32 @@ package geometry
 // BlockSize is the unit that one checksum covers.
 const BlockSize = 4096
 
-// MaxVolumeSize keeps a replica's table of marks within one frame.
+// MaxVolumeSize keeps a replica's table of generations within one frame.
 const MaxVolumeSize = 16 << 40
 
 // Geometry is the same for all replicas of a volume.
 type Geometry struct {
-	// Chunk is the unit that repair compares and copies. It is a multiple of BlockSize.
-	Chunk int64
-	// Zone is the unit that carries a Mark. It is a multiple of Chunk. A larger
-	// zone makes fewer writes wait for their mark, and repair read more.
-	Zone int64
+	// Extent is the unit of resync: repair compares and copies one at a time. It is a multiple of BlockSize.
+	Extent int64
+	// Region is the unit that carries a Generation. It is a multiple of Extent. A larger
+	// region makes fewer writes wait for their dirty bit, and repair read more.
+	Region int64
 }
 
 // Standard is the geometry of every real volume.
-var Standard = Geometry{Chunk: 1 << 20, Zone: 16 << 20}
+var Standard = Geometry{Extent: 1 << 20, Region: 16 << 20}
 
-// A Mark names the contents of a zone. Two replicas whose marks for a zone are
-// equal and not Dirty hold the same bytes there, durably. So the marks are both
+// A Generation names the contents of a region. Two replicas whose generations for a region are
+// equal and not Dirty hold the same bytes there, durably. So the generations are both
 // the write-intent record and the list of what a returning replica has missed.
-type Mark uint64
+type Generation uint64
 
 const (
-	// Dirty says nothing about the contents. It is made durable before a zone is
+	// Dirty says nothing about the contents. It is made durable before a region is
 	// written. It is zero, so that a wiped table is safe.
-	Dirty Mark = 0
-	// Blank is the mark of a zone that holds only zeros.
-	Blank Mark = 0x4b4e414c42 // "BLANK"
+	Dirty Generation = 0
+	// Blank is the generation of a region that holds only zeros.
+	Blank Generation = 0x4b4e414c42 // "BLANK"
 )
 
 // Health is what a block's checksum says about it. The numbers are part of the protocol.
@@ -41,7 +41,7 @@ const (
 	Good Health = iota
 	// Damaged blocks do not.
 	Damaged
-	// Torn blocks do not match either, but a write to their zone may have been
+	// Torn blocks do not match either, but a write to their region may have been
 	// cut short, which leaves data and checksum out of step.
 	Torn
 	// Unreadable blocks get an error from the disk, which may pass.

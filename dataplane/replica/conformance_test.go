@@ -21,10 +21,10 @@ import (
 )
 
 const (
-	blockSize = geometry.BlockSize
-	zoneSize  = 16 << 20
-	// The last zone is short.
-	subjectSize = 2*zoneSize + 1<<20
+	blockSize  = geometry.BlockSize
+	regionSize = 16 << 20
+	// The last region is short.
+	subjectSize = 2*regionSize + 1<<20
 )
 
 func must(t *testing.T, err error) {
@@ -64,10 +64,10 @@ func (s *subject) want(offset int64, want []byte) {
 	got.Release()
 }
 
-func (s *subject) wantMarks(want ...geometry.Mark) {
+func (s *subject) wantGenerations(want ...geometry.Generation) {
 	s.t.Helper()
-	if got := s.Marks(); !slices.Equal(got, want) {
-		s.t.Errorf("the marks are %v, want %v", got, want)
+	if got := s.Generations(); !slices.Equal(got, want) {
+		s.t.Errorf("the generations are %v, want %v", got, want)
 	}
 }
 
@@ -133,14 +133,14 @@ func TestStoresConform(t *testing.T) {
 				Objects: client, Folder: t.Name() + "/", Host: hurriedHost{t: t},
 				Limits: s3store.Limits{Inline: 32 << 10, Segment: 128 << 10, Log: 8, Extents: 1000},
 			}
-			_, err := s3store.Ensure(t.Context(), client, config.Folder, store.Info{ID: store.ID{1}, Size: subjectSize, Zone: zoneSize})
+			_, err := s3store.Ensure(t.Context(), client, config.Folder, store.Info{ID: store.ID{1}, Size: subjectSize, Region: regionSize})
 			must(t, err)
 			return &subject{t: t, dir: filepath.Join(server.Dir, config.Folder), open: func() (Store, error) { return s3store.Open(config) }}
 		},
 	}
 	for kind, create := range kinds {
 		for name, test := range map[string]func(*testing.T, *subject){
-			"blank": startsBlank, "image": isAPlainImage, "concurrent": takesCallsAtOnce, "marks": keepsMarks,
+			"blank": startsBlank, "image": isAPlainImage, "concurrent": takesCallsAtOnce, "generations": keepsGenerations,
 			"spoil": keepsLostBlocksLost, "damage": findsDamage, "deleted": completesNoFlushOnceDeleted, "growth": growsByZeros,
 		} {
 			t.Run(kind+"/"+name, func(t *testing.T) {
@@ -154,14 +154,14 @@ func TestStoresConform(t *testing.T) {
 
 func growsByZeros(t *testing.T, s *subject) {
 	old, added := noise(1, 256<<10), noise(2, 8<<10)
-	must(t, errors.Join(s.Write(2*zoneSize, old), s.Seal(2*zoneSize, 7), s.Grow(4*zoneSize+blockSize), s.Grow(subjectSize)))
+	must(t, errors.Join(s.Write(2*regionSize, old), s.Seal(2*regionSize, 7), s.Grow(4*regionSize+blockSize), s.Grow(subjectSize)))
 	s.reopen(2)
-	s.wantMarks(geometry.Blank, geometry.Blank, 7, geometry.Blank, geometry.Blank)
+	s.wantGenerations(geometry.Blank, geometry.Blank, 7, geometry.Blank, geometry.Blank)
 	s.want(subjectSize, make([]byte, 1<<20))
-	must(t, errors.Join(s.Write(4*zoneSize-blockSize, added), s.Flush()))
+	must(t, errors.Join(s.Write(4*regionSize-blockSize, added), s.Flush()))
 	s.reopen(3)
-	s.want(2*zoneSize, old)
-	s.want(4*zoneSize-blockSize, added)
+	s.want(2*regionSize, old)
+	s.want(4*regionSize-blockSize, added)
 	if s.Grow(geometry.MaxVolumeSize+blockSize) == nil || s.Check() != nil {
 		t.Errorf("after too large a size it is %+v: %v", s.Info(), s.Check())
 	}
@@ -169,8 +169,8 @@ func growsByZeros(t *testing.T, s *subject) {
 
 func startsBlank(t *testing.T, s *subject) {
 	s.want(subjectSize-1<<20, make([]byte, 1<<20))
-	s.wantMarks(geometry.Blank, geometry.Blank, geometry.Blank)
-	want := store.Info{ID: s.Info().ID, Epoch: 7, Size: subjectSize, Zone: zoneSize}
+	s.wantGenerations(geometry.Blank, geometry.Blank, geometry.Blank)
+	want := store.Info{ID: s.Info().ID, Epoch: 7, Size: subjectSize, Region: regionSize}
 	must(t, errors.Join(s.Remember(store.Memory{Epoch: 7}), s.Check(), s.Close()))
 	opened, err := s.open()
 	if must(t, err); opened.Info() != want || want.ID == (store.ID{}) {
@@ -208,7 +208,7 @@ func churn(s Store, seed byte, start, length int64) (want []byte, err error) {
 
 func isAPlainImage(t *testing.T, s *subject) {
 	const length = 64 * blockSize
-	for i, start := range []int64{0, zoneSize - length/2, subjectSize - length} {
+	for i, start := range []int64{0, regionSize - length/2, subjectSize - length} {
 		want, err := churn(s, byte(i), start, length)
 		must(t, err)
 		s.reopen(uint64(1 + i))
@@ -229,26 +229,26 @@ func takesCallsAtOnce(t *testing.T, s *subject) {
 	s.want(0, slices.Concat(wants...))
 }
 
-func keepsMarks(t *testing.T, s *subject) {
-	must(t, s.Write(zoneSize-512, noise(1, 1024)))
-	s.wantMarks(geometry.Dirty, geometry.Dirty, geometry.Blank)
-	must(t, errors.Join(s.Seal(0, 7), s.Seal(zoneSize, 8), s.Flush()))
+func keepsGenerations(t *testing.T, s *subject) {
+	must(t, s.Write(regionSize-512, noise(1, 1024)))
+	s.wantGenerations(geometry.Dirty, geometry.Dirty, geometry.Blank)
+	must(t, errors.Join(s.Seal(0, 7), s.Seal(regionSize, 8), s.Flush()))
 	s.reopen(1)
-	s.wantMarks(7, 8, geometry.Blank)
+	s.wantGenerations(7, 8, geometry.Blank)
 
-	// Without a flush a change may be lost, but a mark never vouches for it.
+	// Without a flush a change may be lost, but a generation never vouches for it.
 	must(t, s.Write(0, noise(2, blockSize)))
-	if s.reopen(1); s.Marks()[0] != geometry.Dirty {
+	if s.reopen(1); s.Generations()[0] != geometry.Dirty {
 		s.want(0, make([]byte, blockSize))
 	}
-	must(t, errors.Join(s.Seal(0, 9), s.Zero(zoneSize, subjectSize-zoneSize-512), s.Flush()))
+	must(t, errors.Join(s.Seal(0, 9), s.Zero(regionSize, subjectSize-regionSize-512), s.Flush()))
 	s.reopen(1)
-	s.wantMarks(9, geometry.Dirty, geometry.Blank)
+	s.wantGenerations(9, geometry.Dirty, geometry.Blank)
 }
 
 func keepsLostBlocksLost(t *testing.T, s *subject) {
 	must(t, errors.Join(s.Write(0, noise(1, 3*blockSize)), s.Seal(0, 7), s.Spoil(blockSize, 3*blockSize)))
-	s.wantMarks(geometry.Dirty, geometry.Blank, geometry.Blank)
+	s.wantGenerations(geometry.Dirty, geometry.Blank, geometry.Blank)
 	must(t, errors.Join(s.Write(blockSize, noise(2, 512)), s.Zero(2*blockSize, 512), s.Flush()))
 	s.reopen(1)
 	s.wantHealth(geometry.Good, geometry.Spoilt, geometry.Spoilt, geometry.Spoilt, geometry.Good)

@@ -31,15 +31,15 @@ func validate(r *wire.Request, info store.Info) error {
 		limit = block.MaxZero
 	case wire.OpDigest, wire.OpInspect, wire.OpPermit, wire.OpSpoil:
 		unit = geometry.BlockSize
-	case wire.OpFlush, wire.OpCut, wire.OpRemember:
+	case wire.OpFlush, wire.OpSnapshotPoint, wire.OpRemember:
 		if r.Offset != 0 || r.Length != 0 || (len(r.Payload) == 0) != (r.Op == wire.OpFlush) {
-			return errors.New("a flush, a cut or a set has no range, and only a flush has no payload")
+			return errors.New("a flush, a snapshot point or a set has no range, and only a flush has no payload")
 		}
 		return nil
 	case wire.OpSeal:
-		limit = info.Zone
-		if r.Offset%info.Zone != 0 || r.Length != min(info.Zone, info.Size-r.Offset) || r.Mark == geometry.Dirty {
-			return errors.New("a seal gives one whole zone a mark")
+		limit = info.Region
+		if r.Offset%info.Region != 0 || r.Length != min(info.Region, info.Size-r.Offset) || r.Generation == geometry.Dirty {
+			return errors.New("a seal gives one whole region a generation")
 		}
 	default:
 		return fmt.Errorf("this release does not know request %d", r.Op)
@@ -80,7 +80,7 @@ func (s *Session) execute(c *call) (reply wire.Reply) {
 			err = s.store.Flush()
 		}
 	case wire.OpSeal:
-		err = s.store.Seal(r.Offset, r.Mark)
+		err = s.store.Seal(r.Offset, r.Generation)
 	case wire.OpDigest, wire.OpInspect:
 		data, err = inspect(s.store, r)
 	case wire.OpRemember:
@@ -88,9 +88,9 @@ func (s *Session) execute(c *call) (reply wire.Reply) {
 		if m.Set, err = wire.DecodeSet(r.Payload); err == nil {
 			err = s.store.Remember(m)
 		}
-	case wire.OpCut:
-		if err = errNoCuts; s.cuts != nil {
-			err = s.cuts.TakeCut(string(r.Payload))
+	case wire.OpSnapshotPoint:
+		if err = errNoPoints; s.points != nil {
+			err = s.points.TakeSnapshotPoint(string(r.Payload))
 		}
 	}
 	if err != nil {

@@ -7,16 +7,16 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/store"
 )
 
-// shortCut is a call's state as a read that needs no goroutine. Only the holder's
+// shortcut is a call's state as a read that needs no goroutine. Only the holder's
 // reads take it, since a reader's may have to wait for its turn.
-type shortCut struct {
+type shortcut struct {
 	// open is cleared when the read is no longer wanted.
 	open  atomic.Bool
 	fetch store.Fetch
 	done  func(finished bool)
 }
 
-// Start lets a Lane try a read in place of Run. It takes no lock of the session's.
+// Start lets a Flow try a read in place of Run. It takes no lock of the session's.
 func (c *call) Start(done func(finished bool)) bool {
 	if !c.short.open.Swap(false) {
 		return false

@@ -14,15 +14,15 @@ type manualHost struct {
 	tasks chan *call
 }
 
-type manualLane struct {
-	plainLane
+type manualFlow struct {
+	plainFlow
 	tasks chan *call
 }
 
-func (h manualHost) NewLane(bool) Lane          { return manualLane{tasks: h.tasks} }
-func (l manualLane) Go(t Task, _ *wire.Request) { l.tasks <- t.(*call) }
+func (h manualHost) NewFlow(bool) Flow          { return manualFlow{tasks: h.tasks} }
+func (l manualFlow) Go(t Task, _ *wire.Request) { l.tasks <- t.(*call) }
 
-func TestTheShortCutKeepsTheOrderAndSparesUnwantedReads(t *testing.T) {
+func TestTheShortcutKeepsTheOrderAndSparesUnwantedReads(t *testing.T) {
 	_, plain := newReplica(t)
 	host := manualHost{plain, make(chan *call, 8)}
 	r := New(host)
@@ -38,12 +38,12 @@ func TestTheShortCutKeepsTheOrderAndSparesUnwantedReads(t *testing.T) {
 		s.Send(read)
 		write := <-host.tasks
 		if len(host.tasks) > 0 || start(write) {
-			t.Fatal("a read passed a write, or a write took the short cut")
+			t.Fatal("a read passed a write, or a write took the shortcut")
 		}
 		write.Run()
 		<-replies
 		if c := <-host.tasks; !start(c) {
-			t.Fatal("a read did not take the short cut")
+			t.Fatal("a read did not take the shortcut")
 		} else if !<-ended {
 			c.Run()
 		}
@@ -52,7 +52,7 @@ func TestTheShortCutKeepsTheOrderAndSparesUnwantedReads(t *testing.T) {
 		}
 	}
 
-	for _, abandon := range []func(){func() { s.Send(wire.Request{Op: wire.OpCancel, Tag: 3, Mark: geometry.Mark(read.Tag)}) }, s.Close} {
+	for _, abandon := range []func(){func() { s.Send(wire.Request{Op: wire.OpCancel, Tag: 3, Generation: geometry.Generation(read.Tag)}) }, s.Close} {
 		s.Send(read)
 		abandon()
 		if c := <-host.tasks; start(c) {

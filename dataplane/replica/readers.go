@@ -48,9 +48,9 @@ func (r *Replica) removeReader(s *Session) {
 }
 
 // evictReaders ends the readers' sessions, and waits until none of their work can reach the store.
-func (r *Replica) evictReaders(why *wire.Error, ofCutsToo bool) {
+func (r *Replica) evictReaders(why *wire.Error, ofPointsToo bool) {
 	r.mu.Lock()
-	readers := slices.DeleteFunc(slices.Clone(r.readers), func(s *Session) bool { return s.ofCut && !ofCutsToo })
+	readers := slices.DeleteFunc(slices.Clone(r.readers), func(s *Session) bool { return s.ofPoint && !ofPointsToo })
 	r.mu.Unlock()
 	for _, s := range readers {
 		s.end(why)

@@ -193,11 +193,11 @@ func FuzzReaderChangesNothing(f *testing.F) {
 		f.Add(op, uint32(testSize), uint16(0))
 	}
 	f.Fuzz(func(t *testing.T, op uint8, length uint32, payload uint16) {
-		s.Send(wire.Request{Op: wire.Op(op), Tag: 1, Length: int64(length), Mark: 5, Payload: bytes.Repeat([]byte{1}, int(payload))})
+		s.Send(wire.Request{Op: wire.Op(op), Tag: 1, Length: int64(length), Generation: 5, Payload: bytes.Repeat([]byte{1}, int(payload))})
 		if got := <-replies; got.Code != wire.OK && got.Code != wire.Invalid {
 			t.Fatalf("code %d: %v", got.Code, got.Err())
 		}
-		if mark := r.store.Marks()[0]; mark != geometry.Blank {
+		if generation := r.store.Generations()[0]; generation != geometry.Blank {
 			t.Fatalf("request %d changed the replica", op)
 		}
 	})

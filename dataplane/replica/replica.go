@@ -33,20 +33,20 @@ type taskFunc func()
 
 func (f taskFunc) Run() { f() }
 
-// Host is a replica's surroundings. Neither it nor a Lane runs a task inside
+// Host is a replica's surroundings. Neither it nor a Flow runs a task inside
 // the call that hands it over.
 type Host interface {
 	Open() (Store, error)
 	// Go runs a task that is not scheduled as I/O.
 	Go(Task)
-	// NewLane is called as a session starts. The lane is closed, once, as it ends.
-	NewLane(reader bool) Lane
+	// NewFlow is called as a session starts. The flow is closed, once, as it ends.
+	NewFlow(reader bool) Flow
 	// NewLock makes a lock that is held across I/O, and that anyone may unlock.
 	NewLock() sync.Locker
 }
 
-// Lane is one session's way through its backend's scheduler.
-type Lane interface {
+// Flow is one session's way through its backend's scheduler.
+type Flow interface {
 	// Go runs a request's task when its turn comes.
 	Go(Task, *wire.Request)
 	SetShare(wire.Share)
@@ -56,8 +56,8 @@ type Lane interface {
 	Squeezed() bool
 	// Report covers the time since it was last called.
 	Report() wire.Report
-	// Headway is the backend's: see gate.Gate. It does not block.
-	Headway() time.Duration
+	// Progress is the backend's: see iosched.Scheduler. It does not block.
+	Progress() time.Duration
 	// Close runs the tasks that are waiting, at once.
 	Close()
 }
@@ -86,7 +86,7 @@ func New(host Host) *Replica { return &Replica{host: host, admin: host.NewLock()
 
 // Connect starts a session. The receiver gets the Welcome, or the error.
 func (r *Replica) Connect(hello wire.Hello, receiver wire.Receiver) *Session {
-	s := &Session{replica: r, host: r.host, receiver: receiver, reader: hello.Read != "", ofCut: hello.Cut != ""}
+	s := &Session{replica: r, host: r.host, receiver: receiver, reader: hello.Read != "", ofPoint: hello.SnapshotPoint != ""}
 	r.host.Go(taskFunc(func() {
 		defer func() {
 			if cause := recover(); cause != nil {
@@ -104,8 +104,8 @@ func (r *Replica) greet(s *Session, hello wire.Hello) error {
 	waiting, limit, admit := &r.greeting, maxGreeting, r.admitHolder
 	if s.reader {
 		waiting, limit, admit = &r.readerGreeting, maxReaderGreeting, r.admitReader
-		if s.ofCut {
-			admit = r.admitCutReader
+		if s.ofPoint {
+			admit = r.admitPointReader
 		}
 	}
 	defer r.count(waiting, -1)

@@ -20,18 +20,18 @@ type plainHost string
 
 func (h plainHost) Open() (Store, error) { return store.OpenFolder(string(h)) }
 func (plainHost) Go(t Task)              { go t.Run() }
-func (plainHost) NewLane(bool) Lane      { return plainLane{} }
+func (plainHost) NewFlow(bool) Flow      { return plainFlow{} }
 func (plainHost) NewLock() sync.Locker   { return new(sync.Mutex) }
 
-type plainLane struct{}
+type plainFlow struct{}
 
-func (plainLane) Go(t Task, _ *wire.Request) { go t.Run() }
-func (plainLane) SetShare(wire.Share)        {}
-func (plainLane) Press(scheduler.Pressure)   {}
-func (plainLane) Squeezed() bool             { return false }
-func (plainLane) Headway() time.Duration     { return 0 }
-func (plainLane) Report() wire.Report        { return wire.Report{} }
-func (plainLane) Close()                     {}
+func (plainFlow) Go(t Task, _ *wire.Request) { go t.Run() }
+func (plainFlow) SetShare(wire.Share)        {}
+func (plainFlow) Press(scheduler.Pressure)   {}
+func (plainFlow) Squeezed() bool             { return false }
+func (plainFlow) Progress() time.Duration    { return 0 }
+func (plainFlow) Report() wire.Report        { return wire.Report{} }
+func (plainFlow) Close()                     {}
 
 type inbox chan wire.Reply
 
@@ -89,9 +89,9 @@ func FuzzRequests(f *testing.F) {
 		f.Add(op, int64(-4096), uint32(4096), uint64(1), uint16(4096))
 		f.Add(op, int64(0), uint32(testSize), uint64(1), uint16(0))
 	}
-	f.Fuzz(func(t *testing.T, op uint8, offset int64, length uint32, mark uint64, payload uint16) {
+	f.Fuzz(func(t *testing.T, op uint8, offset int64, length uint32, generation uint64, payload uint16) {
 		s.Send(wire.Request{
-			Op: wire.Op(op), Tag: 1, Offset: offset, Length: int64(length), Mark: geometry.Mark(mark), Payload: make([]byte, payload),
+			Op: wire.Op(op), Tag: 1, Offset: offset, Length: int64(length), Generation: geometry.Generation(generation), Payload: make([]byte, payload),
 		})
 		if got := <-replies; got.Code != wire.OK && got.Code != wire.Invalid && got.Code != wire.BadBlock {
 			t.Fatalf("code %d: %v", got.Code, got.Err())

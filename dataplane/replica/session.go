@@ -16,7 +16,7 @@ import (
 	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
 
-// maxActive bounds the requests of one session that are in its lane or on the disk.
+// maxActive bounds the requests of one session that are in its flow or on the disk.
 const maxActive = 32
 
 // Session is one connection's requests. It is a wire.Conn.
@@ -24,20 +24,20 @@ type Session struct {
 	replica  *Replica
 	host     Host
 	receiver wire.Receiver
-	// ofCut is set for a reader that reads a cut.
-	reader, ofCut bool
+	// ofPoint is set for a reader that reads a snapshot point.
+	reader, ofPoint bool
 
 	// mu is never held across I/O or a call to the receiver.
 	mu   sync.Mutex
 	view view
-	// store is nil for a reader, and cuts and disk for a store that is no such thing.
-	store Store
-	cuts  CutStore
-	disk  DiskStore
+	// store is nil for a reader, and points and disk for a store that is no such thing.
+	store  Store
+	points SnapshotPointStore
+	disk   DiskStore
 	// saves is the count at the last report.
 	saves uint64
 	info  store.Info
-	lane  Lane
+	flow  Flow
 	over  bool
 	// pressing is set if the last request had a pressure.
 	pressing bool
@@ -59,10 +59,10 @@ type call struct {
 	// held is set for a flush that waits for the changes before it.
 	held      bool
 	cancelled bool
-	// headway is the lane's when the call left the queue.
-	headway time.Duration
+	// progress is the flow's when the call left the queue.
+	progress time.Duration
 	turn
-	short shortCut
+	short shortcut
 	flush flushCall
 }
 
@@ -80,9 +80,9 @@ func (s *Session) Queue() *aio.Queue {
 func (s *Session) Send(r wire.Request) {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	if pressing := r.Pressure != (scheduler.Pressure{}); (pressing || s.pressing) && s.lane != nil && !s.over {
+	if pressing := r.Pressure != (scheduler.Pressure{}); (pressing || s.pressing) && s.flow != nil && !s.over {
 		s.pressing = pressing
-		s.lane.Press(r.Pressure)
+		s.flow.Press(r.Pressure)
 	}
 	switch {
 	case s.over:
@@ -112,15 +112,15 @@ func (s *Session) accept(r *wire.Request) error {
 			return err
 		}
 		r.Buffer.Release()
-		s.lane.SetShare(share)
+		s.flow.SetShare(share)
 		s.report(r.Tag)
 	case wire.OpCancel:
 		r.Buffer.Release()
-		s.cancel(wire.Tag(r.Mark))
+		s.cancel(wire.Tag(r.Generation))
 		s.later(wire.Reply{Tag: r.Tag})
 	case wire.OpPermit:
 		permit := *r
-		s.lane.Go(taskFunc(func() { s.answer(wire.Reply{Tag: permit.Tag}) }), &permit)
+		s.flow.Go(taskFunc(func() { s.answer(wire.Reply{Tag: permit.Tag}) }), &permit)
 	default:
 		s.waiting.Push(*r)
 		s.dispatch()
@@ -145,11 +145,11 @@ func (s *Session) cancel(tag wire.Tag) {
 
 func (s *Session) report(tag wire.Tag) {
 	var r wire.Report
-	if s.lane != nil {
-		r = s.lane.Report()
+	if s.flow != nil {
+		r = s.flow.Report()
 	}
-	if s.cuts != nil {
-		saves := s.cuts.Saves()
+	if s.points != nil {
+		saves := s.points.Saves()
 		r.Saving, s.saves = saves != s.saves, saves
 	}
 	s.later(wire.Reply{Tag: tag, Data: r.Encode()})
@@ -161,7 +161,7 @@ func (s *Session) later(r wire.Reply) { s.host.Go(taskFunc(func() { s.answer(r) 
 func (s *Session) answer(r wire.Reply) {
 	s.mu.Lock()
 	over := s.over
-	r.Squeezed = s.lane != nil && s.lane.Squeezed()
+	r.Squeezed = s.flow != nil && s.flow.Squeezed()
 	s.mu.Unlock()
 	if over {
 		r.Data.Release()
@@ -178,7 +178,7 @@ func (s *Session) dispatch() {
 		}
 		next := s.waiting.At(0)
 		first, end := geometry.Span(next.Offset, next.Length, geometry.BlockSize)
-		if next.Op == wire.OpCut {
+		if next.Op == wire.OpSnapshotPoint {
 			end = math.MaxInt64
 		}
 		changing := false
@@ -192,14 +192,14 @@ func (s *Session) dispatch() {
 		c.Request, c.first, c.end = s.waiting.Pop(), first, end
 		c.held, c.cancelled = c.Op == wire.OpFlush && changing, false
 		c.flush = flushCall{tag: c.Tag, made: s.rhythm.flushed && c.Flags&wire.Probe == 0}
-		c.headway = s.lane.Headway()
+		c.progress = s.flow.Progress()
 		c.short.open.Store(c.Op == wire.OpRead && s.disk != nil)
-		if s.cuts != nil && (c.Op == wire.OpWrite || c.Op == wire.OpZero) {
-			c.Burden = s.cuts.Burden(c.Offset, c.Length)
+		if s.points != nil && (c.Op == wire.OpWrite || c.Op == wire.OpZero) {
+			c.Burden = s.points.Burden(c.Offset, c.Length)
 		}
 		s.active = append(s.active, c)
 		if !c.held {
-			s.lane.Go(c, &c.Request)
+			s.flow.Go(c, &c.Request)
 		}
 		if s.rhythm.note(c.Op) && s.disk != nil && s.waiting.Len() == 0 {
 			s.flushAhead()
@@ -231,7 +231,7 @@ func (c *call) Run() {
 }
 
 func (c *call) reply(data *buffer.Buffer) wire.Reply {
-	return wire.Reply{Tag: c.Tag, Data: data, Excused: c.session.lane.Headway() - c.headway}
+	return wire.Reply{Tag: c.Tag, Data: data, Excused: c.session.flow.Progress() - c.progress}
 }
 
 func (c *call) leave() {
@@ -253,7 +253,7 @@ func (c *call) leave() {
 		}
 		if earlier.held {
 			earlier.held = false
-			s.lane.Go(earlier, &earlier.Request)
+			s.flow.Go(earlier, &earlier.Request)
 		}
 	}
 	s.dispatch()
@@ -300,14 +300,14 @@ func (c *call) begin() bool {
 // start welcomes the engine.
 func (s *Session) start(shown view, opened Store) {
 	info := shown.Info()
-	welcome := wire.Welcome{ID: info.ID.String(), Size: info.Size, Zone: info.Zone, Marks: shown.Marks()}
+	welcome := wire.Welcome{ID: info.ID.String(), Size: info.Size, Region: info.Region, Generations: shown.Generations()}
 	if opened != nil {
 		welcome.Set = new(opened.Memory().Set)
 	}
 	s.mu.Lock()
 	if !s.over {
-		s.view, s.store, s.info, s.lane = shown, opened, info, s.host.NewLane(s.reader)
-		s.cuts, _ = opened.(CutStore)
+		s.view, s.store, s.info, s.flow = shown, opened, info, s.host.NewFlow(s.reader)
+		s.points, _ = opened.(SnapshotPointStore)
 		s.disk, _ = opened.(DiskStore)
 		if s.reader {
 			s.replica.addReader(s)
@@ -341,8 +341,8 @@ func (s *Session) stop() (wasOpen bool) {
 	for _, c := range s.active {
 		c.short.open.Store(false)
 	}
-	if s.lane != nil {
-		s.lane.Close()
+	if s.flow != nil {
+		s.flow.Close()
 	}
 	s.noteIfDrained()
 	return true

@@ -9,7 +9,7 @@ import (
 
 // Store is an open replica, on a disk or in a bucket. Calls may run at once, as
 // long as none changes a block that another touches. Seal counts as changing its
-// whole zone, and Grow, Close and the first Remember as changing everything.
+// whole region, and Grow, Close and the first Remember as changing everything.
 type Store interface {
 	Info() store.Info
 	// Check fails if the store must be closed and opened again.
@@ -19,11 +19,11 @@ type Store interface {
 	Remember(store.Memory) error
 	// Grow durably extends the replica with zeros, unless it has that size. It follows Remember.
 	Grow(size int64) error
-	// Marks returns every zone's mark. A change makes its zones Dirty, but Zero
-	// leaves a Blank one Blank. After a crash every mark is still true.
-	Marks() []geometry.Mark
-	// Seal names the present contents of the zone at offset.
-	Seal(offset int64, mark geometry.Mark) error
+	// Generations returns every region's generation. A change makes its regions Dirty, but Zero
+	// leaves a Blank one Blank. After a crash every generation is still true.
+	Generations() []geometry.Generation
+	// Seal names the present contents of the region at offset.
+	Seal(offset int64, generation geometry.Generation) error
 
 	// Read fails with store.ErrBadBlock unless every block that it touches is Good.
 	Read(offset, length int64) (*buffer.Buffer, error)
@@ -48,7 +48,7 @@ type SharedStore interface {
 	WriteEpoch() uint64
 }
 
-// DiskStore is a Store that has short cuts, and whose flushes cost no money.
+// DiskStore is a Store that has shortcuts, and whose flushes cost no money.
 type DiskStore interface {
 	Store
 	// Confirm stands for a Flush if nothing has changed since the last.
@@ -58,17 +58,17 @@ type DiskStore interface {
 	Queue() *aio.Queue
 }
 
-// CutStore is a Store that can keep its contents as they were at some moments.
-type CutStore interface {
+// SnapshotPointStore is a Store that can keep its contents as they were at some moments.
+type SnapshotPointStore interface {
 	Store
-	// TakeCut keeps the present contents, durably. No change may run beside it.
-	TakeCut(name string) error
-	Cuts() []string
-	// Cut fails with store.ErrMissing if that one is not kept. Any call may run beside its Read.
-	Cut(name string) (*store.Cut, error)
-	DropCut(name string) error
-	// Burden estimates the bytes that the cuts add to a change's I/O. It does not block.
+	// TakeSnapshotPoint keeps the present contents, durably. No change may run beside it.
+	TakeSnapshotPoint(name string) error
+	SnapshotPoints() []string
+	// SnapshotPoint fails with store.ErrMissing if that one is not kept. Any call may run beside its Read.
+	SnapshotPoint(name string) (*store.SnapshotPoint, error)
+	DropSnapshotPoint(name string) error
+	// Burden estimates the bytes that the snapshot points add to a change's I/O. It does not block.
 	Burden(offset, length int64) int64
-	// Saves counts the steps in which cuts have saved old contents. It does not block.
+	// Saves counts the steps in which snapshot points have saved old contents. It does not block.
 	Saves() uint64
 }

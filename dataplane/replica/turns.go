@@ -6,7 +6,7 @@ import (
 )
 
 // turns keeps readers' reads and the holder's changes apart where they share a
-// block. A call takes its turn only once its lane has started it, so it waits
+// block. A call takes its turn only once its flow has started it, so it waits
 // for I/O that is under way and never for another session's place in a queue.
 type turns struct {
 	mu sync.Mutex

@@ -11,7 +11,7 @@ import (
 // view is what a reader's session is served from.
 type view interface {
 	Info() store.Info
-	Marks() []geometry.Mark
+	Generations() []geometry.Generation
 	Read(offset, length int64) (*buffer.Buffer, error)
 }
 
@@ -30,9 +30,9 @@ func (r resized) Info() store.Info {
 	return info
 }
 
-func (r resized) Marks() []geometry.Mark {
-	marks, zones := r.view.Marks(), int(geometry.Count(r.size, r.stored.Zone))
-	return append(marks, slices.Repeat([]geometry.Mark{geometry.Blank}, max(zones-len(marks), 0))...)[:zones]
+func (r resized) Generations() []geometry.Generation {
+	generations, regions := r.view.Generations(), int(geometry.Count(r.size, r.stored.Region))
+	return append(generations, slices.Repeat([]geometry.Generation{geometry.Blank}, max(regions-len(generations), 0))...)[:regions]
 }
 
 func (r resized) Read(offset, length int64) (*buffer.Buffer, error) {

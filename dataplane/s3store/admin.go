@@ -45,7 +45,7 @@ func Describe(ctx context.Context, from objectstore.Store, folder string) (store
 // Ensure describes a replica. If it is missing or damaged, Ensure first makes
 // a blank one, whose ID must be new. The objects of the old one stay until Remove.
 func Ensure(ctx context.Context, in objectstore.Store, folder string, blank store.Info) (store.Info, error) {
-	if !fits(blank.Size, blank.Zone) {
+	if !fits(blank.Size, blank.Region) {
 		return store.Info{}, fmt.Errorf("a replica in a bucket cannot have %d bytes: its size is a multiple of 4 KiB, up to 1 TiB", blank.Size)
 	}
 	for range maxRaces {

@@ -12,14 +12,14 @@ const (
 )
 
 func (x *index) encodedSize(segments int) int {
-	return 4 + len(x.marks)*8 + segments*refSize + x.extents*extentSize
+	return 4 + len(x.generations)*8 + segments*refSize + x.extents*extentSize
 }
 
 // encode returns a checkpoint. The segments are all that the index points to.
 func (x *index) encode(segments []*object) []byte {
 	b := le.AppendUint32(make([]byte, 0, x.encodedSize(len(segments))), uint32(len(segments)))
-	for _, mark := range x.marks {
-		b = le.AppendUint64(b, uint64(mark))
+	for _, generation := range x.generations {
+		b = le.AppendUint64(b, uint64(generation))
 	}
 	positions := map[*object]uint32{spoilt: spoiltPosition}
 	for i, o := range segments {
@@ -42,7 +42,7 @@ func (x *index) encode(segments []*object) []byte {
 // restore fills a new index from a checkpoint, and returns its segments.
 func (x *index) restore(b []byte) ([]*object, error) {
 	impossible := unusable("the checkpoint holds impossible values")
-	refsAt := int64(4 + len(x.marks)*8)
+	refsAt := int64(4 + len(x.generations)*8)
 	if int64(len(b)) < refsAt {
 		return nil, impossible
 	}
@@ -50,8 +50,8 @@ func (x *index) restore(b []byte) ([]*object, error) {
 	if rest := int64(len(b)) - extentsAt; rest < 0 || rest%extentSize != 0 {
 		return nil, impossible
 	}
-	for i := range x.marks {
-		x.marks[i] = geometry.Mark(le.Uint64(b[4+8*i:]))
+	for i := range x.generations {
+		x.generations[i] = geometry.Generation(le.Uint64(b[4+8*i:]))
 	}
 	var segments []*object
 	for entry := range slices.Chunk(b[refsAt:extentsAt], refSize) {

@@ -38,14 +38,14 @@ func (s *Store) Remember(m store.Memory) error {
 func (s *Store) claim(m store.Memory) error {
 	if s.head.flags&flagUnusable != 0 {
 		// An engine keeps trying, and that should cost no PUT until there is hope.
-		if _, err := s.load(s.head.generation); err != nil {
+		if _, err := s.load(s.head.incarnation); err != nil {
 			return err
 		}
 	}
 	if err := s.takeHead(m); err != nil {
 		return err
 	}
-	loaded, err := s.load(s.head.generation - 1)
+	loaded, err := s.load(s.head.incarnation - 1)
 	if errors.Is(err, store.ErrUnusable) {
 		// This fails if a later opener has collected what was missed.
 		flagged := s.head
@@ -60,7 +60,7 @@ func (s *Store) claim(m store.Memory) error {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	s.index, s.saved, s.base, s.log, s.open = loaded.index, loaded.saved, loaded.base, loaded.log, loaded.open
-	s.info, s.records, s.last = s.head.Info, slices.Clone(s.head.records), name{generation: s.head.generation}
+	s.info, s.records, s.last = s.head.Info, slices.Clone(s.head.records), name{incarnation: s.head.incarnation}
 	s.memory = m
 	for _, o := range s.held() {
 		s.stored.Add(o.size)
@@ -82,7 +82,7 @@ func (s *Store) takeHead(m store.Memory) error {
 		}
 		mine := s.head
 		mine.memory = m
-		mine.Epoch, mine.flags, mine.generation, mine.nonce = epoch, 0, mine.generation+1, s.Host.Random()
+		mine.Epoch, mine.flags, mine.incarnation, mine.nonce = epoch, 0, mine.incarnation+1, s.Host.Random()
 		err := s.writeHead(mine)
 		if !errors.Is(err, objectstore.ErrCondition) {
 			return err
@@ -118,7 +118,7 @@ type contents struct {
 	base, log   []*object
 }
 
-// load reads what the head refers to, none of which is of a later generation than newest.
+// load reads what the head refers to, none of which is of a later incarnation than newest.
 func (s *Store) load(newest uint64) (c contents, err error) {
 	h := s.head
 	refs := h.log
@@ -132,7 +132,7 @@ func (s *Store) load(newest uint64) (c contents, err error) {
 	}); err != nil {
 		return c, err
 	}
-	c.index = newIndex(h.Size, h.Zone)
+	c.index = newIndex(h.Size, h.Region)
 	if h.checkpoint != (ref{}) {
 		c.saved = &object{ref: h.checkpoint}
 		if c.base, err = c.index.restore(tables[len(h.log)]); err != nil {
@@ -148,7 +148,7 @@ func (s *Store) load(newest uint64) (c contents, err error) {
 	// A name that is used twice, or may yet be given out, would let a needed object be deleted.
 	names := map[name]bool{h.checkpoint.name: true}
 	for _, o := range slices.Concat(c.base, c.log) {
-		if names[o.name] || o.generation > newest {
+		if names[o.name] || o.incarnation > newest {
 			return c, unusable("the index names an impossible segment")
 		}
 		names[o.name] = true

@@ -46,7 +46,7 @@ func (s *Store) Flush() error {
 	})
 }
 
-// Settle commits the marks that no flush has. It sends nothing if there are none.
+// Settle commits the generations that no flush has. It sends nothing if there are none.
 func (s *Store) Settle() error {
 	var waiting bool
 	if s.locked(func() { waiting = s.lastSeal > s.committed }); !waiting {

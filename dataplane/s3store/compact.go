@@ -12,7 +12,7 @@ import (
 const maxVictims = 32
 
 // compact moves some live blocks to the open segment, if that frees space or
-// shortens the index. Only the janitor deletes, so what it reads stays.
+// shortens the index. Only the collector deletes, so what it reads stays.
 func (s *Store) compact() (moved bool, err error) {
 	var pieces []piece
 	gap := int64(math.MaxInt64)

@@ -11,7 +11,7 @@ import (
 func TestDeposedOpenerCompletesNoFlush(t *testing.T) {
 	for name, written := range map[string]int64{"empty": 0, "in the head": 1, "with a segment": 6} {
 		t.Run(name, func(t *testing.T) {
-			s := newSite(t, small, testZone, testZone)
+			s := newSite(t, small, testRegion, testRegion)
 			old := s.open(1)
 			old.put(0, 8, 1)
 			s.open(2)
@@ -30,7 +30,7 @@ func TestDeposedOpenerCompletesNoFlush(t *testing.T) {
 func TestLateCommitLandsBeforeTheNextClaimOrNever(t *testing.T) {
 	for when, want := range map[string]byte{"before": 2, "during": 2, "after": 1} {
 		t.Run(when, func(t *testing.T) {
-			s := newSite(t, small, testZone, testZone)
+			s := newSite(t, small, testRegion, testRegion)
 			old, next := s.open(1), s.newOpener()
 			old.put(0, 6, 1)
 			var late request
@@ -58,7 +58,7 @@ func TestLateCommitLandsBeforeTheNextClaimOrNever(t *testing.T) {
 }
 
 func TestCommitWhoseReplyWasLostCounts(t *testing.T) {
-	s := newSite(t, small, testZone, testZone)
+	s := newSite(t, small, testRegion, testRegion)
 	o := s.open(1)
 	o.once("PUT", true, func(r request) error { return r.run() })
 	o.put(0, 1, 1)
@@ -67,7 +67,7 @@ func TestCommitWhoseReplyWasLostCounts(t *testing.T) {
 }
 
 func TestBusyHolderGivesWay(t *testing.T) {
-	s := newSite(t, small, testZone, testZone)
+	s := newSite(t, small, testRegion, testRegion)
 	holder, next := s.open(1), s.newOpener()
 	next.before = func(r request) error {
 		if r.is("PUT", true) {
@@ -85,10 +85,10 @@ func TestBusyHolderGivesWay(t *testing.T) {
 	}
 }
 
-func TestDeposedJanitorHarmsNobody(t *testing.T) {
+func TestDeposedCollectorHarmsNobody(t *testing.T) {
 	for _, at := range []string{"LIST", "DELETE", "PUT"} {
 		t.Run(at, func(t *testing.T) {
-			s := newSite(t, small, 2*testZone, testZone)
+			s := newSite(t, small, 2*testRegion, testRegion)
 			old := s.open(1)
 			for range 3 {
 				old.put(0, 8, 1)
@@ -110,7 +110,7 @@ func TestDeposedJanitorHarmsNobody(t *testing.T) {
 }
 
 func TestDeposedReaderReportsNoDamage(t *testing.T) {
-	s := newSite(t, small, testZone, testZone)
+	s := newSite(t, small, testRegion, testRegion)
 	old := s.open(1)
 	old.put(0, 8, 1)
 	next := s.open(2)
@@ -122,7 +122,7 @@ func TestDeposedReaderReportsNoDamage(t *testing.T) {
 }
 
 func TestRemovedReplicaStaysRemoved(t *testing.T) {
-	s := newSite(t, small, testZone, testZone)
+	s := newSite(t, small, testRegion, testRegion)
 	must(t, Remove(background, s, folder))
 	var late []request
 	slow := s.newOpener()
@@ -132,7 +132,7 @@ func TestRemovedReplicaStaysRemoved(t *testing.T) {
 		late = append(late, r)
 		return nil
 	}
-	_, err := Ensure(background, slow, folder, store.Info{ID: store.ID{2}, Size: testZone, Zone: testZone})
+	_, err := Ensure(background, slow, folder, store.Info{ID: store.ID{2}, Size: testRegion, Region: testRegion})
 	must(t, err)
 	creation := late
 
@@ -155,7 +155,7 @@ func TestRemovedReplicaStaysRemoved(t *testing.T) {
 	if _, _, err := Describe(background, s, folder); !errors.Is(err, store.ErrMissing) {
 		t.Errorf("after a late attempt at creation: %v", err)
 	}
-	_, err = Ensure(background, s, folder, store.Info{ID: store.ID{3}, Size: testZone, Zone: testZone})
+	_, err = Ensure(background, s, folder, store.Info{ID: store.ID{3}, Size: testRegion, Region: testRegion})
 	must(t, err)
 	for _, r := range late {
 		_ = r.run()
@@ -165,19 +165,19 @@ func TestRemovedReplicaStaysRemoved(t *testing.T) {
 
 func TestRacingEnsuresAgree(t *testing.T) {
 	for race := range 2 {
-		s := newSite(t, small, testZone, testZone)
+		s := newSite(t, small, testRegion, testRegion)
 		must(t, Remove(background, s, folder))
 		var other store.Info
 		slow, puts := s.newOpener(), 0
 		slow.before = func(r request) (err error) {
 			if r.verb == "PUT" {
 				if puts++; puts == race+1 {
-					other, err = Ensure(background, s, folder, store.Info{ID: store.ID{2}, Size: testZone, Zone: testZone})
+					other, err = Ensure(background, s, folder, store.Info{ID: store.ID{2}, Size: testRegion, Region: testRegion})
 				}
 			}
 			return err
 		}
-		got, err := Ensure(background, slow, folder, store.Info{ID: store.ID{3}, Size: testZone, Zone: testZone})
+		got, err := Ensure(background, slow, folder, store.Info{ID: store.ID{3}, Size: testRegion, Region: testRegion})
 		if err != nil || got != other {
 			t.Errorf("one made %v and the other %v, %v", other, got, err)
 		}
@@ -186,11 +186,11 @@ func TestRacingEnsuresAgree(t *testing.T) {
 
 func TestRemovalSparesAReplicaMadeMeanwhile(t *testing.T) {
 	for _, at := range []string{"LIST", "DELETE"} {
-		s := newSite(t, small, testZone, testZone)
+		s := newSite(t, small, testRegion, testRegion)
 		s.open(1).put(0, 8, 1)
 		slow := s.newOpener()
 		slow.once(at, false, func(request) error {
-			_, err := Ensure(background, s, folder, store.Info{ID: store.ID{2}, Size: testZone, Zone: testZone})
+			_, err := Ensure(background, s, folder, store.Info{ID: store.ID{2}, Size: testRegion, Region: testRegion})
 			s.open(1).put(0, 8, 2)
 			return err
 		})

@@ -29,7 +29,7 @@ const (
 	stampSize = 64
 
 	// These bound what a damaged object can make an opener allocate.
-	maxZones      = 1 << 20
+	maxRegions    = 1 << 20
 	maxObjectSize = 5 << 30
 
 	flagDraft    = 1
@@ -59,13 +59,13 @@ func isGood(block int64, slot []byte) bool {
 	return sumOf(block, slot[:blockSize]) == le.Uint32(slot[blockSize:])
 }
 
-// name is that of a segment or a checkpoint. Generations start at one.
-type name struct{ generation, number uint64 }
+// name is that of a segment or a checkpoint. Incarnations start at one.
+type name struct{ incarnation, number uint64 }
 
-func (n name) String() string { return fmt.Sprintf("%016x-%016x", n.generation, n.number) }
+func (n name) String() string { return fmt.Sprintf("%016x-%016x", n.incarnation, n.number) }
 
 func parseName(text string) (n name, ok bool) {
-	_, err := fmt.Sscanf(strings.Replace(text, "-", " ", 1), "%x %x", &n.generation, &n.number)
+	_, err := fmt.Sscanf(strings.Replace(text, "-", " ", 1), "%x %x", &n.incarnation, &n.number)
 	return n, err == nil && n.String() == text
 }
 
@@ -77,7 +77,7 @@ type ref struct {
 }
 
 func (r ref) appendTo(b []byte) []byte {
-	b = le.AppendUint64(le.AppendUint64(b, r.generation), r.number)
+	b = le.AppendUint64(le.AppendUint64(b, r.incarnation), r.number)
 	return le.AppendUint32(le.AppendUint32(le.AppendUint64(b, uint64(r.size)), uint32(r.slots)), r.sum)
 }
 
@@ -86,7 +86,7 @@ func decodeRef(b []byte) ref {
 }
 
 func (r ref) sane() bool {
-	return r.generation > 0 && r.size > r.slots*slotSize && r.size <= maxObjectSize
+	return r.incarnation > 0 && r.size > r.slots*slotSize && r.size <= maxObjectSize
 }
 
 type kind uint32
@@ -101,7 +101,7 @@ const (
 
 func (k kind) hasSlots() bool { return k == kindWrite || k == kindMove }
 
-// record is one change. For a seal, first is the zone and count is the mark.
+// record is one change. For a seal, first is the region and count is the generation.
 type record struct {
 	kind         kind
 	first, count int64
@@ -118,10 +118,10 @@ func decodeRecord(b []byte) record {
 // head is the one object that is ever replaced.
 type head struct {
 	store.Info
-	flags                      uint32
-	generation, nonce, commits uint64
-	checkpoint                 ref
-	log                        []ref
+	flags                       uint32
+	incarnation, nonce, commits uint64
+	checkpoint                  ref
+	log                         []ref
 	// memory has no epochs.
 	memory store.Memory
 	// slots and records are the open segment.
@@ -137,7 +137,7 @@ func (h head) remembered() store.Memory {
 func (h head) stamp() []byte {
 	b := le.AppendUint32(le.AppendUint32([]byte(magic), version), h.flags)
 	b = append(b, h.ID[:]...)
-	for _, n := range [...]uint64{h.generation, h.nonce, h.commits, h.Epoch} {
+	for _, n := range [...]uint64{h.incarnation, h.nonce, h.commits, h.Epoch} {
 		b = le.AppendUint64(b, n)
 	}
 	return b
@@ -145,7 +145,7 @@ func (h head) stamp() []byte {
 
 func (h head) encode() []byte {
 	b := slices.Grow(h.stamp(), headSize+len(h.log)*refSize+len(h.slots)+len(h.records))
-	b = h.checkpoint.appendTo(le.AppendUint64(le.AppendUint64(b, uint64(h.Size)), uint64(h.Zone)))
+	b = h.checkpoint.appendTo(le.AppendUint64(le.AppendUint64(b, uint64(h.Size)), uint64(h.Region)))
 	b = le.AppendUint32(le.AppendUint32(b, uint32(len(h.log))), uint32(len(h.slots)/slotSize))
 	memory := h.memory.Encode()
 	b = append(le.AppendUint32(b, uint32(len(memory))), memory...)
@@ -175,15 +175,15 @@ func decodeHead(b []byte) (head, error) {
 		return head{}, unusable("the head fails its checksum")
 	}
 	h := head{
-		Info:  store.Info{ID: store.ID(b[16:32]), Epoch: le.Uint64(b[56:]), Size: int64(le.Uint64(b[64:])), Zone: int64(le.Uint64(b[72:]))},
-		flags: le.Uint32(b[12:]), generation: le.Uint64(b[32:]), nonce: le.Uint64(b[40:]), commits: le.Uint64(b[48:]),
+		Info:  store.Info{ID: store.ID(b[16:32]), Epoch: le.Uint64(b[56:]), Size: int64(le.Uint64(b[64:])), Region: int64(le.Uint64(b[72:]))},
+		flags: le.Uint32(b[12:]), incarnation: le.Uint64(b[32:]), nonce: le.Uint64(b[40:]), commits: le.Uint64(b[48:]),
 		checkpoint: decodeRef(b[80:]), slots: slices.Clip(b[slotsAt:recordsAt]), records: slices.Clip(b[recordsAt:sumAt]),
 	}
 	if h.flags&^(flagDraft|flagUnusable) != 0 {
 		return head{}, fmt.Errorf("%w: its head has flags %#x; upgrade Sluice", errLater, h.flags)
 	}
-	sane := le.Uint32(b[8:]) > 0 && fits(h.Size, h.Zone) && h.generation < 1<<63 &&
-		(h.checkpoint == ref{} || h.checkpoint.sane() && h.checkpoint.slots == 0 && h.checkpoint.generation <= h.generation)
+	sane := le.Uint32(b[8:]) > 0 && fits(h.Size, h.Region) && h.incarnation < 1<<63 &&
+		(h.checkpoint == ref{} || h.checkpoint.sane() && h.checkpoint.slots == 0 && h.checkpoint.incarnation <= h.incarnation)
 	if logAt > headSize {
 		var err error
 		h.memory, err = store.DecodeMemory(b[headSize+4 : logAt])
@@ -199,6 +199,6 @@ func decodeHead(b []byte) (head, error) {
 	return h, nil
 }
 
-func fits(size, zone int64) bool {
-	return size > 0 && size <= MaxSize && zone > 0 && zone <= MaxSize && geometry.Whole(size, zone) && geometry.Count(size, zone) <= maxZones
+func fits(size, region int64) bool {
+	return size > 0 && size <= MaxSize && region > 0 && region <= MaxSize && geometry.Whole(size, region) && geometry.Count(size, region) <= maxRegions
 }

@@ -23,7 +23,7 @@ const (
 	fixtureLog        = folder + fixtureID + "/0000000000000001-0000000000000003"
 )
 
-// fixture is a replica of three zones at epoch 5, with a checkpoint, a segment
+// fixture is a replica of three regions at epoch 5, with a checkpoint, a segment
 // in the log and an open one. Between them they hold every kind of record.
 func fixture(t failer) site {
 	s, files := site{testobjects.New(), t, small}, os.DirFS("testdata/v1")
@@ -41,11 +41,11 @@ func fixture(t failer) site {
 
 func TestVersion1Opens(t *testing.T) {
 	o := fixture(t).open(5)
-	if want := (store.Info{ID: store.ID([]byte("sixteen bytes id")), Epoch: 5, Size: 3 * testZone, Zone: testZone}); o.Info() != want {
+	if want := (store.Info{ID: store.ID([]byte("sixteen bytes id")), Epoch: 5, Size: 3 * testRegion, Region: testRegion}); o.Info() != want {
 		t.Errorf("got %+v", o.Info())
 	}
-	if got := o.Marks(); !slices.Equal(got, []geometry.Mark{0x1234, geometry.Dirty, geometry.Blank}) {
-		t.Errorf("the marks are %v", got)
+	if got := o.Generations(); !slices.Equal(got, []geometry.Generation{0x1234, geometry.Dirty, geometry.Blank}) {
+		t.Errorf("the generations are %v", got)
 	}
 	data, health := blocks(18, 0xff), make([]geometry.Health, 18)
 	must(t, o.Inspect(0, data, health))
@@ -122,7 +122,7 @@ func TestBadMetadataIsRefusedAndKept(t *testing.T) {
 			if _, _, err := Describe(background, s, folder); !errors.Is(err, store.ErrUnusable) {
 				t.Errorf("Describe: %v", err)
 			}
-			_, err := Ensure(background, s, folder, store.Info{ID: store.ID{2}, Size: testZone, Zone: testZone})
+			_, err := Ensure(background, s, folder, store.Info{ID: store.ID{2}, Size: testRegion, Region: testRegion})
 			must(t, err)
 			o := s.open(6)
 			o.rest()
@@ -142,7 +142,7 @@ func TestLaterFormatIsLeftAlone(t *testing.T) {
 		s := fixture(t)
 		s.edit(folder+headName, change)
 		before := s.Changes()
-		_, ensuring := Ensure(background, s, folder, store.Info{ID: store.ID{2}, Size: testZone, Zone: testZone})
+		_, ensuring := Ensure(background, s, folder, store.Info{ID: store.ID{2}, Size: testRegion, Region: testRegion})
 		for _, err := range []error{ensuring, s.newOpener().open(6)} {
 			if err == nil || errors.Is(err, store.ErrUnusable) || !strings.Contains(err.Error(), "upgrade Sluice") || s.Changes() != before {
 				t.Errorf("a later %s: %v, after %d changes", name, err, s.Changes()-before)

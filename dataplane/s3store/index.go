@@ -35,8 +35,8 @@ type extent struct {
 
 func (e extent) end() int64 { return int64(e.start) + int64(e.count) }
 
-// cut returns the part of an extent that lies in a range which it touches.
-func (e extent) cut(from, to int64) extent {
+// clip returns the part of an extent that lies in a range which it touches.
+func (e extent) clip(from, to int64) extent {
 	from, to = max(from, int64(e.start)), min(to, e.end())
 	return extent{e.in, e.slot + uint32(from) - uint32(e.start), uint16(from), uint16(to - from)}
 }
@@ -53,17 +53,17 @@ func (e extent) on(page int64) piece {
 
 // index is the replica's state: the outcome of all records so far.
 type index struct {
-	blocks, zoneBlocks int64
-	marks              []geometry.Mark
-	pages              [][]extent
-	extents            int
+	blocks, regionBlocks int64
+	generations          []geometry.Generation
+	pages                [][]extent
+	extents              int
 }
 
-func newIndex(size, zone int64) *index {
+func newIndex(size, region int64) *index {
 	return &index{
-		blocks: size / blockSize, zoneBlocks: zone / blockSize,
-		marks: slices.Repeat([]geometry.Mark{geometry.Blank}, int(geometry.Count(size, zone))),
-		pages: make([][]extent, geometry.Count(size/blockSize, pageBlocks)),
+		blocks: size / blockSize, regionBlocks: region / blockSize,
+		generations: slices.Repeat([]geometry.Generation{geometry.Blank}, int(geometry.Count(size, region))),
+		pages:       make([][]extent, geometry.Count(size/blockSize, pageBlocks)),
 	}
 }
 
@@ -71,7 +71,7 @@ func newIndex(size, zone int64) *index {
 func (x *index) apply(r record, in *object, slot int64) {
 	switch r.kind {
 	case kindSeal:
-		x.marks[r.first] = geometry.Mark(r.count)
+		x.generations[r.first] = geometry.Generation(r.count)
 		return
 	case kindZero:
 		in, slot = nil, 0
@@ -79,10 +79,10 @@ func (x *index) apply(r record, in *object, slot int64) {
 		in, slot = spoilt, 0
 	}
 	x.set(piece{in, slot, r.first, r.count})
-	first, end := geometry.Span(r.first, r.count, x.zoneBlocks)
-	for zone := first; zone < end && r.kind != kindMove; zone++ {
-		if r.kind != kindZero || x.marks[zone] != geometry.Blank {
-			x.marks[zone] = geometry.Dirty
+	first, end := geometry.Span(r.first, r.count, x.regionBlocks)
+	for region := first; region < end && r.kind != kindMove; region++ {
+		if r.kind != kindZero || x.generations[region] != geometry.Blank {
+			x.generations[region] = geometry.Dirty
 		}
 	}
 }
@@ -96,7 +96,7 @@ func (x *index) replay(records []byte, in *object, slots int64) error {
 	for b := range slices.Chunk(records, recordSize) {
 		r := decodeRecord(b)
 		sane := r.kind >= kindWrite && r.kind < kindSeal && r.count > 0 && r.count <= x.blocks-r.first ||
-			r.kind == kindSeal && r.first < int64(len(x.marks))
+			r.kind == kindSeal && r.first < int64(len(x.generations))
 		if !sane || r.kind.hasSlots() && r.count > slots-slot {
 			return unusable("a segment holds an impossible record")
 		}
@@ -133,11 +133,11 @@ func (x *index) setInPage(page int64, e extent) {
 	extents, from, to := x.pages[page], int64(e.start), e.end()
 	i, j := overlap(extents, from, to)
 	for _, old := range extents[i:j] {
-		old.in.addLive(-int64(old.cut(from, to).count))
+		old.in.addLive(-int64(old.clip(from, to).count))
 	}
 	with := make([]extent, 0, 3)
 	if i < j && int64(extents[i].start) < from {
-		with = append(with, extents[i].cut(0, from))
+		with = append(with, extents[i].clip(0, from))
 	}
 	if e.in != nil {
 		e.in.addLive(int64(e.count))
@@ -148,7 +148,7 @@ func (x *index) setInPage(page int64, e extent) {
 		with = append(with, e)
 	}
 	if i < j && extents[j-1].end() > to {
-		with = append(with, extents[j-1].cut(to, pageBlocks))
+		with = append(with, extents[j-1].clip(to, pageBlocks))
 	}
 	x.extents += len(with) - (j - i)
 	if extents = slices.Replace(extents, i, j, with...); 4*len(extents) < cap(extents) {
@@ -174,14 +174,14 @@ func (x *index) find(first, count int64) (pieces []piece) {
 		from := first - page*pageBlocks
 		i, j := overlap(x.pages[page], from, from+count)
 		for _, e := range x.pages[page][i:j] {
-			pieces = append(pieces, e.cut(from, from+count).on(page))
+			pieces = append(pieces, e.clip(from, from+count).on(page))
 		}
 	}
 	return pieces
 }
 
-// blank reports whether all zones of a range are Blank.
+// blank reports whether all regions of a range are Blank.
 func (x *index) blank(first, count int64) bool {
-	from, to := geometry.Span(first, count, x.zoneBlocks)
-	return !slices.ContainsFunc(x.marks[from:to], func(m geometry.Mark) bool { return m != geometry.Blank })
+	from, to := geometry.Span(first, count, x.regionBlocks)
+	return !slices.ContainsFunc(x.generations[from:to], func(m geometry.Generation) bool { return m != geometry.Blank })
 }

@@ -95,7 +95,7 @@ func (s *Store) Inspect(offset int64, data []byte, health []geometry.Health) err
 // once, and is given too few slots where an object is missing or cut short.
 func (s *Store) fetch(pieces []piece, gap int64, take func(p piece, slots []byte)) error {
 	slices.SortFunc(pieces, func(a, b piece) int {
-		return cmp.Or(cmp.Compare(a.in.generation, b.in.generation), cmp.Compare(a.in.number, b.in.number), cmp.Compare(a.slot, b.slot))
+		return cmp.Or(cmp.Compare(a.in.incarnation, b.in.incarnation), cmp.Compare(a.in.number, b.in.number), cmp.Compare(a.slot, b.slot))
 	})
 	var runs [][]piece
 	for from, i := 0, 1; i <= len(pieces); i++ {

@@ -17,7 +17,7 @@ func OpenReadOnly(config Config) (ReadOnly, error) {
 	if err != nil {
 		return ReadOnly{}, err
 	}
-	loaded, err := s.load(s.head.generation)
+	loaded, err := s.load(s.head.incarnation)
 	if err != nil {
 		return ReadOnly{}, errors.Join(err, s.Close())
 	}
@@ -31,8 +31,8 @@ func (r ReadOnly) Info() store.Info { return r.store.Info() }
 // Memory is what it remembers of its volume.
 func (r ReadOnly) Memory() store.Memory { return r.store.Memory() }
 
-// Marks returns every zone's mark.
-func (r ReadOnly) Marks() []geometry.Mark { return r.store.Marks() }
+// Generations returns every region's generation.
+func (r ReadOnly) Generations() []geometry.Generation { return r.store.Generations() }
 
 // Inspect is that of a Store.
 func (r ReadOnly) Inspect(offset int64, data []byte, health []geometry.Health) error {

@@ -16,8 +16,8 @@ import (
 )
 
 const (
-	folder   = "replicas/db/"
-	testZone = 16 * blockSize
+	folder     = "replicas/db/"
+	testRegion = 16 * blockSize
 )
 
 var (
@@ -47,9 +47,9 @@ type site struct {
 	limits Limits
 }
 
-func newSite(t failer, limits Limits, size, zone int64) site {
+func newSite(t failer, limits Limits, size, region int64) site {
 	s := site{testobjects.New(), t, limits}
-	_, err := Ensure(background, s, folder, store.Info{ID: store.ID{1}, Size: size, Zone: zone})
+	_, err := Ensure(background, s, folder, store.Info{ID: store.ID{1}, Size: size, Region: region})
 	must(t, err)
 	return s
 }
@@ -126,12 +126,12 @@ func (o *opener) tick() bool {
 	return len(timers) > 0
 }
 
-// rest runs the janitor until it has nothing left to do.
+// rest runs the collector until it has nothing left to do.
 func (o *opener) rest() {
 	o.site.t.Helper()
 	for ticks := 0; o.tick(); ticks++ {
 		if ticks > 20 {
-			o.site.t.Fatalf("the janitor does not come to rest: %v", o.warnings)
+			o.site.t.Fatalf("the collector does not come to rest: %v", o.warnings)
 		}
 	}
 }

@@ -90,13 +90,13 @@ type Store struct {
 	base, log []*object
 	// doomed objects are needed by no head from the last committed on.
 	doomed []*object
-	// last is the last name given out, in this opener's generation.
+	// last is the last name given out, in this opener's incarnation.
 	last name
 	// changes counts the records made, and committed those in the last head.
 	changes, committed uint64
 	// begun counts the times that the head was written or checked, and done is the last that succeeded.
 	begun, done uint64
-	janitor
+	collector
 }
 
 var errClosed = errors.New("the replica has been closed")
@@ -128,11 +128,11 @@ func (s *Store) Check() error {
 	return s.broken
 }
 
-// Marks returns every zone's mark.
-func (s *Store) Marks() []geometry.Mark {
+// Generations returns every region's generation.
+func (s *Store) Generations() []geometry.Generation {
 	s.mu.Lock()
 	defer s.mu.Unlock()
-	return slices.Clone(s.index.marks)
+	return slices.Clone(s.index.generations)
 }
 
 // StoredBytes is the size of the replica's objects, garbage included.

@@ -18,7 +18,7 @@ import (
 func TestRandomUseKeepsWhatWasFlushed(t *testing.T) {
 	const start, window = (pageBlocks - 20) * blockSize, 40 * blockSize
 	rapid.Check(t, func(t *rapid.T) {
-		s := newSite(t, small, start+window, 64*testZone)
+		s := newSite(t, small, start+window, 64*testRegion)
 		o, want := s.open(1), make([]byte, window)
 		pick := func(t *rapid.T) (offset, length int64) {
 			unit := rapid.SampledFrom([]int64{512, blockSize}).Draw(t, "unit")
@@ -48,9 +48,9 @@ func TestRandomUseKeepsWhatWasFlushed(t *testing.T) {
 			"chores": func(*rapid.T) { o.tick() },
 			"reopen": func(t *rapid.T) {
 				must(t, o.Flush())
-				marks := o.Marks()
-				if o = s.open(1); !slices.Equal(o.Marks(), marks) {
-					t.Fatal("the marks have changed")
+				generations := o.Generations()
+				if o = s.open(1); !slices.Equal(o.Generations(), generations) {
+					t.Fatal("the generations have changed")
 				}
 			},
 		})
@@ -64,7 +64,7 @@ func TestRandomUseKeepsWhatWasFlushed(t *testing.T) {
 }
 
 func TestCostFollowsFlushes(t *testing.T) {
-	o := newSite(t, Standard, 1<<30, geometry.Standard.Zone).open(1)
+	o := newSite(t, Standard, 1<<30, geometry.Standard.Region).open(1)
 	o.rest()
 	costs := func(what string, want map[string]int, step func()) {
 		t.Helper()
@@ -91,19 +91,19 @@ func TestCostFollowsFlushes(t *testing.T) {
 	must(t, o.Flush())
 	o.rest()
 	costs("64 seals", map[string]int{"PUT": 1}, func() {
-		for zone := range int64(64) {
-			must(t, o.Seal(zone*geometry.Standard.Zone, 7))
+		for region := range int64(64) {
+			must(t, o.Seal(region*geometry.Standard.Region, 7))
 		}
 		o.rest()
 	})
-	if marks := o.site.recovered().Marks(); slices.Max(marks) != 7 || slices.Min(marks) != 7 {
-		t.Errorf("the marks are %v", marks)
+	if generations := o.site.recovered().Generations(); slices.Max(generations) != 7 || slices.Min(generations) != 7 {
+		t.Errorf("the generations are %v", generations)
 	}
 }
 
 func TestSpaceComesBack(t *testing.T) {
 	const count = 256
-	s := newSite(t, small, count*blockSize, testZone)
+	s := newSite(t, small, count*blockSize, testRegion)
 	o, random := s.open(1), rand.New(rand.NewPCG(1, 1))
 	o.put(0, count, 1)
 	for i := range 10 * count {
@@ -132,15 +132,15 @@ func TestScatteredDataIsPutInOrder(t *testing.T) {
 	const count = 1024
 	limits := Standard
 	limits.Extents = 100
-	s := newSite(t, limits, count*blockSize, testZone)
+	s := newSite(t, limits, count*blockSize, testRegion)
 	o := s.open(1)
 	for _, i := range rand.New(rand.NewPCG(1, 1)).Perm(count) {
 		must(t, o.Write(int64(i)*blockSize, blocks(1, byte(i))))
 	}
 	must(t, errors.Join(o.Seal(0, 7), o.Flush()))
 	o.rest()
-	if o = s.recovered(); o.index.extents > limits.Extents || o.Marks()[0] != 7 {
-		t.Errorf("%d extents, and a mark of %d", o.index.extents, o.Marks()[0])
+	if o = s.recovered(); o.index.extents > limits.Extents || o.Generations()[0] != 7 {
+		t.Errorf("%d extents, and a generation of %d", o.index.extents, o.Generations()[0])
 	}
 	for i := range int64(count) {
 		o.want(i, 1, byte(i))
@@ -156,7 +156,7 @@ func thinOut(o *opener) {
 }
 
 func TestWriteDuringCompactionWins(t *testing.T) {
-	s := newSite(t, small, 2*testZone, testZone)
+	s := newSite(t, small, 2*testRegion, testRegion)
 	o := s.open(1)
 	thinOut(o)
 	o.once("GET", false, func(request) error {
@@ -170,7 +170,7 @@ func TestWriteDuringCompactionWins(t *testing.T) {
 }
 
 func TestCompactionLeavesABadBlockBad(t *testing.T) {
-	s := newSite(t, small, 2*testZone, testZone)
+	s := newSite(t, small, 2*testRegion, testRegion)
 	o := s.open(1)
 	thinOut(o)
 	s.edit(o.key(o.log[0].name), func(b []byte) []byte { b[0] ^= 1; return b })
@@ -183,7 +183,7 @@ func TestCompactionLeavesABadBlockBad(t *testing.T) {
 }
 
 func TestFailingCompactionHoldsUpNoOtherChore(t *testing.T) {
-	s := newSite(t, small, 4*testZone, testZone)
+	s := newSite(t, small, 4*testRegion, testRegion)
 	o := s.open(1)
 	thinOut(o)
 	for range 2 * small.Log {
@@ -208,12 +208,12 @@ func (s site) edit(key string, change func([]byte) []byte) {
 }
 
 func TestSegmentOutlivesItsReader(t *testing.T) {
-	s := newSite(t, small, testZone, testZone)
+	s := newSite(t, small, testRegion, testRegion)
 	o := s.open(1)
 	o.put(0, 8, 1)
 	key := o.key(o.log[0].name)
 	o.once("GET", false, func(request) error {
-		// The segment's last other use ends, and the janitor has its chance.
+		// The segment's last other use ends, and the collector has its chance.
 		o.put(0, 8, 2)
 		must(t, errors.Join(o.checkpoint(), o.deleteDoomed(), o.sweep()))
 		return nil
@@ -227,7 +227,7 @@ func TestSegmentOutlivesItsReader(t *testing.T) {
 
 func TestNothingIsDeletedForACheckpointThatMayNotHaveCommitted(t *testing.T) {
 	for _, head := range []bool{false, true} {
-		s := newSite(t, small, testZone, testZone)
+		s := newSite(t, small, testRegion, testRegion)
 		o := s.open(1)
 		o.put(0, 8, 1)
 		o.put(0, 8, 2)
@@ -250,7 +250,7 @@ func TestNothingIsDeletedForACheckpointThatMayNotHaveCommitted(t *testing.T) {
 }
 
 func TestOrphansAreSwept(t *testing.T) {
-	s := newSite(t, small, 8*testZone, testZone)
+	s := newSite(t, small, 8*testRegion, testRegion)
 	dead := s.open(1)
 	dead.put(0, 8, 1)
 	needed, _ := s.Contents()
@@ -267,14 +267,14 @@ func TestOrphansAreSwept(t *testing.T) {
 
 // BenchmarkLoad times the index's part of opening the largest volume, at the limit of extents.
 func BenchmarkLoad(b *testing.B) {
-	x, in := newIndex(MaxSize, geometry.Standard.Zone), &object{ref: ref{name: name{1, 1}, size: 2 * slotSize, slots: 1}}
+	x, in := newIndex(MaxSize, geometry.Standard.Region), &object{ref: ref{name: name{1, 1}, size: 2 * slotSize, slots: 1}}
 	for i := range int64(Standard.Extents) {
 		x.set(piece{in, 0, i * x.blocks / int64(Standard.Extents), 1})
 	}
 	saved := x.encode([]*object{in})
 	b.ReportAllocs()
 	for b.Loop() {
-		_, err := newIndex(MaxSize, geometry.Standard.Zone).restore(saved)
+		_, err := newIndex(MaxSize, geometry.Standard.Region).restore(saved)
 		must(b, err)
 	}
 	b.ReportMetric(float64(len(saved))/(1<<20), "MiB")

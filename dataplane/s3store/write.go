@@ -52,7 +52,7 @@ func (s *Store) Zero(offset, length int64) error {
 	return s.zeroPart(offset+head+body, length-head-body)
 }
 
-// zeroPart zeroes part of one block, and leaves a Blank zone Blank.
+// zeroPart zeroes part of one block, and leaves a Blank region Blank.
 func (s *Store) zeroPart(offset, length int64) error {
 	if length == 0 {
 		return nil
@@ -69,11 +69,11 @@ func (s *Store) Spoil(offset, length int64) error {
 	return s.change(func() { s.add(record{kindSpoil, offset / blockSize, length / blockSize}) })
 }
 
-// Seal names the present contents of the zone at offset. The mark goes with the
+// Seal names the present contents of the region at offset. The generation goes with the
 // next commit, as do all the changes before it.
-func (s *Store) Seal(offset int64, mark geometry.Mark) error {
+func (s *Store) Seal(offset int64, generation geometry.Generation) error {
 	return s.change(func() {
-		s.add(record{kindSeal, offset / s.info.Zone, int64(mark)})
+		s.add(record{kindSeal, offset / s.info.Region, int64(generation)})
 		s.lastSeal = s.changes
 	})
 }

@@ -40,7 +40,7 @@ type bucket struct {
 
 func (n *node) formatBucket() {
 	w := n.world
-	blank := store.Info{ID: n.image.id, Size: w.size, Zone: w.geometry.Zone}
+	blank := store.Info{ID: n.image.id, Size: w.size, Region: w.geometry.Region}
 	if _, err := s3store.Ensure(context.Background(), n.bucket, bucketFolder, blank); err != nil {
 		w.failf("cannot format: %v", err)
 	}
@@ -144,16 +144,16 @@ func call[T any](h bucketHost, what, key string, run func() (T, error)) (result 
 			break
 		}
 		there, back := w.jitter(d.latency)+max(d.hungUntil-w.now, 0), w.jitter(d.latency)
-		cut := w.cuts[[2]*node{h.node, h.at}] > 0
+		severed := w.severed[[2]*node{h.node, h.at}] > 0
 		commit := what == "PUT" && key == bucketFolder+"head"
 		switch {
 		case commit && w.killAtCommit:
 			// The commit races with the successor's claim, in the same epoch.
 			w.killAtCommit, there = false, time.Microsecond+w.upTo(12*d.latency)
 			h.process.after(0, func() { h.node.killAgent(); w.after(w.upTo(6*d.latency), h.node.startAgent) })
-		case cut || d.failing && w.oneIn(4):
+		case severed || d.failing && w.oneIn(4):
 			there = requestTimeout + w.upTo(longestFault/2)
-		case d.failing && w.oneIn(3), w.cuts[[2]*node{h.at, h.node}] > 0:
+		case d.failing && w.oneIn(3), w.severed[[2]*node{h.at, h.node}] > 0:
 			back = requestTimeout
 		case d.full && what == "PUT", d.failing && w.oneIn(4):
 			h.process.sleep(there + back)

@@ -15,7 +15,7 @@ func TestDamageIsFoundAndRepaired(t *testing.T) {
 	s.fill()
 	s.flip(s.nodes[0], 10)
 	s.flip(s.nodes[1], blockSize+10)
-	s.flip(s.nodes[1], 3*tiny.Zone)
+	s.flip(s.nodes[1], 3*tiny.Region)
 	if s.must(block.Read, 0, 2*blockSize); s.status().RepairedBlocks != 2 {
 		t.Errorf("after a read: %+v", s.status())
 	}

@@ -43,9 +43,9 @@ type device struct {
 	// opened is set once it has served, and gone once its node has lost power.
 	opened, gone bool
 
-	// cut is the one that it is taking, and ofCut the one that it reads.
-	cut   *cut
-	ofCut string
+	// point is the one that it is taking, and ofPoint the one that it reads.
+	point   *point
+	ofPoint string
 
 	engine *engine.Engine
 	host   *engineHost
@@ -202,7 +202,7 @@ func (h *engineHost) Dial(r engine.Replica, hello wire.Hello, receiver wire.Rece
 	if r.Bucket {
 		return h.dialBucket(h.world.node(r.Backend), hello, receiver)
 	}
-	hello.WriteEpoch, hello.Read, hello.Cut = h.known.writeEpoch, r.ID, h.ofCut
+	hello.WriteEpoch, hello.Read, hello.SnapshotPoint = h.known.writeEpoch, r.ID, h.ofPoint
 	return dial(h.node, h.world.node(r.Backend), hello, receiver)
 }
 
@@ -222,7 +222,7 @@ func (h *engineHost) Changed() {
 			h.opened = true
 			h.world.model.open(h.device)
 		}
-		h.noteCut()
+		h.notePoint()
 	})
 }
 

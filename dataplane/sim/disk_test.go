@@ -38,7 +38,7 @@ type disk struct {
 type image struct {
 	id                        store.ID
 	meta, sums, data, journal *file
-	cuts                      folder
+	points                    folder
 	limits                    store.JournalLimits
 }
 
@@ -124,14 +124,14 @@ func (f *file) clone() *file {
 }
 
 func (im *image) clone() *image {
-	c := &image{id: im.id, meta: im.meta.clone(), sums: im.sums.clone(), data: im.data.clone(), journal: im.journal.clone(), cuts: newFolder(), limits: im.limits}
-	for i, f := range im.cuts.files() {
-		name, f := im.cuts.names()[i], f.clone()
-		if im.cuts.current[name] != nil {
-			c.cuts.current[name] = f
+	c := &image{id: im.id, meta: im.meta.clone(), sums: im.sums.clone(), data: im.data.clone(), journal: im.journal.clone(), points: newFolder(), limits: im.limits}
+	for i, f := range im.points.files() {
+		name, f := im.points.names()[i], f.clone()
+		if im.points.current[name] != nil {
+			c.points.current[name] = f
 		}
-		if im.cuts.durable[name] != nil {
-			c.cuts.durable[name] = f
+		if im.points.durable[name] != nil {
+			c.points.durable[name] = f
 		}
 	}
 	return c
@@ -139,8 +139,8 @@ func (im *image) clone() *image {
 
 // cutPower loses and tears what was not synced: each sector is left at any of its versions.
 func (im *image) cutPower(c *clock) {
-	im.cuts.cutPower(c)
-	for _, f := range append(im.files(), im.cuts.files()...) {
+	im.points.cutPower(c)
+	for _, f := range append(im.files(), im.points.files()...) {
 		odds := c.rand.IntN(5)
 		f.settle(f.versions, func() bool { return c.rand.IntN(4) < odds })
 		f.dropCache()
@@ -157,7 +157,7 @@ func (im *image) open(p *process, d *disk) store.Files {
 	}
 	meta := &handle{im.meta, p, d}
 	return store.Files{
-		Meta: meta, Sums: &handle{im.sums, p, d}, Data: &handle{im.data, p, d}, Cuts: folderHandle{&im.cuts, meta},
+		Meta: meta, Sums: &handle{im.sums, p, d}, Data: &handle{im.data, p, d}, SnapshotPoints: folderHandle{&im.points, meta},
 		Journal: store.Journal{File: &handle{im.journal, p, d}, JournalLimits: im.limits},
 	}
 }

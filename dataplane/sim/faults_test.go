@@ -36,7 +36,7 @@ var faults = []fault{
 	{(*schedule).failDisk, true},
 	{(*schedule).loseImage, true},
 	{(*schedule).isolate, false},
-	{(*schedule).cutLink, false},
+	{(*schedule).severLink, false},
 	{(*schedule).slowDisk, false},
 	{(*schedule).hangDisk, false},
 	{(*schedule).stopRecord, false},
@@ -45,10 +45,10 @@ var faults = []fault{
 	{(*schedule).flipBytes, false},
 	{(*schedule).scrub, false},
 	{(*schedule).retire, false},
-	{(*schedule).takeCut, false},
-	{(*schedule).takeCut, false},
-	{(*schedule).takeCut, false},
-	{(*schedule).dropCut, false},
+	{(*schedule).takePoint, false},
+	{(*schedule).takePoint, false},
+	{(*schedule).takePoint, false},
+	{(*schedule).dropPoint, false},
 	{(*schedule).grow, false},
 }
 
@@ -173,12 +173,12 @@ func (s *schedule) isolate() {
 	s.forAWhile(n.name+" is cut off", &n.cutOff)
 }
 
-// cutLink cuts one direction only.
-func (s *schedule) cutLink() {
+// severLink severs one direction only.
+func (s *schedule) severLink() {
 	link := [2]*node{s.anyNode(), s.anyNode()}
 	s.tell("%s cannot send to %s", link[0].name, link[1].name)
-	s.cuts[link]++
-	s.after(s.duration(), func() { s.cuts[link]-- })
+	s.severed[link]++
+	s.after(s.duration(), func() { s.severed[link]-- })
 }
 
 func (s *schedule) slowDisk() {
@@ -231,12 +231,12 @@ func (s *schedule) scrub() {
 }
 
 // flipBytes damages one disk's copy of a block. Where writes can be torn it
-// keeps to the zone that is not written: a block that is damaged on one member
+// keeps to the region that is not written: a block that is damaged on one member
 // and torn on all the others cannot be told from one that is torn on all.
 func (s *schedule) flipBytes() {
 	members, blocks := s.members(), s.size
 	if !s.calm {
-		blocks = s.geometry.Zone
+		blocks = s.geometry.Region
 	}
 	b := s.rand.Int64N(blocks / geometry.BlockSize)
 	if len(members) < 2 || s.model.damage[b] != nil || s.record.inDoubt {
@@ -250,8 +250,8 @@ func (s *schedule) flipBytes() {
 	at := b*geometry.BlockSize + s.rand.Int64N(geometry.BlockSize)
 	n.image.data.current[at] ^= 0x55
 	n.image.data.durable[at] ^= 0x55
-	// A replica that has been in a crash before may still count the zone as torn.
-	s.model.damage[b] = &damage{node: n, crashed: n.image.mayBeTorn(b*geometry.BlockSize/s.geometry.Zone) && !s.calm}
+	// A replica that has been in a crash before may still count the region as torn.
+	s.model.damage[b] = &damage{node: n, crashed: n.image.mayBeTorn(b*geometry.BlockSize/s.geometry.Region) && !s.calm}
 }
 
 // size is the lower of the two that the image has stored, from the layout in package store.
@@ -259,7 +259,7 @@ func (im *image) size() int64 {
 	return int64(min(le.Uint64(im.meta.durable[4104:]), le.Uint64(im.meta.durable[8200:])))
 }
 
-// mayBeTorn reports whether a zone is Dirty, from the layout in package store.
-func (im *image) mayBeTorn(zone int64) bool {
-	return geometry.Mark(le.Uint64(im.meta.current[12288+8*zone:])) == geometry.Dirty
+// mayBeTorn reports whether a region is Dirty, from the layout in package store.
+func (im *image) mayBeTorn(region int64) bool {
+	return geometry.Generation(le.Uint64(im.meta.current[12288+8*region:])) == geometry.Dirty
 }

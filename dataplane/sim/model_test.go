@@ -33,9 +33,9 @@ type model struct {
 	// seals holds the volume's contents at the end of each write epoch that was sealed.
 	seals map[uint64]contents
 
-	// cuts are those that have been recorded.
-	cuts                                               []*cut
-	cutsAsked, cutsTaken, cutReads, cutCopies, growths int
+	// points are the snapshot points that have been recorded.
+	points                                                     []*point
+	pointsAsked, pointsTaken, pointReads, pointCopies, growths int
 
 	checkedReads, flushes int
 	// sharedReads counts what readers have read, and lateReads the part of that from after a later writer came.

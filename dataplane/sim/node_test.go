@@ -39,7 +39,7 @@ func (n *node) running() bool { return n.agent != nil && !n.agent.dead }
 
 func (n *node) format() {
 	w := n.world
-	n.image = &image{meta: new(file), sums: new(file), data: new(file), journal: new(file), cuts: newFolder()}
+	n.image = &image{meta: new(file), sums: new(file), data: new(file), journal: new(file), points: newFolder()}
 	n.image.limits = journalLimits[w.rand.IntN(len(journalLimits))]
 	le.PutUint64(n.image.id[:], w.rand.Uint64())
 	if n.bucket != nil {
@@ -47,7 +47,7 @@ func (n *node) format() {
 		return
 	}
 	files := n.image.open(&process{clock: &w.clock}, new(disk))
-	if err := store.Format(files, n.image.id, w.size, w.geometry.Zone); err != nil {
+	if err := store.Format(files, n.image.id, w.size, w.geometry.Region); err != nil {
 		w.failf("cannot format: %v", err)
 	}
 }
@@ -94,7 +94,7 @@ func (n *node) powerOn() {
 	n.startAgent()
 }
 
-// replicaHost is a replica.Host and its replica.Lane, which runs tasks in any order.
+// replicaHost is a replica.Host and its replica.Flow, which runs tasks in any order.
 type replicaHost struct {
 	node    *node
 	process *process
@@ -115,11 +115,11 @@ func (h replicaHost) Go(t replica.Task) {
 }
 
 func (h replicaHost) NewLock() sync.Locker      { return &lock{process: h.process} }
-func (h replicaHost) NewLane(bool) replica.Lane { return lane{h} }
+func (h replicaHost) NewFlow(bool) replica.Flow { return flow{h} }
 
-type lane struct{ host replicaHost }
+type flow struct{ host replicaHost }
 
-func (l lane) Go(t replica.Task, r *wire.Request) {
+func (l flow) Go(t replica.Task, r *wire.Request) {
 	if r.Op == wire.OpPermit {
 		l.host.process.spawn(l.host.process.clock.jitter(10*time.Millisecond), t.Run)
 		return
@@ -127,21 +127,21 @@ func (l lane) Go(t replica.Task, r *wire.Request) {
 	l.host.Go(t)
 }
 
-func (l lane) Headway() time.Duration {
+func (l flow) Progress() time.Duration {
 	if l.host.node.disk.crowded {
 		return l.host.process.clock.now
 	}
 	return 0
 }
 
-func (l lane) Press(p scheduler.Pressure) {
+func (l flow) Press(p scheduler.Pressure) {
 	l.host.node.pressed, l.host.node.pressedAt = p, l.host.process.clock.now
 }
 
-func (l lane) Squeezed() bool    { return l.host.node.squeezed }
-func (lane) SetShare(wire.Share) {}
-func (lane) Report() wire.Report { return wire.Report{} }
-func (lane) Close()              {}
+func (l flow) Squeezed() bool    { return l.host.node.squeezed }
+func (flow) SetShare(wire.Share) {}
+func (flow) Report() wire.Report { return wire.Report{} }
+func (flow) Close()              {}
 
 // pipe is one direction of a connection. It keeps order, and holds its messages
 // through a partition, so those of a connection long closed may still arrive.

@@ -9,8 +9,8 @@ import (
 )
 
 // newSharedScene returns a sealed volume, and a reader on the node with no replica that prefers the first.
-func newSharedScene(t *testing.T, replicas int, zones int64) (scene, *device) {
-	s := newScene(t, replicas, zones)
+func newSharedScene(t *testing.T, replicas int, regions int64) (scene, *device) {
+	s := newScene(t, replicas, regions)
 	s.fill()
 	s.seal()
 	return s, s.attachReader(s.nodes[replicas], s.nodes[0].name)
@@ -148,7 +148,7 @@ func TestReaderPutsGoodBlocksTogether(t *testing.T) {
 
 func TestDamageInASealedVolumeNeverPassesForTorn(t *testing.T) {
 	s := newScene(t, 1, 2)
-	// The zone is still Dirty when the volume is sealed.
+	// The region is still Dirty when the volume is sealed.
 	s.must(block.Write, 0, blockSize)
 	s.seal()
 	s.flip(s.nodes[0], 7)

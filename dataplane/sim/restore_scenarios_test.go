@@ -176,7 +176,7 @@ func TestTwoAttachesNeverServeInOneEpoch(t *testing.T) {
 
 // An attach that release 0.1 began has no ID, and its replicas remember no set.
 func TestAnAttachWithNoLineageGainsOneAndNeedsNoRecordMeanwhile(t *testing.T) {
-	w := newWorld(1, layout{disks: 2}, 2*tiny.Zone, tiny, nil)
+	w := newWorld(1, layout{disks: 2}, 2*tiny.Region, tiny, nil)
 	defer w.stop()
 	s := scene{w, t}
 	s.record.down++

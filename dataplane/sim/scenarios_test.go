@@ -28,7 +28,7 @@ func TestCeilingsHold(t *testing.T) {
 			s.device().engine.Update(s.settings(s.device().node))
 			s.pass(time.Minute)
 			stop := s.keepBusy(8, func() (block.Op, int64, int64) {
-				return []block.Op{block.Read, block.Write}[s.rand.IntN(2)], s.rand.Int64N(8) * tiny.Zone, c.length
+				return []block.Op{block.Read, block.Write}[s.rand.IntN(2)], s.rand.Int64N(8) * tiny.Region, c.length
 			})
 			s.pass(span)
 			if got := float64(stop()) / span.Seconds(); math.Abs(got/c.want-1) > 0.02 {
@@ -120,11 +120,11 @@ func TestOnlyTheDifferenceIsCopied(t *testing.T) {
 	s := newScene(t, 2, 64)
 	s.fill()
 	away := s.nodes[0]
-	// Seals are left to the kernel's writeback. One that a power cut loses adds a zone to compare.
+	// Seals are left to the kernel's writeback. One that a power cut loses adds a region to compare.
 	away.image.meta.settle(math.MaxUint64, func() bool { return true })
 	away.powerOff()
-	for zone := int64(3); zone < 64; zone += 20 {
-		s.must(block.Write, zone*tiny.Zone, blockSize)
+	for region := int64(3); region < 64; region += 20 {
+		s.must(block.Write, region*tiny.Region, blockSize)
 	}
 	s.must(block.Flush, 0, 0)
 	// The engine that saw it leave is long gone when it returns.
@@ -133,11 +133,11 @@ func TestOnlyTheDifferenceIsCopied(t *testing.T) {
 	away.disk.inspected = 0
 	away.powerOn()
 	s.await("the return", s.whole)
-	if got := s.status().Replicas[1].CopiedBytes; got != 4*tiny.Chunk {
-		t.Errorf("%d bytes were copied, want four chunks", got)
+	if got := s.status().Replicas[1].CopiedBytes; got != 4*tiny.Extent {
+		t.Errorf("%d bytes were copied, want four extents", got)
 	}
-	if away.disk.inspected != 4*tiny.Zone {
-		t.Errorf("%d bytes were compared, want four zones", away.disk.inspected)
+	if away.disk.inspected != 4*tiny.Region {
+		t.Errorf("%d bytes were compared, want four regions", away.disk.inspected)
 	}
 	s.model.checkIdentical()
 }
@@ -221,18 +221,18 @@ func TestFullBackends(t *testing.T) {
 	s := newScene(t, 2, 4)
 	s.must(block.Write, 0, blockSize)
 	s.nodes[0].disk.full = true
-	s.must(block.Write, tiny.Zone, blockSize)
+	s.must(block.Write, tiny.Region, blockSize)
 	s.must(block.Flush, 0, 0)
 	if got := s.members(); len(got) != 1 || got[0] != s.nodes[1] {
 		t.Fatalf("the set is %v", s.record.members)
 	}
 	s.nodes[1].disk.full = true
-	if err := s.wantError(block.Write, 2*tiny.Zone, blockSize); !errors.Is(err, block.ErrNoSpace) {
+	if err := s.wantError(block.Write, 2*tiny.Region, blockSize); !errors.Is(err, block.ErrNoSpace) {
 		t.Errorf("the error is %v", err)
 	}
 	s.must(block.Write, 0, blockSize)
 	s.must(block.Flush, 0, 0)
-	s.must(block.Read, tiny.Zone, blockSize)
+	s.must(block.Read, tiny.Region, blockSize)
 	s.nodes[0].disk.full, s.nodes[1].disk.full = false, false
 	s.await("the return", s.whole)
 }
@@ -240,12 +240,12 @@ func TestFullBackends(t *testing.T) {
 func TestRequestThatPanicsFailsAlone(t *testing.T) {
 	s := newScene(t, 1, 4)
 	s.must(block.Write, 0, blockSize)
-	s.nodes[0].disk.panicAt = tiny.Zone
+	s.nodes[0].disk.panicAt = tiny.Region
 	for _, op := range []block.Op{block.Read, block.Write} {
-		if err := s.wantError(op, tiny.Zone, blockSize); !strings.Contains(err.Error(), "panic") {
+		if err := s.wantError(op, tiny.Region, blockSize); !strings.Contains(err.Error(), "panic") {
 			t.Errorf("the error is %q", err)
 		}
-		s.must(block.Write, 2*tiny.Zone, blockSize)
+		s.must(block.Write, 2*tiny.Region, blockSize)
 		s.must(block.Flush, 0, 0)
 		s.must(block.Read, 0, blockSize)
 	}

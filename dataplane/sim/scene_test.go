@@ -16,13 +16,13 @@ type scene struct {
 	t *testing.T
 }
 
-// newScene returns a volume of some zones that is attached on the node with no replica.
-func newScene(t *testing.T, replicas int, zones int64) scene {
-	return newMixedScene(t, layout{disks: replicas}, zones)
+// newScene returns a volume of some regions that is attached on the node with no replica.
+func newScene(t *testing.T, replicas int, regions int64) scene {
+	return newMixedScene(t, layout{disks: replicas}, regions)
 }
 
-func newMixedScene(t *testing.T, l layout, zones int64) scene {
-	s := scene{newWorld(1, l, zones*tiny.Zone, tiny, nil), t}
+func newMixedScene(t *testing.T, l layout, regions int64) scene {
+	s := scene{newWorld(1, l, regions*tiny.Region, tiny, nil), t}
 	t.Cleanup(func() {
 		if s.stop(); s.failure != nil {
 			t.Error(s.failure)
@@ -51,8 +51,8 @@ func (s scene) must(op block.Op, offset, length int64) time.Duration {
 
 // fill writes the whole volume, and leaves it to be sealed.
 func (s scene) fill() {
-	for offset := int64(0); offset < s.size; offset += tiny.Zone {
-		s.must(block.Write, offset, tiny.Zone)
+	for offset := int64(0); offset < s.size; offset += tiny.Region {
+		s.must(block.Write, offset, tiny.Region)
 	}
 	s.pass(15 * time.Second)
 }

@@ -17,8 +17,8 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/geometry"
 )
 
-// The volume is tiny, so that requests and repairs collide. Its last zone and chunk are short.
-var tiny = geometry.Geometry{Chunk: 2 * geometry.BlockSize, Zone: 4 * geometry.BlockSize}
+// The volume is tiny, so that requests and repairs collide. Its last region and extent are short.
+var tiny = geometry.Geometry{Extent: 2 * geometry.BlockSize, Region: 4 * geometry.BlockSize}
 
 const (
 	tinySize = 19 * geometry.BlockSize
@@ -29,7 +29,7 @@ const (
 )
 
 // startClients keeps a few requests going on a device for as long as it lives,
-// even once it has been deposed. Zone 0 is only read.
+// even once it has been deposed. Region 0 is only read.
 func (s *schedule) startClients(d *device) {
 	clients, commit := 1+s.rand.IntN(5), 0
 	if s.oneIn(4) {
@@ -71,15 +71,15 @@ func (s *schedule) anyRequest(d *device) (op block.Op, offset, length int64) {
 	if op == block.Flush {
 		return op, 0, 0
 	}
-	unit, from, to := int64(geometry.BlockSize), s.geometry.Zone, d.size
+	unit, from, to := int64(geometry.BlockSize), s.geometry.Region, d.size
 	if s.oneIn(4) {
 		unit = sectorSize
 	}
 	if op == block.Read {
 		from = 0
 	} else if s.now/(30*time.Second)%2 == 0 {
-		// The other zones rest, and are sealed.
-		to = from + s.geometry.Zone
+		// The other regions rest, and are sealed.
+		to = from + s.geometry.Region
 	}
 	offset = from + s.rand.Int64N((to-from)/unit)*unit
 	return op, offset, min((1+s.rand.Int64N(5*geometry.BlockSize/unit))*unit, to-offset)
@@ -118,7 +118,7 @@ func run(seed uint64, rewinds bool, story io.Writer) *world {
 	d := w.attach(s.nodes[w.rand.IntN(len(w.nodes))])
 	w.until(settleLimit, w.whole)
 	d.engine.Use()
-	_ = w.do(block.Write, 0, tiny.Zone) // The model checks the outcome.
+	_ = w.do(block.Write, 0, tiny.Region) // The model checks the outcome.
 	w.model.used = w.do(block.Flush, 0, 0) == nil
 	w.pass(15 * time.Second)
 	s.startClients(d)
@@ -134,8 +134,8 @@ func run(seed uint64, rewinds bool, story io.Writer) *world {
 	}
 	s.endFaults()
 	s.settleRecord()
-	w.model.checkCuts()
-	w.copyCuts()
+	w.model.checkPoints()
+	w.copyPoints()
 	if w.verify(); l.buckets == 0 && len(w.members()) > 0 && w.failure == nil {
 		s.share()
 	}
@@ -149,7 +149,7 @@ func (s *schedule) nextFault() {
 	if s.device().gone {
 		s.takeOver()
 	}
-	s.model.checkCuts()
+	s.model.checkPoints()
 	s.inject()
 }
 
@@ -257,7 +257,7 @@ func playSchedules(t *testing.T, rewinds bool, everyday uint64) {
 		return
 	}
 	seeds := number(t, "SLUICE_SIM_SEEDS", everyday)
-	var reads, flushes, attaches, failures, deletions, lateCommits, seals, sharedReads, lateReads, cuts, cutReads, copies, growths int
+	var reads, flushes, attaches, failures, deletions, lateCommits, seals, sharedReads, lateReads, points, pointReads, copies, growths int
 	var restores, losses, forwards, forks int
 	for seed := uint64(1); seed <= seeds && failures < 5; seed++ {
 		w := run(seed, rewinds, nil)
@@ -267,7 +267,7 @@ func playSchedules(t *testing.T, rewinds bool, everyday uint64) {
 		}
 		reads, flushes, attaches = reads+w.model.checkedReads, flushes+w.model.flushes, attaches+len(w.devices)
 		seals, sharedReads, lateReads = seals+len(w.model.seals), sharedReads+w.model.sharedReads, lateReads+w.model.lateReads
-		cuts, cutReads, copies, growths = cuts+w.model.cutsTaken, cutReads+w.model.cutReads, copies+w.model.cutCopies, growths+w.model.growths
+		points, pointReads, copies, growths = points+w.model.pointsTaken, pointReads+w.model.pointReads, copies+w.model.pointCopies, growths+w.model.growths
 		restores, losses = restores+w.restores.count-w.restores.lost, losses+w.restores.lost
 		forwards, forks = forwards+w.restores.forwards, forks+len(w.restores.kept)
 		for _, n := range w.nodes {
@@ -279,14 +279,14 @@ func playSchedules(t *testing.T, rewinds bool, everyday uint64) {
 	t.Logf("%d schedules: %d reads checked, %d flushes, %d attaches; in buckets %d deletions and %d late commits",
 		seeds, reads, flushes, attaches, deletions, lateCommits)
 	t.Logf("%d seals, and %d reads by readers, of which %d came after a later writer", seals, sharedReads, lateReads)
-	t.Logf("%d cuts, read %d times after a power cut and copied %d times; %d growths", cuts, cutReads, copies, growths)
+	t.Logf("%d snapshot points, read %d times after a power cut and copied %d times; %d growths", points, pointReads, copies, growths)
 	t.Logf("the record went back %d times, was lost %d times and came forward %d times; %d forks were kept", restores, losses, forwards, forks)
 	if rewinds {
-		// No cut is recorded while the record is in doubt, which is about half the time.
-		cuts, copies = 2*cuts, 2*copies
+		// No snapshot point is recorded while the record is in doubt, which is about half the time.
+		points, copies = 2*points, 2*copies
 	}
 	if n := int(seeds); !t.Failed() && (reads < 30*n || flushes < 5*n || deletions < n || lateCommits < n/20 ||
-		seals < n || sharedReads < 30*n || lateReads < n || cuts < n/2 || copies < n/10 || growths < n/10 || rewinds && min(restores, losses, forwards) < n) {
+		seals < n || sharedReads < 30*n || lateReads < n || points < n/2 || copies < n/10 || growths < n/10 || rewinds && min(restores, losses, forwards) < n) {
 		t.Error("the schedules got too little I/O through to show anything")
 	}
 }

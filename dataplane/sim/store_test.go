@@ -30,18 +30,18 @@ type promise struct {
 }
 
 const (
-	trialZones = 3
-	// A zone's records take more than a sector, so a batch can tear.
-	trialZone = 48 * blockSize
+	trialRegions = 3
+	// A region's records take more than a sector, so a batch can tear.
+	trialRegion = 48 * blockSize
 )
 
 func (s *storeTrial) step() int { s.steps++; return s.steps }
 
-// change makes one in a zone that nothing else changes.
-func (s *storeTrial) change(d *store.Disk, zone int64) {
-	all := s.blocks[zone*trialZone/blockSize:][:trialZone/blockSize]
+// change makes one in a region that nothing else changes.
+func (s *storeTrial) change(d *store.Disk, region int64) {
+	all := s.blocks[region*trialRegion/blockSize:][:trialRegion/blockSize]
 	if s.oneIn(20) {
-		if d.Seal(zone*trialZone, geometry.Mark(s.rand.Uint64()|4)) == nil {
+		if d.Seal(region*trialRegion, geometry.Generation(s.rand.Uint64()|4)) == nil {
 			for i := range all {
 				all[i].sealed = true
 			}
@@ -56,7 +56,7 @@ func (s *storeTrial) change(d *store.Disk, zone int64) {
 		all[i].sealed = false
 	}
 	clear(all[first:][:count])
-	offset, length := zone*trialZone+int64(first)*blockSize, int64(count)*blockSize
+	offset, length := region*trialRegion+int64(first)*blockSize, int64(count)*blockSize
 	made := promise{health: geometry.Good}
 	var err error
 	switch s.rand.IntN(24) {
@@ -108,8 +108,8 @@ func (s *storeTrial) live() {
 		if err != nil || s.adopt(d) != nil {
 			return
 		}
-		for zone := range int64(trialZones) {
-			repeat(func() { s.change(d, zone) })
+		for region := range int64(trialRegions) {
+			repeat(func() { s.change(d, region) })
 		}
 		repeat(func() {
 			if began := s.step(); d.Flush() == nil {
@@ -132,7 +132,7 @@ func (s *storeTrial) live() {
 	}
 }
 
-// check cuts the power to a copy. With the journal lost too, only sealed zones are promised.
+// check cuts the power to a copy. With the journal lost too, only sealed regions are promised.
 func (s *storeTrial) check(journalLost bool) {
 	left := s.node.image.clone()
 	if left.cutPower(&s.clock); journalLost {
@@ -162,7 +162,7 @@ func (s *storeTrial) check(journalLost bool) {
 func TestFlushedChecksumsOutliveAnyCrash(t *testing.T) {
 	checked := 0
 	for seed := uint64(1); seed <= number(t, "SLUICE_SIM_SEEDS", 200)/2; seed++ {
-		w := newWorld(seed, layout{disks: 1}, trialZones*trialZone, geometry.Geometry{Chunk: blockSize, Zone: trialZone}, nil)
+		w := newWorld(seed, layout{disks: 1}, trialRegions*trialRegion, geometry.Geometry{Extent: blockSize, Region: trialRegion}, nil)
 		s := storeTrial{world: w, node: w.nodes[0], blocks: make([]promise, w.size/blockSize)}
 		s.node.image.limits = journalLimits[1]
 		for range 20 {

@@ -26,7 +26,7 @@ type world struct {
 
 	// nodes ends with one that has no replica.
 	nodes    []*node
-	cuts     map[[2]*node]int
+	severed  map[[2]*node]int
 	record   record
 	restores restores
 	// devices have each held an epoch, and readers none.
@@ -80,7 +80,7 @@ func (r *record) sealed() bool { return r.sealedEpoch == r.writeEpoch }
 type layout struct{ disks, buckets int }
 
 func newWorld(seed uint64, l layout, size int64, g geometry.Geometry, story io.Writer) *world {
-	w := &world{size: size, geometry: g, cuts: map[[2]*node]int{}, story: story}
+	w := &world{size: size, geometry: g, severed: map[[2]*node]int{}, story: story}
 	w.rand, w.now = rand.New(rand.NewPCG(seed, 0)), time.Second
 	w.model = newModel(w)
 	replicas := l.disks + l.buckets
@@ -126,7 +126,7 @@ func (w *world) settings(on *node) engine.Settings {
 }
 
 func (w *world) reaches(a, b *node) bool {
-	return b.powered && a.cutOff == 0 && b.cutOff == 0 && w.cuts[[2]*node{a, b}] == 0
+	return b.powered && a.cutOff == 0 && b.cutOff == 0 && w.severed[[2]*node{a, b}] == 0
 }
 
 func (w *world) reachesRecord(n *node) bool { return w.record.down == 0 && n.cutOff == 0 }

@@ -82,7 +82,7 @@ func (d *Disk) Inspect(offset int64, data []byte, health []geometry.Health) erro
 			health[i] = geometry.Good
 		case le.Uint32(sums.Bytes[i*sumSize:]) == spoiltSum:
 			health[i] = geometry.Spoilt
-		case d.zones[at/d.meta.zone].mayBeTorn.Load():
+		case d.regions[at/d.meta.region].mayBeTorn.Load():
 			health[i] = geometry.Torn
 		default:
 			health[i] = geometry.Damaged

@@ -27,9 +27,9 @@ type File interface {
 type Files struct {
 	Meta, Sums, Data File
 	Journal          Journal
-	// Cuts is nil for a replica that is to keep none.
-	Cuts       CutFolder
-	Neighbours *Neighbours
+	// SnapshotPoints is nil for a replica that is to keep none.
+	SnapshotPoints SnapshotPointFolder
+	Neighbours     *Neighbours
 
 	direct directFiles
 }
@@ -44,28 +44,28 @@ func (f Files) Close() (err error) {
 
 // Info describes an open replica.
 type Info struct {
-	ID    ID
-	Epoch uint64
-	Size  int64
-	Zone  int64
+	ID     ID
+	Epoch  uint64
+	Size   int64
+	Region int64
 }
 
-// Disk is an open replica, a replica.SharedStore and a replica.CutStore.
+// Disk is an open replica, a replica.SharedStore and a replica.SnapshotPointStore.
 type Disk struct {
-	files Files
-	meta  meta
-	zones []zone
-	cuts  cutSet
+	files   Files
+	meta    meta
+	regions []region
+	points  pointSet
 
-	// state is replaced whole. The intents' lock is held for that, and guards copies and format.
+	// state is replaced whole. The lock of dirtyBits is held for that, and guards copies and format.
 	state  atomic.Pointer[state]
 	copies copies
 	format uint32
 
 	newLock func() sync.Locker
 
-	intents intents
-	journal journal
+	dirtyBits dirtyBits
+	journal   journal
 
 	// flushLock makes sure that nobody is told of a later sync's success before
 	// an earlier one's failure is known.
@@ -78,10 +78,10 @@ type Disk struct {
 	broken atomic.Pointer[error]
 }
 
-type zone struct {
-	// mark turns Dirty only once that is durable.
-	mark atomic.Uint64
-	// needsFlush is the first flush that covers the zone's last write.
+type region struct {
+	// generation turns Dirty only once that is durable.
+	generation atomic.Uint64
+	// needsFlush is the first flush that covers the region's last write.
 	needsFlush atomic.Uint64
 	// mayBeTorn is set if a write here may have been cut short.
 	mayBeTorn atomic.Bool
@@ -98,25 +98,25 @@ func Open(files Files, newLock func() sync.Locker) (*Disk, error) {
 	if err != nil {
 		return nil, err
 	}
-	table := make([]byte, m.zones()*markSize)
-	if err := files.Meta.ReadAt(table, marksOffset); err != nil {
+	table := make([]byte, m.regions()*generationSize)
+	if err := files.Meta.ReadAt(table, generationsOffset); err != nil {
 		return nil, err
 	}
-	d := &Disk{files: files, meta: m.meta, copies: m.copies, format: m.format, zones: make([]zone, m.zones()), flushLock: newLock()}
+	d := &Disk{files: files, meta: m.meta, copies: m.copies, format: m.format, regions: make([]region, m.regions()), flushLock: newLock()}
 	d.state.Store(&m.state)
-	d.newLock, d.cuts.changing = newLock, newLock()
-	d.intents.lock, d.intents.timed = newLock(), files.direct.queue != nil
-	for i := range d.zones {
-		mark := le.Uint64(table[i*markSize:])
-		d.zones[i].mark.Store(mark)
-		d.zones[i].needsFlush.Store(1)
-		d.zones[i].mayBeTorn.Store(geometry.Mark(mark) == geometry.Dirty)
+	d.newLock, d.points.changing = newLock, newLock()
+	d.dirtyBits.lock, d.dirtyBits.timed = newLock(), files.direct.queue != nil
+	for i := range d.regions {
+		generation := le.Uint64(table[i*generationSize:])
+		d.regions[i].generation.Store(generation)
+		d.regions[i].needsFlush.Store(1)
+		d.regions[i].mayBeTorn.Store(geometry.Generation(generation) == geometry.Dirty)
 	}
-	if err = d.openCuts(); err == nil {
+	if err = d.openPoints(); err == nil {
 		err = d.openJournal()
 	}
 	if err != nil {
-		d.closeCuts()
+		d.closePoints()
 		return nil, err
 	}
 	files.Neighbours.set(d, true)
@@ -125,7 +125,7 @@ func Open(files Files, newLock func() sync.Locker) (*Disk, error) {
 
 // Info describes the replica.
 func (d *Disk) Info() Info {
-	return Info{ID: d.meta.id, Epoch: d.state.Load().Epoch, Size: d.meta.size, Zone: d.meta.zone}
+	return Info{ID: d.meta.id, Epoch: d.state.Load().Epoch, Size: d.meta.size, Region: d.meta.region}
 }
 
 // Check reads the metadata again, and fails if the replica must be closed.
@@ -194,29 +194,29 @@ func (d *Disk) Confirm() error {
 	return d.meta.checkSizes(d.files)
 }
 
-// Marks returns every zone's mark.
-func (d *Disk) Marks() []geometry.Mark {
-	marks := make([]geometry.Mark, len(d.zones))
-	for i := range marks {
-		marks[i] = geometry.Mark(d.zones[i].mark.Load())
+// Generations returns every region's generation.
+func (d *Disk) Generations() []geometry.Generation {
+	generations := make([]geometry.Generation, len(d.regions))
+	for i := range generations {
+		generations[i] = geometry.Generation(d.regions[i].generation.Load())
 	}
-	return marks
+	return generations
 }
 
-// Seal names the present contents of the zone at offset. The mark need not be
+// Seal names the present contents of the region at offset. The generation need not be
 // durable, since a crash that loses it leaves an earlier one that is as true.
-func (d *Disk) Seal(offset int64, mark geometry.Mark) error {
-	index := offset / d.meta.zone
-	z := &d.zones[index]
-	// Only Dirty zones depend on the journal, so a replica that was detached in good order has no need of it.
+func (d *Disk) Seal(offset int64, generation geometry.Generation) error {
+	index := offset / d.meta.region
+	z := &d.regions[index]
+	// Only Dirty regions depend on the journal, so a replica that was detached in good order has no need of it.
 	if err := d.settle(z.needsFlush.Load()); err != nil {
 		return err
 	}
 	d.journal.rest()
-	if err := d.writeMark(index, mark); err != nil {
+	if err := d.writeGeneration(index, generation); err != nil {
 		return d.fail(err)
 	}
-	z.mark.Store(uint64(mark))
+	z.generation.Store(uint64(generation))
 	z.mayBeTorn.Store(false)
 	return nil
 }
@@ -224,12 +224,12 @@ func (d *Disk) Seal(offset int64, mark geometry.Mark) error {
 // Close closes the files. It does not flush.
 func (d *Disk) Close() error {
 	d.files.Neighbours.set(d, false)
-	d.closeCuts()
+	d.closePoints()
 	return d.files.Close()
 }
 
-// intend comes ahead of a change to a range. It has the cuts save what is there,
-// and marks its zones Dirty, durably. Zeroing changes nothing in a Blank zone.
+// intend comes ahead of a change to a range. It has the snapshot points save what is there,
+// and marks its regions Dirty, durably. Zeroing changes nothing in a Blank region.
 func (d *Disk) intend(offset, length int64, zeroing bool) error {
 	if err := d.failure(); err != nil {
 		return err
@@ -237,38 +237,38 @@ func (d *Disk) intend(offset, length int64, zeroing bool) error {
 	if err := d.preserve(offset, length); err != nil {
 		return err
 	}
-	first, end := geometry.Span(offset, length, d.meta.zone)
-	d.intents.changes.Add(1)
+	first, end := geometry.Span(offset, length, d.meta.region)
+	d.dirtyBits.changes.Add(1)
 	var ticket uint64
 	var room [2]int64
 	changed := room[:0]
 	for i := first; i < end; i++ {
-		mark := geometry.Mark(d.zones[i].mark.Load())
-		if mark == geometry.Dirty || zeroing && mark == geometry.Blank {
+		generation := geometry.Generation(d.regions[i].generation.Load())
+		if generation == geometry.Dirty || zeroing && generation == geometry.Blank {
 			continue
 		}
-		if err := d.writeMark(i, geometry.Dirty); err != nil {
+		if err := d.writeGeneration(i, geometry.Dirty); err != nil {
 			return err
 		}
-		ticket, changed = d.intents.written.Add(1), append(changed, i)
+		ticket, changed = d.dirtyBits.written.Add(1), append(changed, i)
 	}
 	if len(changed) == 0 {
 		return nil
 	}
-	if err := d.intents.await(ticket, func() error { return d.sync(d.files.Meta) }); err != nil {
+	if err := d.dirtyBits.await(ticket, func() error { return d.sync(d.files.Meta) }); err != nil {
 		return err
 	}
 	for _, i := range changed {
-		d.zones[i].mark.Store(uint64(geometry.Dirty))
+		d.regions[i].generation.Store(uint64(geometry.Dirty))
 	}
 	return nil
 }
 
 // finish records that a change to a range has ended, and passes its error on.
 func (d *Disk) finish(offset, length int64, err error) error {
-	first, end := geometry.Span(offset, length, d.meta.zone)
+	first, end := geometry.Span(offset, length, d.meta.region)
 	for i := first; i < end; i++ {
-		z := &d.zones[i]
+		z := &d.regions[i]
 		for {
 			was, next := z.needsFlush.Load(), d.flushesBegun.Load()+1
 			if was >= next || z.needsFlush.CompareAndSwap(was, next) {
@@ -282,8 +282,8 @@ func (d *Disk) finish(offset, length int64, err error) error {
 	return err
 }
 
-func (d *Disk) writeMark(index int64, mark geometry.Mark) error {
-	return d.files.Meta.WriteAt(le.AppendUint64(nil, uint64(mark)), marksOffset+index*markSize)
+func (d *Disk) writeGeneration(index int64, generation geometry.Generation) error {
+	return d.files.Meta.WriteAt(le.AppendUint64(nil, uint64(generation)), generationsOffset+index*generationSize)
 }
 
 func (d *Disk) sync(f File) error {

@@ -2,7 +2,7 @@
 //
 // # Format, version 2
 //
-// A replica is a folder of three files, a journal, and a file for each cut. Numbers are
+// A replica is a folder of three files, a journal, and a file for each snapshot point. Numbers are
 // little-endian, and every checksum is CRC-32C.
 //
 // data.img is the volume, byte for byte, as a sparse file.
@@ -11,13 +11,13 @@
 // XOR the checksum of a block of zeros. So a hole's entry is zero. An entry of
 // "LOST" that does not match its block records that the block is lost.
 //
-// meta has a header, two copies of the state, and the marks:
+// meta has a header, two copies of the state, and the generations:
 //
 //	offset  size
 //	     0     8  magic, "SLUICERP"
 //	     8     4  format version
 //	    12     4  block size, 4096
-//	    16     8  zone size
+//	    16     8  region size
 //	    24    16  replica ID
 //	    40     4  checksum of bytes 0 to 39
 //
@@ -31,10 +31,10 @@
 //	           4  checksum of bytes 4096 to 4119, and of all from 4124 on
 //	  8192        the same again
 //
-//	 12288    8n  one geometry.Mark for each zone
+//	 12288    8n  one geometry.Generation for each region
 //
 // The copies of the state are written one after the other, so a power cut tears
-// at most one, and the valid one with the higher sequence counts. A mark needs no
+// at most one, and the valid one with the higher sequence counts. A generation needs no
 // checksum: a damaged one equals no other replica's, which only costs a comparison.
 //
 // The memory is a series of fields. A number is an unsigned varint, a text is its
@@ -62,27 +62,27 @@
 //
 // The series ends at a batch that fails its checksum, or has another run than
 // the first. Opening the replica applies the records in order, syncs sums, and then
-// empties the journal by zeroing its start. It is emptied too before a zone that it names is
+// empties the journal by zeroing its start. It is emptied too before a region that it names is
 // sealed, and before a block is recorded as lost.
 //
-// cut-NAME keeps the volume as it was at one moment, by holding the old contents
-// of each grain that has been changed since. It is sparse. Each part after the
-// zones starts on a multiple of 4096.
+// cut-NAME is a snapshot point: the volume as it was at one moment. It holds the old contents
+// of each copy-on-write chunk that has been changed since. It is sparse. Each part
+// after the regions starts on a multiple of 4096.
 //
 //	 0     8  magic, "SLUICECT"
 //	 8     4  format version
-//	12     4  grain size, 65536
+//	12     4  chunk size, 65536
 //	16     8  volume size at that moment
-//	24     8  zone size
+//	24     8  region size
 //	32    16  replica ID
-//	48     4  checksum of bytes 0 to 47 and of the zones
-//	52     n  a byte for each zone: 1 if it held only zeros, and nothing is saved there
-//	          a byte for each grain: 0 it is still in data.img, 0xa5 saved, 0x5a it held zeros
-//	          the saved grains' checksums, laid out as in sums
-//	          the saved grains, laid out as in data.img
+//	48     4  checksum of bytes 0 to 47 and of the regions
+//	52     n  a byte for each region: 1 if it held only zeros, and nothing is saved there
+//	          a byte for each chunk: 0 it is still in data.img, 0xa5 saved, 0x5a it held zeros
+//	          the saved chunks' checksums, laid out as in sums
+//	          the saved chunks, laid out as in data.img
 //
-// A grain is durable there before its byte is written, and that before data.img
-// changes. A cut that cannot be kept so is first removed, durably.
+// A chunk is durable there before its byte is written, and that before data.img
+// changes. A snapshot point that cannot be kept so is first removed, durably.
 //
 // A reader refuses a later version. Anything that an older reader must not
 // ignore raises the version.
@@ -91,7 +91,7 @@
 //
 // Data and checksums are durable together at each flush. Between flushes a
 // crash, of the machine or of the process, can leave them out of step, but only
-// in zones that are marked Dirty. A mismatch in a zone that was Dirty when the
+// in regions that are marked Dirty. A mismatch in a region that was Dirty when the
 // replica was opened is reported as Torn, and any other as Damaged. The engine
 // decides what to do about each.
 package store

@@ -31,7 +31,7 @@ func Create(folder string, size int64) error {
 	if err == nil {
 		var id ID
 		_, _ = rand.Read(id[:]) // It never fails.
-		err = errors.Join(Format(files, id, size, geometry.Standard.Zone), files.Close(), SyncFolder(draft))
+		err = errors.Join(Format(files, id, size, geometry.Standard.Region), files.Close(), SyncFolder(draft))
 	}
 	if err == nil {
 		err = os.Rename(draft, folder)
@@ -92,7 +92,7 @@ func openFiles(folder string, flags int) (Files, error) {
 	if err != nil {
 		return Files{}, errors.Join(err, meta.Close(), sums.Close())
 	}
-	files := Files{Meta: meta, Sums: sums, Data: data, Cuts: cutFolder(folder)}
+	files := Files{Meta: meta, Sums: sums, Data: data, SnapshotPoints: pointFolder(folder)}
 	all := []*osFile{meta, sums, data}
 	if journal, err := openFile(filepath.Join(folder, "journal"), flags); err == nil {
 		files.Journal, all = Journal{journal, standardJournal}, append(all, journal)

@@ -13,13 +13,13 @@ func (d *Disk) Grow(size int64) error {
 	if size <= d.meta.size {
 		return nil
 	}
-	if err := checkVolumeSize(size, d.meta.zone); err != nil {
+	if err := checkVolumeSize(size, d.meta.region); err != nil {
 		return err
 	}
-	had, zones := d.meta.zones(), geometry.Count(size, d.meta.zone)
-	blank := bytes.Repeat(le.AppendUint64(nil, uint64(geometry.Blank)), int(zones-had))
+	had, regions := d.meta.regions(), geometry.Count(size, d.meta.region)
+	blank := bytes.Repeat(le.AppendUint64(nil, uint64(geometry.Blank)), int(regions-had))
 	extend := func(allocate bool) error {
-		return errors.Join(d.files.Meta.WriteAt(blank, marksOffset+had*markSize), d.files.Data.Grow(size, false), d.files.Sums.Grow(sumsSize(size), allocate))
+		return errors.Join(d.files.Meta.WriteAt(blank, generationsOffset+had*generationSize), d.files.Data.Grow(size, false), d.files.Sums.Grow(sumsSize(size), allocate))
 	}
 	err := extend(true)
 	if isFull(err) {
@@ -37,9 +37,9 @@ func (d *Disk) Grow(size int64) error {
 		return err
 	}
 	d.meta.size = size
-	d.zones = append(d.zones, make([]zone, zones-had)...)
-	for i := had; i < zones; i++ {
-		d.zones[i].mark.Store(uint64(geometry.Blank))
+	d.regions = append(d.regions, make([]region, regions-had)...)
+	for i := had; i < regions; i++ {
+		d.regions[i].generation.Store(uint64(geometry.Blank))
 	}
 	return nil
 }

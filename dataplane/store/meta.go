@@ -14,13 +14,13 @@ const (
 	magic   = "SLUICERP"
 	version = 2
 
-	headerSize  = 44
-	marksOffset = 12288
-	markSize    = 8
-	sumSize     = 4
+	headerSize        = 44
+	generationsOffset = 12288
+	generationSize    = 8
+	sumSize           = 4
 
-	// maxZones bounds what a damaged header can make Open allocate.
-	maxZones = 1 << 20
+	// maxRegions bounds what a damaged header can make Open allocate.
+	maxRegions = 1 << 20
 )
 
 var (
@@ -42,8 +42,8 @@ type ID [16]byte
 func (id ID) String() string { return hex.EncodeToString(id[:]) }
 
 type header struct {
-	zone int64
-	id   ID
+	region int64
+	id     ID
 }
 
 func unusable(reason string) error { return fmt.Errorf("%w: %s", ErrUnusable, reason) }
@@ -58,12 +58,12 @@ func endsInChecksum(b []byte) bool {
 func (h header) encode() []byte {
 	b := le.AppendUint32([]byte(magic), version)
 	b = le.AppendUint32(b, geometry.BlockSize)
-	b = le.AppendUint64(b, uint64(h.zone))
+	b = le.AppendUint64(b, uint64(h.region))
 	return appendChecksum(append(b, h.id[:]...))
 }
 
 func decodeHeader(b []byte) (header, error) {
-	h := header{zone: int64(le.Uint64(b[16:])), id: ID(b[24:40])}
+	h := header{region: int64(le.Uint64(b[16:])), id: ID(b[24:40])}
 	switch v := le.Uint32(b[8:]); {
 	case string(b[:8]) != magic:
 		return header{}, unusable("meta does not start with Sluice's magic number")
@@ -72,7 +72,7 @@ func decodeHeader(b []byte) (header, error) {
 	case !endsInChecksum(b[:headerSize]):
 		return header{}, unusable("meta's header fails its checksum")
 	case v == 0, le.Uint32(b[12:]) != geometry.BlockSize,
-		h.zone <= 0, h.zone > geometry.MaxVolumeSize, h.zone%geometry.BlockSize != 0:
+		h.region <= 0, h.region > geometry.MaxVolumeSize, h.region%geometry.BlockSize != 0:
 		return header{}, unusable("meta's header holds impossible values")
 	}
 	return h, nil
@@ -84,7 +84,7 @@ type meta struct {
 	size int64
 }
 
-// storedMeta is everything in the meta file but the marks.
+// storedMeta is everything in the meta file but the generations.
 type storedMeta struct {
 	meta
 	state  state
@@ -92,16 +92,16 @@ type storedMeta struct {
 	format uint32
 }
 
-func (m meta) zones() int64 { return geometry.Count(m.size, m.zone) }
+func (m meta) regions() int64 { return geometry.Count(m.size, m.region) }
 
 func sumsSize(size int64) int64 { return size / geometry.BlockSize * sumSize }
 
 // readMeta reads the meta file and checks the files' sizes against it.
 func readMeta(files Files) (storedMeta, error) {
-	if err := checkSize("meta", files.Meta, marksOffset); err != nil {
+	if err := checkSize("meta", files.Meta, generationsOffset); err != nil {
 		return storedMeta{}, err
 	}
-	b := make([]byte, marksOffset)
+	b := make([]byte, generationsOffset)
 	if err := files.Meta.ReadAt(b, 0); err != nil {
 		return storedMeta{}, err
 	}
@@ -121,14 +121,14 @@ func readMeta(files Files) (storedMeta, error) {
 	default:
 		return storedMeta{}, unusable("both copies of the epoch in meta fail their checksums")
 	}
-	if m.size = m.state.size; m.zones() > maxZones {
-		return storedMeta{}, unusable("meta describes too many zones")
+	if m.size = m.state.size; m.regions() > maxRegions {
+		return storedMeta{}, unusable("meta describes too many regions")
 	}
 	return m, m.checkSizes(files)
 }
 
 func (m meta) checkSizes(files Files) error {
-	if err := checkSize("meta", files.Meta, marksOffset+m.zones()*markSize); err != nil {
+	if err := checkSize("meta", files.Meta, generationsOffset+m.regions()*generationSize); err != nil {
 		return err
 	}
 	if err := checkSize("sums", files.Sums, sumsSize(m.size)); err != nil {
@@ -145,28 +145,28 @@ func checkSize(name string, f File, want int64) error {
 	return err
 }
 
-func checkVolumeSize(size, zone int64) error {
-	if !saneSize(size) || geometry.Count(size, zone) > maxZones {
+func checkVolumeSize(size, region int64) error {
+	if !saneSize(size) || geometry.Count(size, region) > maxRegions {
 		return fmt.Errorf("a replica cannot have %d bytes: its size is a multiple of 4 KiB, up to 16 TiB", size)
 	}
 	return nil
 }
 
 // Format makes a blank replica in files that are empty.
-func Format(files Files, id ID, size, zone int64) error {
-	m := meta{header: header{zone: zone, id: id}, size: size}
-	if err := checkVolumeSize(size, zone); err != nil {
+func Format(files Files, id ID, size, region int64) error {
+	m := meta{header: header{region: region, id: id}, size: size}
+	if err := checkVolumeSize(size, region); err != nil {
 		return err
 	}
-	b := make([]byte, marksOffset)
+	b := make([]byte, generationsOffset)
 	copy(b, m.encode())
 	for _, offset := range stateOffsets {
 		copy(b[offset:], state{size: size}.encode())
 	}
-	for range m.zones() {
+	for range m.regions() {
 		b = le.AppendUint64(b, uint64(geometry.Blank))
 	}
-	// Checksums and marks have their room from the start, so that a full
+	// Checksums and generations have their room from the start, so that a full
 	// filesystem can only ever refuse data.
 	return errors.Join(
 		files.Data.Grow(size, false), files.Sums.Grow(sumsSize(size), true), files.Meta.WriteAt(b, 0),

@@ -49,16 +49,16 @@ func OpenReadOnly(folder string) (_ *ReadOnly, err error) {
 	if err != nil {
 		return nil, err
 	}
-	table := make([]byte, m.zones()*markSize)
-	if err := meta.ReadAt(table, marksOffset); err != nil {
+	table := make([]byte, m.regions()*generationSize)
+	if err := meta.ReadAt(table, generationsOffset); err != nil {
 		return nil, err
 	}
-	r.disk = &Disk{files: files, meta: m.meta, zones: make([]zone, m.zones())}
+	r.disk = &Disk{files: files, meta: m.meta, regions: make([]region, m.regions())}
 	r.disk.state.Store(&m.state)
-	for i := range r.disk.zones {
-		mark := le.Uint64(table[i*markSize:])
-		r.disk.zones[i].mark.Store(mark)
-		r.disk.zones[i].mayBeTorn.Store(geometry.Mark(mark) == geometry.Dirty)
+	for i := range r.disk.regions {
+		generation := le.Uint64(table[i*generationSize:])
+		r.disk.regions[i].generation.Store(generation)
+		r.disk.regions[i].mayBeTorn.Store(geometry.Generation(generation) == geometry.Dirty)
 	}
 	if err := checkSize("data.img", r.data.osFile, m.size); err != nil {
 		r.Notes = append(r.Notes, err.Error())
@@ -99,8 +99,8 @@ func (r *ReadOnly) Info() Info { return r.disk.Info() }
 // Memory is what it remembers of its volume.
 func (r *ReadOnly) Memory() Memory { return r.disk.Memory() }
 
-// Marks returns every zone's mark.
-func (r *ReadOnly) Marks() []geometry.Mark { return r.disk.Marks() }
+// Generations returns every region's generation.
+func (r *ReadOnly) Generations() []geometry.Generation { return r.disk.Generations() }
 
 // Inspect is that of a Disk.
 func (r *ReadOnly) Inspect(offset int64, data []byte, health []geometry.Health) error {
@@ -121,7 +121,7 @@ func (r *ReadOnly) Empty(offset, length int64) bool {
 func (r *ReadOnly) Close() error { return r.disk.files.Close() }
 
 // Version differs once a replica's folder holds another replica, another epoch or other
-// data. It works on one that is damaged, too. Only a write to a Dirty zone, in the very
+// data. It works on one that is damaged, too. Only a write to a Dirty region, in the very
 // tick of the filesystem's clock that saw the last write, may leave it as it is.
 func Version(folder string) (string, error) {
 	sum := sha256.New()
@@ -138,7 +138,7 @@ func Version(folder string) (string, error) {
 	}
 	if meta, err := openToRead(filepath.Join(folder, "meta")); err == nil {
 		// What cannot be read is the same each time.
-		_, _ = io.CopyN(sum, meta.file, 2*maxZones*markSize)
+		_, _ = io.CopyN(sum, meta.file, 2*maxRegions*generationSize)
 		_ = meta.Close()
 	}
 	return fmt.Sprintf("%x", sum.Sum(nil)[:16]), nil

@@ -8,8 +8,8 @@ import (
 	"syscall"
 )
 
-// Neighbours are the open replicas on one filesystem. A cut's space is not booked,
-// so all their cuts give way when any of them finds it full. Nil stands for none.
+// Neighbours are the open replicas on one filesystem. A snapshot point's space is not booked,
+// so all their snapshot points give way when any of them finds it full. Nil stands for none.
 type Neighbours struct {
 	mu    sync.Mutex
 	disks map[*Disk]struct{}
@@ -51,10 +51,10 @@ func (n *Neighbours) including(d *Disk) []*Disk {
 
 func isFull(err error) bool { return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) }
 
-// makeRoom returns once the cuts on the filesystem are gone, also those that another call was removing.
+// makeRoom returns once the snapshot points on the filesystem are gone, also those that another call was removing.
 func (d *Disk) makeRoom(cause error) {
 	for _, other := range d.files.Neighbours.including(d) {
-		for _, c := range other.cuts.all() {
+		for _, c := range other.points.all() {
 			_ = other.drop(c, cause) // That fails the other replica, and frees nothing.
 		}
 	}

@@ -86,8 +86,8 @@ func (d *Disk) Remember(m Memory) error { return d.saveState(func(s *state) { s.
 
 func (d *Disk) saveState(change func(*state)) error {
 	// The kernel reports a failed sync only once, so those of meta take turns.
-	d.intents.lock.Lock()
-	defer d.intents.lock.Unlock()
+	d.dirtyBits.lock.Lock()
+	defer d.dirtyBits.lock.Unlock()
 	was := *d.state.Load()
 	next := was
 	if change(&next); next.equal(was) && d.copies.doubled {

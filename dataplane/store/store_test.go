@@ -92,8 +92,8 @@ func TestDiskIsAPlainImage(t *testing.T) {
 	}
 }
 
-func TestZeroGivesSpaceBackAndLeavesBlankZonesBlank(t *testing.T) {
-	size := 2 * geometry.Standard.Zone
+func TestZeroGivesSpaceBackAndLeavesBlankRegionsBlank(t *testing.T) {
+	size := 2 * geometry.Standard.Region
 	folder, d := create(t, size)
 	must(t, d.Write(0, bytes.Repeat([]byte{1}, 1<<20)))
 	must(t, d.Zero(0, size))
@@ -101,29 +101,29 @@ func TestZeroGivesSpaceBackAndLeavesBlankZonesBlank(t *testing.T) {
 	if must(t, syscall.Stat(filepath.Join(folder, "data.img"), &stat)); stat.Blocks*512 > blockSize {
 		t.Errorf("the image takes %d bytes", stat.Blocks*512)
 	}
-	if got := d.Marks(); !slices.Equal(got, []geometry.Mark{geometry.Dirty, geometry.Blank}) {
-		t.Errorf("the marks are %v", got)
+	if got := d.Generations(); !slices.Equal(got, []geometry.Generation{geometry.Dirty, geometry.Blank}) {
+		t.Errorf("the generations are %v", got)
 	}
 }
 
 func TestMismatchIsTornOnlyWhereAWriteMayHaveBeenCutShort(t *testing.T) {
-	zone := geometry.Standard.Zone
-	folder, d := create(t, 2*zone)
-	for _, offset := range []int64{0, zone} {
+	region := geometry.Standard.Region
+	folder, d := create(t, 2*region)
+	for _, offset := range []int64{0, region} {
 		must(t, d.Write(offset, bytes.Repeat([]byte{7}, blockSize)))
 	}
-	must(t, d.Seal(zone, 99))
-	edit(t, filepath.Join(folder, "sums"), flip(0, int(sumsSize(zone))))
+	must(t, d.Seal(region, 99))
+	edit(t, filepath.Join(folder, "sums"), flip(0, int(sumsSize(region))))
 	if _, err := d.Read(0, 512); !errors.Is(err, ErrBadBlock) || healthAt(t, d, 0) != geometry.Damaged {
 		t.Errorf("while open: %v, health %d", err, healthAt(t, d, 0))
 	}
 	must(t, d.Close())
 	d = open(t, folder)
-	if healthAt(t, d, 0) != geometry.Torn || healthAt(t, d, zone) != geometry.Damaged {
-		t.Errorf("after a restart the dirty zone has health %d and the sealed one %d", healthAt(t, d, 0), healthAt(t, d, zone))
+	if healthAt(t, d, 0) != geometry.Torn || healthAt(t, d, region) != geometry.Damaged {
+		t.Errorf("after a restart the dirty region has health %d and the sealed one %d", healthAt(t, d, 0), healthAt(t, d, region))
 	}
-	must(t, d.Write(zone, make([]byte, 512)))
-	if healthAt(t, d, zone) != geometry.Damaged {
+	must(t, d.Write(region, make([]byte, 512)))
+	if healthAt(t, d, region) != geometry.Damaged {
 		t.Error("writing one sector made a damaged block good")
 	}
 	must(t, errors.Join(d.Spoil(0, blockSize), d.Write(0, make([]byte, 512))))
@@ -133,20 +133,20 @@ func TestMismatchIsTornOnlyWhereAWriteMayHaveBeenCutShort(t *testing.T) {
 }
 
 func TestBadMetadataIsRefusedAndLeftAlone(t *testing.T) {
-	cut := func(n int) func([]byte) []byte { return func(b []byte) []byte { return b[:n] } }
+	truncate := func(n int) func([]byte) []byte { return func(b []byte) []byte { return b[:n] } }
 	for name, c := range map[string]struct {
 		file   string
 		change func([]byte) []byte
 		want   string
 	}{
-		"empty":           {"meta", cut(0), "meta is truncated"},
-		"without marks":   {"meta", cut(marksOffset), "meta is truncated"},
-		"another file":    {"meta", flip(0), "magic number"},
-		"a changed ID":    {"meta", flip(30), "fails its checksum"},
-		"a later version": {"meta", func(b []byte) []byte { b[8] = version + 1; return b }, "upgrade Sluice"},
-		"no epoch":        {"meta", flip(4096, 8192), "both copies"},
-		"short sums":      {"sums", cut(4), "sums is truncated"},
-		"a short image":   {"data.img", cut(blockSize), "data.img is truncated"},
+		"empty":               {"meta", truncate(0), "meta is truncated"},
+		"without generations": {"meta", truncate(generationsOffset), "meta is truncated"},
+		"another file":        {"meta", flip(0), "magic number"},
+		"a changed ID":        {"meta", flip(30), "fails its checksum"},
+		"a later version":     {"meta", func(b []byte) []byte { b[8] = version + 1; return b }, "upgrade Sluice"},
+		"no epoch":            {"meta", flip(4096, 8192), "both copies"},
+		"short sums":          {"sums", truncate(4), "sums is truncated"},
+		"a short image":       {"data.img", truncate(blockSize), "data.img is truncated"},
 	} {
 		t.Run(name, func(t *testing.T) {
 			folder, d := create(t, 4*blockSize)
@@ -230,14 +230,14 @@ func unpack(t *testing.T, fixture string) (folder string) {
 }
 
 // The fixture is a replica of 17 MiB at epoch 5 and write epoch 3. Each of its two
-// zones starts with a block of text, and only the first is sealed.
+// regions starts with a block of text, and only the first is sealed.
 func TestVersion1Opens(t *testing.T) {
 	d := open(t, unpack(t, "v1"))
-	if want := (Info{ID: ID([]byte("sixteen bytes id")), Epoch: 5, Size: 17 << 20, Zone: 16 << 20}); d.Info() != want || d.WriteEpoch() != 3 {
+	if want := (Info{ID: ID([]byte("sixteen bytes id")), Epoch: 5, Size: 17 << 20, Region: 16 << 20}); d.Info() != want || d.WriteEpoch() != 3 {
 		t.Errorf("got %+v at write epoch %d", d.Info(), d.WriteEpoch())
 	}
-	if got := d.Marks(); !slices.Equal(got, []geometry.Mark{0x1234, geometry.Dirty}) {
-		t.Errorf("the marks are %v", got)
+	if got := d.Generations(); !slices.Equal(got, []geometry.Generation{0x1234, geometry.Dirty}) {
+		t.Errorf("the generations are %v", got)
 	}
 	for _, offset := range []int64{0, 16 << 20} {
 		got, err := d.Read(offset, 2*blockSize)
@@ -273,7 +273,7 @@ func FuzzMeta(f *testing.F) {
 			return
 		}
 		defer func() { must(t, d.Close()) }()
-		if _, err := d.Read(d.Info().Size-512, 512); err != nil || len(d.Marks()) == 0 {
+		if _, err := d.Read(d.Info().Size-512, 512); err != nil || len(d.Generations()) == 0 {
 			t.Fatalf("%+v opens and cannot be read: %v", d.Info(), err)
 		}
 	})

@@ -17,7 +17,7 @@ const (
 
 	maxRequestPayload = block.MaxTransfer
 	maxReplyPayload   = block.MaxTransfer + block.MaxTransfer/geometry.BlockSize
-	// maxWelcome has room for the marks of the largest volume.
+	// maxWelcome has room for the generations of the largest volume.
 	maxWelcome = 9 << 20
 )
 
@@ -29,7 +29,7 @@ func appendRequestHeader(b []byte, r *Request) []byte {
 	b = le.AppendUint32(b, uint32(r.Tag))
 	b = le.AppendUint32(b, uint32(r.Length))
 	b = le.AppendUint64(b, uint64(r.Offset))
-	return le.AppendUint64(b, uint64(r.Mark))
+	return le.AppendUint64(b, uint64(r.Generation))
 }
 
 func appendReplyHeader(b []byte, r *Reply) []byte {
@@ -56,7 +56,7 @@ func (f *frameReader) request() (Request, error) {
 	r := Request{
 		Op: Op(h[0]), Flags: Flags(h[1]), Tag: Tag(le.Uint32(h[8:])),
 		Pressure: scheduler.Pressure{Floor: scheduler.Level(h[2]), Latency: scheduler.Level(h[3])},
-		Length:   int64(le.Uint32(h[12:])), Offset: int64(le.Uint64(h[16:])), Mark: geometry.Mark(le.Uint64(h[24:])),
+		Length:   int64(le.Uint32(h[12:])), Offset: int64(le.Uint64(h[16:])), Generation: geometry.Generation(le.Uint64(h[24:])),
 	}
 	var err error
 	if r.Buffer, err = f.payload(le.Uint32(h[4:]), maxRequestPayload); r.Buffer != nil {

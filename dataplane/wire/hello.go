@@ -25,8 +25,8 @@ type Hello struct {
 	WriteEpoch uint64 `json:"writeEpoch,omitempty"`
 	// Read is set by a reader, to the ID of the member that it asks for.
 	Read string `json:"read,omitempty"`
-	// Cut is set by a reader that asks for a cut, and not for a write epoch.
-	Cut string `json:"cut,omitempty"`
+	// SnapshotPoint is set by a reader that asks for a snapshot point, and not for a write epoch.
+	SnapshotPoint string `json:"cut,omitempty"`
 	// Size is the volume's, as far as the engine knows. A smaller replica grows to
 	// that of the epoch's holder, and to a reader it shows zeros past its end.
 	Size int64 `json:"size,omitempty"`
@@ -35,12 +35,12 @@ type Hello struct {
 // Welcome says that the replica has stored the epoch, has ended all work of
 // earlier connections, and holds nothing that is not durable. To a reader it says
 // that the replica has the ID and the write epoch asked for. It travels as a
-// four-byte length, that much JSON, and then eight bytes for each mark.
+// four-byte length, that much JSON, and then eight bytes for each generation.
 type Welcome struct {
-	ID    string          `json:"id"`
-	Size  int64           `json:"size"`
-	Zone  int64           `json:"zone"`
-	Marks []geometry.Mark `json:"-"`
+	ID          string                `json:"id"`
+	Size        int64                 `json:"size"`
+	Region      int64                 `json:"zone"`
+	Generations []geometry.Generation `json:"-"`
 	// Set is what the replica remembers. It is left out for a reader, and by a replica that knows no OpRemember.
 	Set *lineage.Set `json:"set,omitempty"`
 }
@@ -65,8 +65,8 @@ func decodeHello(r Request) (Hello, error) {
 func (w Welcome) Encode() *buffer.Buffer {
 	head, _ := json.Marshal(w) // Strings and numbers always encode.
 	b := append(le.AppendUint32(nil, uint32(len(head))), head...)
-	for _, mark := range w.Marks {
-		b = le.AppendUint64(b, uint64(mark))
+	for _, generation := range w.Generations {
+		b = le.AppendUint64(b, uint64(generation))
 	}
 	return bufferOf(b)
 }
@@ -77,17 +77,17 @@ func DecodeWelcome(b []byte) (Welcome, error) {
 	if len(b) < 4 || uint64(le.Uint32(b)) > uint64(len(b)-4) {
 		return w, errors.New("the welcome is truncated")
 	}
-	head, marks := b[4:][:le.Uint32(b)], b[4:][le.Uint32(b):]
+	head, generations := b[4:][:le.Uint32(b)], b[4:][le.Uint32(b):]
 	if err := json.Unmarshal(head, &w); err != nil {
 		return w, fmt.Errorf("malformed welcome: %w", err)
 	}
-	if w.ID == "" || w.Size <= 0 || w.Size > geometry.MaxVolumeSize || w.Zone <= 0 || w.Zone > geometry.MaxVolumeSize ||
-		int64(len(marks)) != 8*geometry.Count(w.Size, w.Zone) {
+	if w.ID == "" || w.Size <= 0 || w.Size > geometry.MaxVolumeSize || w.Region <= 0 || w.Region > geometry.MaxVolumeSize ||
+		int64(len(generations)) != 8*geometry.Count(w.Size, w.Region) {
 		return w, errors.New("the welcome does not describe a replica")
 	}
-	w.Marks = make([]geometry.Mark, len(marks)/8)
-	for i := range w.Marks {
-		w.Marks[i] = geometry.Mark(le.Uint64(marks[8*i:]))
+	w.Generations = make([]geometry.Generation, len(generations)/8)
+	for i := range w.Generations {
+		w.Generations[i] = geometry.Generation(le.Uint64(generations[8*i:]))
 	}
 	return w, nil
 }
@@ -155,7 +155,7 @@ func DecodeShare(b []byte) (Share, error) {
 type Report struct {
 	// Paced is set if the session's requests mostly wait for their turn.
 	Paced bool
-	// Saving is set if the replica has saved old contents for a cut since its last report.
+	// Saving is set if the replica has saved old contents for a snapshot point since its last report.
 	Saving bool
 	// Slow is set if the disk does not keep up with its rates.
 	Slow                 bool

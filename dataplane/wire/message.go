@@ -15,7 +15,7 @@
 //	     8     4  tag
 //	    12     4  length of the range
 //	    16     8  offset of the range
-//	    24     8  mark
+//	    24     8  generation
 //	    32        payload
 //
 // A reply:
@@ -33,11 +33,11 @@
 // Requests are pipelined and replies come in any order, with two exceptions.
 // Requests that share a block, where either changes it, take effect and are
 // answered in the order sent. A Flush follows all changes sent before it, and a
-// Cut also comes before all that are sent after it.
+// SnapshotPoint also comes before all that are sent after it.
 //
 // A replica has one connection from the epoch's holder, and any number from
 // readers. A reader may send only Ping, Read, Share and Cancel. Its connection
-// ends with Stale before the replica takes a later write epoch, unless it reads a cut.
+// ends with Stale before the replica takes a later write epoch, unless it reads a snapshot point.
 package wire
 
 import (
@@ -66,7 +66,7 @@ const (
 	OpZero Op = 5
 	// OpFlush makes all earlier changes durable.
 	OpFlush Op = 6
-	// OpSeal gives a zone a mark.
+	// OpSeal gives a region a generation.
 	OpSeal Op = 7
 	// OpDigest returns a Digest of whole blocks.
 	OpDigest Op = 8
@@ -79,15 +79,15 @@ const (
 	OpPermit Op = 11
 	// OpShare carries a Share, which holds from then on. It is answered with a Report.
 	OpShare Op = 12
-	// OpCancel has the read whose tag is in Mark answered with Cancelled, if it has not begun.
+	// OpCancel has the read whose tag is in Generation answered with Cancelled, if it has not begun.
 	OpCancel Op = 13
-	// OpCut has the replica keep its present contents, under the name that is the payload.
-	OpCut Op = 14
+	// OpSnapshotPoint has the replica keep its present contents, under the name that is the payload.
+	OpSnapshotPoint Op = 14
 	// OpRemember has the replica store the lineage.Set that is the payload, durably. It travels as JSON.
 	OpRemember Op = 15
 )
 
-// Changes reports whether the op alters its range or the range's mark.
+// Changes reports whether the op alters its range or the range's generation.
 func (op Op) Changes() bool { return op == OpWrite || op == OpZero || op == OpSeal || op == OpSpoil }
 
 // Flags qualify a request.
@@ -112,12 +112,12 @@ const ConnectionTag Tag = 0
 
 // Request is one call to a replica.
 type Request struct {
-	Op     Op
-	Flags  Flags
-	Tag    Tag
-	Offset int64
-	Length int64
-	Mark   geometry.Mark
+	Op         Op
+	Flags      Flags
+	Tag        Tag
+	Offset     int64
+	Length     int64
+	Generation geometry.Generation
 	// Pressure is the volume's, as the request is sent.
 	Pressure scheduler.Pressure
 	// Payload must stay unchanged until the reply, or until the Conn is closed.

@@ -192,9 +192,9 @@ func TestBadFramesDropOnlyTheirConnection(t *testing.T) {
 
 // Neighbouring releases talk to each other, so these bytes never change.
 func TestVersion1Bytes(t *testing.T) {
-	request := Request{Op: OpWrite, Flags: Prepaid, Tag: 2, Length: 3, Offset: 4, Mark: 5, Payload: []byte("abc")}
+	request := Request{Op: OpWrite, Flags: Prepaid, Tag: 2, Length: 3, Offset: 4, Generation: 5, Payload: []byte("abc")}
 	reply := Refuse(7, &Error{Code: NoSpace, Message: "no"})
-	welcome := Welcome{ID: "a", Size: 2, Zone: 1, Marks: []geometry.Mark{geometry.Blank, 1}}
+	welcome := Welcome{ID: "a", Size: 2, Region: 1, Generations: []geometry.Generation{geometry.Blank, 1}}
 	for _, c := range [][2]string{
 		{hex.EncodeToString(frame(request)), "0401000003000000020000000300000004000000000000000500000000000000616263"},
 		{hex.EncodeToString(appendReplyHeader(nil, &reply)), "050000000200000007000000"},
@@ -233,7 +233,7 @@ func FuzzFrames(f *testing.F) {
 }
 
 func FuzzPayloads(f *testing.F) {
-	f.Add(Welcome{ID: "a", Size: 2, Zone: 1, Marks: []geometry.Mark{3, 4}}.Encode().Bytes)
+	f.Add(Welcome{ID: "a", Size: 2, Region: 1, Generations: []geometry.Generation{3, 4}}.Encode().Bytes)
 	f.Add(Share{IOPS: 1}.Encode())
 	f.Add(Digest{Bad: true}.Encode().Bytes)
 	f.Fuzz(func(t *testing.T, input []byte) {

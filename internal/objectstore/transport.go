@@ -14,12 +14,12 @@ import (
 )
 
 const (
-	// patience is how long one attempt may take, beyond the time for its bytes
+	// attemptTimeout is how long one attempt may take, beyond the time for its bytes
 	// at slowestRate. It leaves room for another before an engine gives up.
-	patience    = 3 * time.Second
-	slowestRate = 1 << 20
-	// longestSilence is how long an answer may stand still on a slow link.
-	longestSilence = 20 * time.Second
+	attemptTimeout = 3 * time.Second
+	slowestRate    = 1 << 20
+	// stallTimeout is how long an answer may stand still on a slow link.
+	stallTimeout = 20 * time.Second
 
 	// maxBody is the largest object that one PUT can make.
 	maxBody = 5 << 30
@@ -30,8 +30,8 @@ const (
 // shared uses no proxy and follows no redirect, so a request only ever goes to
 // the endpoint that was named.
 var shared = &http.Transport{
-	DialContext:         (&net.Dialer{Timeout: patience}).DialContext,
-	TLSHandshakeTimeout: patience,
+	DialContext:         (&net.Dialer{Timeout: attemptTimeout}).DialContext,
+	TLSHandshakeTimeout: attemptTimeout,
 	MaxIdleConnsPerHost: 128,
 	// Servers close idle connections after some 20 s, and a request that meets
 	// that is counted without having arrived.
@@ -65,9 +65,9 @@ func (t *transport) counter(r *http.Request) *atomic.Int64 {
 }
 
 func (t *transport) allowance(size int64) time.Duration {
-	first := patience
+	first := attemptTimeout
 	if t.slowLink {
-		first = longestSilence
+		first = stallTimeout
 	}
 	return first + time.Duration(max(size, 0)/slowestRate)*time.Second
 }
@@ -79,7 +79,7 @@ type progress struct {
 }
 
 func (p progress) Read(b []byte) (int, error) {
-	p.timer.Reset(longestSilence)
+	p.timer.Reset(stallTimeout)
 	return p.Reader.Read(b)
 }
 

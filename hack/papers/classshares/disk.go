@@ -26,7 +26,7 @@ var rates = scheduler.Rates{
 }
 
 // A disk serves one request at a time, behind a scheduler and an allocator
-// that are joined as a backend's gate joins them.
+// that are joined as a backend's I/O scheduler joins them.
 type disk struct {
 	scheduler *scheduler.Scheduler[class]
 	shares    *shares.Allocator

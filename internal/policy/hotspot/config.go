@@ -72,6 +72,6 @@ func (c Config) Validate() error {
 		"destination is %q: give %s, %s or %s", c.Destination, LargestBandwidthFirst, Weighted, Random)
 	require(c.Cooldown >= 0, "cooldown is %v: give 0s or more", c.Cooldown)
 	require(c.MoveAfter >= 0, "moveAfter is %v: give 0s or more", c.MoveAfter)
-	require(c.ColdAfter >= time.Second && c.ColdAfter <= mostPatience, "coldAfter is %v: give 1s to %v", c.ColdAfter, mostPatience)
+	require(c.ColdAfter >= time.Second && c.ColdAfter <= maxBackoff, "coldAfter is %v: give 1s to %v", c.ColdAfter, maxBackoff)
 	return errors.Join(faults...)
 }

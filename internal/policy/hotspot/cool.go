@@ -30,14 +30,14 @@ func (c Config) Cool(now time.Time, v Volume) Cooling {
 	if memory.ColdSince.IsZero() || memory.ColdSince.After(now) {
 		memory.ColdSince = now
 	}
-	patience := c.patience(memory)
-	if wait := patience - now.Sub(memory.ColdSince); wait > 0 {
+	backoff := c.backoff(memory)
+	if wait := backoff - now.Sub(memory.ColdSince); wait > 0 {
 		return Cooling{Memory: memory, Wait: wait}
 	}
 	return Cooling{
 		Drop:   spare.Backend.Name,
-		Why:    fmt.Sprintf("the volume has had a replica to spare for %v, and that on %s serves %v", patience.Round(time.Second), spare.Backend.Name, spare.Load.Peak()),
-		Memory: Memory{ChangedAt: now, Patience: memory.Patience},
+		Why:    fmt.Sprintf("the volume has had a replica to spare for %v, and that on %s serves %v", backoff.Round(time.Second), spare.Backend.Name, spare.Load.Peak()),
+		Memory: Memory{ChangedAt: now, Backoff: memory.Backoff},
 	}
 }
 

@@ -189,10 +189,10 @@ func TestCoolingStoresOnceAndSaysWhenToAskAgain(t *testing.T) {
 	}
 }
 
-func TestPatienceIsBoundedAndForgotten(t *testing.T) {
-	for gap, want := range map[time.Duration]time.Duration{time.Hour: 4 * time.Hour, 30 * time.Hour: mostPatience, 48 * time.Hour: 0} {
-		if got := Default().afterCopy(epoch.Add(gap), Memory{ChangedAt: epoch, Patience: time.Hour}, false); got != (Memory{Patience: want}) {
-			t.Errorf("wanted again after %v: got %+v, want a patience of %v", gap, got, want)
+func TestBackoffIsBoundedAndForgotten(t *testing.T) {
+	for gap, want := range map[time.Duration]time.Duration{time.Hour: 4 * time.Hour, 30 * time.Hour: maxBackoff, 48 * time.Hour: 0} {
+		if got := Default().afterCopy(epoch.Add(gap), Memory{ChangedAt: epoch, Backoff: time.Hour}, false); got != (Memory{Backoff: want}) {
+			t.Errorf("wanted again after %v: got %+v, want a back-off of %v", gap, got, want)
 		}
 	}
 }

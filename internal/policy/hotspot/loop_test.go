@@ -127,7 +127,7 @@ func TestAWrittenVolumeDoesNotChaseASwingingLoad(t *testing.T) {
 // Either volume would fit on the other disk, but not both.
 func TestReadersOfTwoVolumesDoNotStampede(t *testing.T) {
 	r := newRig(t, 2)
-	r.ColdAfter = mostPatience
+	r.ColdAfter = maxBackoff
 	for range 2 {
 		r.add(volume{max: 2, appetite: 450}, 1).on = slices.Clone(r.disks)
 	}

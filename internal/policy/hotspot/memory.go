@@ -2,8 +2,8 @@ package hotspot
 
 import "time"
 
-// mostPatience outlasts the nightly lull of a daily load.
-const mostPatience = 24 * time.Hour
+// maxBackoff outlasts the nightly lull of a daily load.
+const maxBackoff = 24 * time.Hour
 
 // Memory is all that must be stored for a volume, so that a load that swings
 // does not make its replicas do the same. It is zero at first, and stays so for
@@ -13,20 +13,20 @@ type Memory struct {
 	ColdSince time.Time
 	// ChangedAt is when it last moved or lost a replica, unless it has gained one since.
 	ChangedAt time.Time
-	// Patience takes the place of Config.ColdAfter if it is longer.
-	Patience time.Duration
+	// Backoff takes the place of Config.ColdAfter if it is longer.
+	Backoff time.Duration
 }
 
-func (c Config) patience(m Memory) time.Duration { return max(c.ColdAfter, m.Patience) }
+func (c Config) backoff(m Memory) time.Duration { return max(c.ColdAfter, m.Backoff) }
 
 // afterCopy is the memory of a volume that is copied now. If that follows a
 // drop or a move, the load has come back, and the volume learns to sit out a lull of twice the length.
 func (c Config) afterCopy(now time.Time, m Memory, moved bool) Memory {
-	next := Memory{Patience: m.Patience}
+	next := Memory{Backoff: m.Backoff}
 	if !m.ChangedAt.IsZero() {
-		next.Patience = 0
-		if gap := now.Sub(m.ChangedAt); gap < 2*mostPatience {
-			next.Patience = min(2*(max(gap, 0)+c.patience(m)), mostPatience)
+		next.Backoff = 0
+		if gap := now.Sub(m.ChangedAt); gap < 2*maxBackoff {
+			next.Backoff = min(2*(max(gap, 0)+c.backoff(m)), maxBackoff)
 		}
 	}
 	if moved {

@@ -119,7 +119,7 @@ func (r *round) worthwhile(v Volume, to Backend, move bool) bool {
 func (r *round) worthMoving(v Volume, to Backend) bool {
 	own, since := r.own(v), r.source.CrowdedSince
 	return r.crowds(own) && !since.IsZero() && r.now.Sub(since) >= r.MoveAfter &&
-		r.now.Sub(v.Memory.ChangedAt) >= r.patience(v.Memory) &&
+		r.now.Sub(v.Memory.ChangedAt) >= r.backoff(v.Memory) &&
 		!r.resting(r.now, to) && !r.Crowded(with(to.Backend, own.Load))
 }
 

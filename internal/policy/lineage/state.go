@@ -17,7 +17,7 @@ type Set struct {
 	// Joining are the replicas that are catching up. Every member knows of one before
 	// it can join, so whoever has a later set can be found from any earlier one.
 	Joining []Member `json:"joining,omitempty"`
-	// Used is set once the volume may hold a user's data. It is then never formatted or filled.
+	// Used is set once the volume may hold a user's data. It is then never formatted or hydrated.
 	Used bool `json:"used,omitempty"`
 }
 

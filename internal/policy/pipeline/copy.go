@@ -6,8 +6,8 @@ import (
 	"time"
 )
 
-// leastPatience is how long a copy may take however little is at stake.
-const leastPatience = 30 * time.Second
+// minCopyTimeout is how long a copy may take however little is at stake.
+const minCopyTimeout = 30 * time.Second
 
 // checkpoint is a copy, on another node, of all the disks that a pipeline held
 // at a moment when none of its tasks ran.
@@ -68,7 +68,7 @@ func (o observer) noteCopies(p *pipeline) {
 		p.kept = c
 		o.copies++
 		o.copyTime.add(took)
-	case took > max(p.stake(), leastPatience):
+	case took > max(p.stake(), minCopyTimeout):
 		// It has cost more than it could ever save.
 		o.copyTime.add(took)
 	default:

@@ -30,11 +30,11 @@ func (c Contract) usage() usage {
 	return usage{millions * readShare, millions * (1 - readShare), float64(c.Size) / (1 << 30)}
 }
 
-// upkeep is what a replica costs even if it is never read.
-func (u usage) upkeep(p Prices) float64 { return u.writes*p.Write + u.stored*p.Storage }
+// fixedCost is what a replica costs even if it is never read.
+func (u usage) fixedCost(p Prices) float64 { return u.writes*p.Write + u.stored*p.Storage }
 
 // alone is what a replica costs if it serves all reads.
-func (u usage) alone(p Prices) float64 { return u.upkeep(p) + u.reads*p.Read }
+func (u usage) alone(p Prices) float64 { return u.fixedCost(p) + u.reads*p.Read }
 
 // target is the contract's latency target. Any plan keeps the zero one.
 func (c Contract) target() readplan.Target {

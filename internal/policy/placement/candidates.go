@@ -14,25 +14,25 @@ const exactUpTo = 20
 // A candidate is a backend that can take a replica, or has one.
 type candidate struct {
 	*Backend
-	held         bool
-	upkeep, load float64
+	held            bool
+	fixedCost, load float64
 }
 
 func candidates(c Contract, current, others []Backend) []candidate {
 	needs, booking, usage := c.needs(), c.Booking(), c.usage()
 	pool := make([]candidate, 0, len(current)+len(others))
 	for i := range current {
-		pool = append(pool, candidate{Backend: c.judging(&current[i]), held: true, upkeep: usage.upkeep(current[i].Prices)})
+		pool = append(pool, candidate{Backend: c.judging(&current[i]), held: true, fixedCost: usage.fixedCost(current[i].Prices)})
 	}
 	for i := range others {
 		b := &others[i]
 		if b.Unfit == "" && b.Free().Covers(needs) && !slices.ContainsFunc(current, func(o Backend) bool { return o.Name == b.Name }) {
-			pool = append(pool, candidate{Backend: c.judging(b), upkeep: usage.upkeep(b.Prices), load: b.loadWith(booking)})
+			pool = append(pool, candidate{Backend: c.judging(b), fixedCost: usage.fixedCost(b.Prices), load: b.loadWith(booking)})
 		}
 	}
 	slices.SortFunc(pool, func(a, b candidate) int {
 		return cmp.Or(
-			cmp.Compare(a.upkeep, b.upkeep), cmp.Compare(a.Prices.Read, b.Prices.Read),
+			cmp.Compare(a.fixedCost, b.fixedCost), cmp.Compare(a.Prices.Read, b.Prices.Read),
 			cmp.Compare(a.remoteness(), b.remoteness()), c.roomier(a.Backend, b.Backend, a.load, b.load),
 		)
 	})
@@ -73,13 +73,13 @@ func shortlist(c Contract, pool []candidate) []candidate {
 			keep[i] = true
 		}
 	}
-	take(c.Replicas+1, true, func(b candidate) float64 { return b.upkeep })
-	take(c.Replicas, false, func(b candidate) float64 { return b.upkeep })
+	take(c.Replicas+1, true, func(b candidate) float64 { return b.fixedCost })
+	take(c.Replicas, false, func(b candidate) float64 { return b.fixedCost })
 	take(3, false, alone)
 	if c.Availability > 0 {
 		take(c.mostReplicas(), false, func(b candidate) float64 { return -b.Availability })
 		// The price of a nine.
-		take(c.Replicas+1, true, func(b candidate) float64 { return (b.upkeep + certainty) / -math.Log1p(-b.Availability) })
+		take(c.Replicas+1, true, func(b candidate) float64 { return (b.fixedCost + certainty) / -math.Log1p(-b.Availability) })
 	}
 	if c.Latency.Within > 0 {
 		take(min(c.mostReplicas(), readplan.MaxChain), false, func(b candidate) float64 { return -inTime(b) })

@@ -93,8 +93,8 @@ func nearestLatency(c Contract, pool []candidate) (readplan.Step, bool) {
 
 	fraction, longest := c.Latency.Fraction, times[len(times)-1]
 	if !kept(fraction, longest) {
-		const grain = 1e6
-		fraction = float64(sort.Search(int(fraction*grain), func(i int) bool { return !kept(float64(i+1)/grain, longest) })) / grain
+		const steps = 1e6
+		fraction = float64(sort.Search(int(fraction*steps), func(i int) bool { return !kept(float64(i+1)/steps, longest) })) / steps
 	}
 	if fraction == 0 {
 		return readplan.Step{}, false

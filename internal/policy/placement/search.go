@@ -33,7 +33,7 @@ type search struct {
 	Contract
 	usage  usage
 	target readplan.Target
-	// pool is in order of upkeep, and rest[i] has the best figures of pool[i:].
+	// pool is in order of fixed cost, and rest[i] has the best figures of pool[i:].
 	pool  []candidate
 	rest  []Backend
 	zones int
@@ -61,7 +61,7 @@ func newSearch(c Contract, pool []candidate) *search {
 // offer considers a set of the least size before the search begins.
 func (s *search) offer(set []Backend) {
 	for i := range set {
-		s.set = append(s.set, candidate{Backend: &set[i], upkeep: s.usage.upkeep(set[i].Prices)})
+		s.set = append(s.set, candidate{Backend: &set[i], fixedCost: s.usage.fixedCost(set[i].Prices)})
 	}
 	if s.keeps(-1, nil, 0) {
 		s.consider()
@@ -127,7 +127,7 @@ func (s *search) bound(from, least, most int) merit {
 	}
 	disks, used := most, most
 	for i, b := range s.set {
-		m.cost += b.upkeep
+		m.cost += b.fixedCost
 		price = min(price, b.Prices.Read)
 		if b.Bucket == "" {
 			disks++
@@ -137,7 +137,7 @@ func (s *search) bound(from, least, most int) merit {
 		}
 	}
 	for _, b := range s.pool[from : from+least] {
-		m.cost += b.upkeep
+		m.cost += b.fixedCost
 	}
 	m.cost += s.usage.reads * price
 	m.unusedZones = max(min(disks, s.zones)-used, 0)

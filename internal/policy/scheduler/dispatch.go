@@ -84,19 +84,19 @@ func (s *Scheduler[T]) shareAt() time.Duration {
 }
 
 func (s *Scheduler[T]) flushAt() time.Duration {
-	if lane := &s.otherFlushes; lane.flows.len == 0 || lane.inFlight >= laneSlots {
+	if queue := &s.otherFlushes; queue.flows.len == 0 || queue.inFlight >= flushSlots {
 		return Never
 	}
 	return s.squeeze.flushes.at
 }
 
-func (s *Scheduler[T]) startFlush(lane *flushLane[T], by route, r *Request[T]) bool {
-	f := lane.take()
+func (s *Scheduler[T]) startFlush(queue *flushQueue[T], by route, r *Request[T]) bool {
+	f := queue.take()
 	if f == nil {
 		return false
 	}
 	*r = s.request(f, f.flushes.pop(), by)
-	s.lane(f).offer(f)
+	s.flushQueue(f).offer(f)
 	return true
 }
 

@@ -55,9 +55,9 @@ type Flow[T any] struct {
 	idleAt time.Duration
 	closed bool
 
-	flushes  ring[entry[T]]
-	flushing int
-	inLane   bool
+	flushes      ring[entry[T]]
+	flushing     int
+	inFlushQueue bool
 
 	permits    ring[entry[T]]
 	permitTurn turn[T]

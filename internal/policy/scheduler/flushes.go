@@ -1,45 +1,45 @@
 package scheduler
 
 const (
-	// laneSlots bounds the flushes in flight in one lane, and flowFlushes those of one flow.
-	laneSlots   = 8
+	// flushSlots bounds the flushes in flight in one queue, and flowFlushes those of one flow.
+	flushSlots  = 8
 	flowFlushes = 2
 )
 
-// A flushLane serves the flushes of its flows in rotation. Flows with a Firm
-// floor or a pressure have one lane, and all others another.
-type flushLane[T any] struct {
+// A flushQueue serves the flushes of its flows in rotation. Flows with a Firm
+// floor or a pressure have one queue, and all others another.
+type flushQueue[T any] struct {
 	flows    ring[*Flow[T]]
 	inFlight int
 }
 
 // offer puts a flow in line, if it has a flush that may start.
-func (l *flushLane[T]) offer(f *Flow[T]) {
-	if !f.inLane && f.flushes.len > 0 && f.flushing < flowFlushes {
-		f.inLane = true
-		l.flows.push(f)
+func (q *flushQueue[T]) offer(f *Flow[T]) {
+	if !f.inFlushQueue && f.flushes.len > 0 && f.flushing < flowFlushes {
+		f.inFlushQueue = true
+		q.flows.push(f)
 	}
 }
 
 // withdraw takes a flow out of line, if it is in this one.
-func (l *flushLane[T]) withdraw(f *Flow[T]) {
-	for range l.flows.len {
-		if next := l.flows.pop(); next != f {
-			l.flows.push(next)
+func (q *flushQueue[T]) withdraw(f *Flow[T]) {
+	for range q.flows.len {
+		if next := q.flows.pop(); next != f {
+			q.flows.push(next)
 		} else {
-			f.inLane = false
+			f.inFlushQueue = false
 		}
 	}
 }
 
 // take returns a flow whose flush may start, or nil.
-func (l *flushLane[T]) take() *Flow[T] {
-	if l.inFlight >= laneSlots || l.flows.len == 0 {
+func (q *flushQueue[T]) take() *Flow[T] {
+	if q.inFlight >= flushSlots || q.flows.len == 0 {
 		return nil
 	}
-	f := l.flows.pop()
-	f.inLane = false
+	f := q.flows.pop()
+	f.inFlushQueue = false
 	f.flushing++
-	l.inFlight++
+	q.inFlight++
 	return f
 }

@@ -79,7 +79,7 @@ func (m *model) dispatch(t *rapid.T) {
 	if m.Cost(0)*maxSlots < fastCostInFlight {
 		m.mostSlots = fastSlots
 	}
-	if limit := 2*m.mostSlots + 1 + 2*laneSlots; slots > limit {
+	if limit := 2*m.mostSlots + 1 + 2*flushSlots; slots > limit {
 		t.Fatalf("%d requests on the disk, more than %d", slots, limit)
 	}
 	wake := m.Wake()

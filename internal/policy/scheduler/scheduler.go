@@ -78,7 +78,7 @@ type Scheduler[T any] struct {
 	squeeze squeeze[T]
 
 	inFlight, firmInFlight    occupancy
-	firmFlushes, otherFlushes flushLane[T]
+	firmFlushes, otherFlushes flushQueue[T]
 
 	meter meter
 }
@@ -161,7 +161,7 @@ func (s *Scheduler[T]) Add(now time.Duration, f *Flow[T], item T, kind Kind, byt
 		s.urgent.push(s.request(f, e, byHurry))
 	case kind == Flush:
 		f.flushes.push(e)
-		s.lane(f).offer(f)
+		s.flushQueue(f).offer(f)
 	case kind == Permit:
 		if f.permits.push(e); f.permits.len == 1 {
 			s.classes.flows[background].join(now, &f.permitTurn, gapCredit)
@@ -238,7 +238,7 @@ func (s *Scheduler[T]) occupy(r *Request[T], count int) {
 	}
 }
 
-func (s *Scheduler[T]) lane(f *Flow[T]) *flushLane[T] {
+func (s *Scheduler[T]) flushQueue(f *Flow[T]) *flushQueue[T] {
 	if f.floors == &s.firm || f.presses() {
 		return &s.firmFlushes
 	}
@@ -255,5 +255,5 @@ func (s *Scheduler[T]) endFlush(f *Flow[T], by route) {
 		s.otherFlushes.inFlight--
 	}
 	f.flushing--
-	s.lane(f).offer(f)
+	s.flushQueue(f).offer(f)
 }

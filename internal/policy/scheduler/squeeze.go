@@ -110,16 +110,16 @@ func (s *Scheduler[T]) Unsqueezed(now time.Duration) float64 {
 }
 
 func (s *Scheduler[T]) setPressure(f *Flow[T], p Pressure) {
-	q, was, lane := &s.squeeze, f.presses(), s.lane(f)
+	q, was, queue := &s.squeeze, f.presses(), s.flushQueue(f)
 	if f.pressure = p; f.presses() && !was {
 		q.pressing = append(q.pressing, f)
 	} else if was && !f.presses() {
 		i := slices.Index(q.pressing, f)
 		q.pressing = slices.Delete(q.pressing, i, i+1)
 	}
-	if f.inLane && lane != s.lane(f) {
-		lane.withdraw(f)
-		s.lane(f).offer(f)
+	if f.inFlushQueue && queue != s.flushQueue(f) {
+		queue.withdraw(f)
+		s.flushQueue(f).offer(f)
 	}
 }
 

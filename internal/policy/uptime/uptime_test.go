@@ -16,7 +16,7 @@ func TestEstimateStartsFromTheStatedFigure(t *testing.T) {
 		}
 	}
 	if again := r.Observe(start.Add(time.Hour*48), true); again != r {
-		t.Errorf("a probe with no news changed the record to %+v", again)
+		t.Errorf("a probe that found nothing new changed the record to %+v", again)
 	}
 }
 

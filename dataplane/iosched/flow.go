@@ -1,4 +1,4 @@
-package gate
+package iosched
 
 import (
 	"time"
@@ -35,19 +35,19 @@ const (
 // A Flow is one volume's tasks. Its methods are safe for concurrent use, and
 // tasks may call them.
 type Flow struct {
-	gate *Gate
-	flow *scheduler.Flow[Task]
+	sched *Scheduler
+	flow  *scheduler.Flow[Task]
 }
 
 // NewFlow adds a flow, which must be closed when it is done with.
-func (g *Gate) NewFlow(c Contract) *Flow {
-	f := &Flow{gate: g}
-	g.change(func(now time.Duration) {
-		f.flow = g.scheduler.NewFlow(now, c)
-		if g.closed {
-			g.scheduler.Close(now, f.flow)
+func (s *Scheduler) NewFlow(c Contract) *Flow {
+	f := &Flow{sched: s}
+	s.change(func(now time.Duration) {
+		f.flow = s.policy.NewFlow(now, c)
+		if s.closed {
+			s.policy.Close(now, f.flow)
 		} else {
-			g.flows[f] = struct{}{}
+			s.flows[f] = struct{}{}
 		}
 	})
 	return f
@@ -56,44 +56,44 @@ func (g *Gate) NewFlow(c Contract) *Flow {
 // Go has a task run once, on another goroutine. It does not block, so the
 // caller bounds the number of its tasks.
 func (f *Flow) Go(t Task, kind Kind, bytes int) {
-	g := f.gate
-	now := g.lock()
-	g.scheduler.Add(now, f.flow, t, kind, bytes)
-	g.dispatch(now)
-	g.mu.Unlock()
+	s := f.sched
+	now := s.lock()
+	s.policy.Add(now, f.flow, t, kind, bytes)
+	s.dispatch(now)
+	s.mu.Unlock()
 }
 
 // SetContract changes the contract, for waiting tasks too.
 func (f *Flow) SetContract(c Contract) {
-	f.gate.change(func(now time.Duration) { f.gate.scheduler.SetContract(now, f.flow, c) })
+	f.sched.change(func(now time.Duration) { f.sched.policy.SetContract(now, f.flow, c) })
 }
 
 // Press has other work give way to the flow, for a moment.
 func (f *Flow) Press(p scheduler.Pressure) {
-	g := f.gate
-	now := g.lock()
-	defer g.mu.Unlock()
-	g.scheduler.Press(now, f.flow, p)
-	g.dispatch(now)
+	s := f.sched
+	now := s.lock()
+	defer s.mu.Unlock()
+	s.policy.Press(now, f.flow, p)
+	s.dispatch(now)
 }
 
 // Hurry runs the tasks that are waiting now at once, uncharged.
 func (f *Flow) Hurry() {
-	f.gate.change(func(now time.Duration) { f.gate.scheduler.Hurry(now, f.flow) })
+	f.sched.change(func(now time.Duration) { f.sched.policy.Hurry(now, f.flow) })
 }
 
 // Close gives up the flow's floor. Its tasks, later ones too, run at once. It
 // does not wait for them.
 func (f *Flow) Close() {
-	f.gate.change(func(now time.Duration) {
-		f.gate.scheduler.Close(now, f.flow)
-		delete(f.gate.flows, f)
+	f.sched.change(func(now time.Duration) {
+		f.sched.policy.Close(now, f.flow)
+		delete(f.sched.flows, f)
 	})
 }
 
 // Stats returns the flow's totals.
 func (f *Flow) Stats() FlowStats {
-	now := f.gate.lock()
-	defer f.gate.mu.Unlock()
+	now := f.sched.lock()
+	defer f.sched.mu.Unlock()
 	return f.flow.Stats(now)
 }

@@ -10,7 +10,7 @@ import (
 )
 
 const (
-	// choreDelay is how long after a change the janitor looks for work.
+	// choreDelay is how long after a change the collector looks for work.
 	choreDelay = 2 * time.Second
 	// failureDelay is how long it rests after a failure.
 	failureDelay = 30 * time.Second
@@ -20,9 +20,9 @@ const (
 	sweepEvery = 64
 )
 
-// janitor is the state of a store's background work, which runs one chore at a
+// collector is the state of a store's background work, which runs one chore at a
 // time. A store with nothing to do has no timer, and sends no request.
-type janitor struct {
+type collector struct {
 	awake, listening bool
 	// seen is the count of changes when it last began, and lastSeal that at the last seal.
 	seen, lastSeal uint64
@@ -159,7 +159,7 @@ func (s *Store) sweep() error {
 	err := objectstore.Walk(s.ctx, s.Objects, s.dataKeys(), func(keys []string) error {
 		orphans := slices.DeleteFunc(keys, func(key string) bool {
 			n, ours := parseName(strings.TrimPrefix(key, s.dataKeys()))
-			later := n.generation > last.generation || n.generation == last.generation && n.number > last.number
+			later := n.incarnation > last.incarnation || n.incarnation == last.incarnation && n.number > last.number
 			return !ours || later || keep[n]
 		})
 		return s.each(len(orphans), func(i int) error { return s.Objects.Delete(s.ctx, orphans[i], "") })

@@ -10,13 +10,13 @@ import (
 
 	"github.com/sluice-storage/sluice/dataplane/block"
 	"github.com/sluice-storage/sluice/dataplane/engine"
-	filler "github.com/sluice-storage/sluice/dataplane/fill"
+	"github.com/sluice-storage/sluice/dataplane/hydrate"
 	"github.com/sluice-storage/sluice/dataplane/store"
 )
 
-// cut is a snapshot's source, from when it is asked for until it is dropped.
-type cut struct {
-	engine.CutStatus
+// point is a snapshot's source, from when it is asked for until it is dropped.
+type point struct {
+	engine.SnapshotPointStatus
 	device *device
 	// floors are the oldest versions that its sectors may have, and last is the latest change that it may hold.
 	floors []int
@@ -27,35 +27,35 @@ type cut struct {
 	excused map[*node]bool
 }
 
-// takeCut asks any engine that still runs, a deposed one too.
-func (s *schedule) takeCut() {
+// takePoint asks any engine that still runs, a deposed one too.
+func (s *schedule) takePoint() {
 	d := s.device()
 	if s.oneIn(6) {
 		d = s.devices[s.rand.IntN(len(s.devices))]
 	}
-	s.askForCut(d)
+	s.askForPoint(d)
 }
 
-func (w *world) askForCut(d *device) *cut {
+func (w *world) askForPoint(d *device) *point {
 	if !d.opened || !d.serving() || d.gone {
 		return nil
 	}
-	w.model.cutsAsked++
-	c := &cut{device: d, floors: w.model.floors(0, int64(len(w.model.sectors))), excused: map[*node]bool{}}
-	c.Name = fmt.Sprint("cut-", w.model.cutsAsked)
+	w.model.pointsAsked++
+	c := &point{device: d, floors: w.model.floors(0, int64(len(w.model.sectors))), excused: map[*node]bool{}}
+	c.Name = fmt.Sprint("point-", w.model.pointsAsked)
 	w.tell("epoch %d: asks for %s", d.epoch, c.Name)
-	d.cut = c
-	d.engine.Cut(c.Name)
+	d.point = c
+	d.engine.TakeSnapshotPoint(c.Name)
 	return c
 }
 
-// noteCut records a cut as the agent does: only while the epoch is held.
-func (d *device) noteCut() {
-	w, c, status := d.world, d.cut, d.engine.Status().Cut
+// notePoint records a snapshot point as the agent does: only while the epoch is held.
+func (d *device) notePoint() {
+	w, c, status := d.world, d.point, d.engine.Status().SnapshotPoint
 	if c == nil || status.Name != c.Name || !status.Done {
 		return
 	}
-	d.cut, c.CutStatus, c.last = nil, status, w.model.changes
+	d.point, c.SnapshotPointStatus, c.last = nil, status, w.model.changes
 	if !w.record.heldBy(d) || w.record.inDoubt || len(c.Members) == 0 {
 		return
 	}
@@ -64,49 +64,49 @@ func (d *device) noteCut() {
 	for _, n := range w.nodes {
 		c.excused[n] = c.excused[n] || n.disk.full || n.disk.failing
 	}
-	w.model.cuts, w.model.cutsTaken = append(w.model.cuts, c), w.model.cutsTaken+1
-	w.model.checkCuts()
+	w.model.points, w.model.pointsTaken = append(w.model.points, c), w.model.pointsTaken+1
+	w.model.checkPoints()
 }
 
 func (m *model) excuse(n *node) {
-	for _, c := range m.cuts {
+	for _, c := range m.points {
 		c.excused[n] = true
 	}
 	for _, d := range m.world.devices {
-		if d.cut != nil {
-			d.cut.excused[n] = true
+		if d.point != nil {
+			d.point.excused[n] = true
 		}
 	}
 }
 
-func (s *schedule) dropCut() {
-	if len(s.model.cuts) == 0 {
+func (s *schedule) dropPoint() {
+	if len(s.model.points) == 0 {
 		return
 	}
-	c := s.model.cuts[0]
-	s.model.checkCuts()
+	c := s.model.points[0]
+	s.model.checkPoints()
 	s.tell("%s is dropped", c.Name)
 	s.model.excuseAll(c)
 	for _, n := range s.holders() {
 		if r := n.replica; n.running() && n.bucket == nil {
-			n.agent.spawn(s.upTo(time.Second), func() { _ = r.DropCut(c.Name) })
+			n.agent.spawn(s.upTo(time.Second), func() { _ = r.DropSnapshotPoint(c.Name) })
 		}
 	}
-	// It stays under watch: a cut that comes back must still be right.
-	s.model.cuts = append(s.model.cuts[1:], c)
+	// It stays under watch: a snapshot point that comes back must still be right.
+	s.model.points = append(s.model.points[1:], c)
 }
 
-func (m *model) excuseAll(c *cut) {
+func (m *model) excuseAll(c *point) {
 	for _, n := range m.world.nodes {
 		c.excused[n] = true
 	}
 }
 
-// checkCuts cuts the power to a copy of each replica, and reads the cuts from what is left.
-func (m *model) checkCuts() {
+// checkPoints cuts the power to a copy of each replica, and reads the snapshot points from what is left.
+func (m *model) checkPoints() {
 	w := m.world
 	for _, n := range w.holders() {
-		if len(m.cuts) == 0 || n.image == nil || n.bucket != nil {
+		if len(m.points) == 0 || n.image == nil || n.bucket != nil {
 			continue
 		}
 		left := n.image.clone()
@@ -116,16 +116,16 @@ func (m *model) checkCuts() {
 			w.failf("%s does not open after a power cut: %v", n.name, err)
 			return
 		}
-		for _, c := range m.cuts {
+		for _, c := range m.points {
 			if slices.Contains(c.Members, engine.Member{Backend: n.name, ID: n.image.id.String()}) {
-				m.checkCut(c, n, replica)
+				m.checkPoint(c, n, replica)
 			}
 		}
 	}
 }
 
-func (m *model) checkCut(c *cut, n *node, replica *store.Disk) {
-	kept, err := replica.Cut(c.Name)
+func (m *model) checkPoint(c *point, n *node, replica *store.Disk) {
+	kept, err := replica.SnapshotPoint(c.Name)
 	if err != nil {
 		if !c.excused[n] {
 			m.world.failf("%s has lost %s: %v", n.name, c.Name, err)
@@ -146,13 +146,13 @@ func (m *model) checkCut(c *cut, n *node, replica *store.Disk) {
 		}
 		data.Release()
 	}
-	if m.cutReads++; learnt && !m.isOneMoment(c) {
+	if m.pointReads++; learnt && !m.isOneMoment(c) {
 		m.world.failf("%s on %s is the volume as it was at no moment since it was asked for", c.Name, n.name)
 	}
 }
 
-// isOneMoment reports whether a cut holds all changes up to one, and none after it.
-func (m *model) isOneMoment(c *cut) bool {
+// isOneMoment reports whether a snapshot point holds all changes up to one, and none after it.
+func (m *model) isOneMoment(c *point) bool {
 	for moment := c.last; moment >= 0; moment-- {
 		fits := true
 		for i := int64(0); fits && i < c.Size/sectorSize; i++ {
@@ -168,7 +168,7 @@ func (m *model) isOneMoment(c *cut) bool {
 }
 
 // heldAt allows for writes that were refused, and for those that an earlier epoch had not flushed.
-func (m *model) heldAt(c *cut, sector int64, v value, moment int) bool {
+func (m *model) heldAt(c *point, sector int64, v value, moment int) bool {
 	versions := m.sectors[sector].versions
 	if sector < int64(len(c.floors)) {
 		versions = versions[c.floors[sector]:]
@@ -185,29 +185,30 @@ func (m *model) heldAt(c *cut, sector int64, v value, moment int) bool {
 	return false
 }
 
-// copyCuts reads each cut that a member still keeps as a restore does: over the network, with the code that fills.
-func (w *world) copyCuts() {
-	for _, c := range w.model.cuts {
+// copyPoints reads each snapshot point that a member still keeps as a restore
+// does: over the network, with the code that hydrates.
+func (w *world) copyPoints() {
+	for _, c := range w.model.points {
 		kept := slices.ContainsFunc(c.Members, func(m engine.Member) bool { return !c.excused[w.node(m.Backend)] })
 		if !kept || len(w.model.damage) > 0 || w.failure != nil {
 			continue
 		}
-		if copied, err := w.copyCut(c, w.nodes[w.rand.IntN(len(w.nodes))]); err != nil || !bytes.Equal(copied, slices.Concat(c.blocks...)) {
-			w.failf("the copy of %s is not the cut: %v", c.Name, err)
+		if copied, err := w.copyPoint(c, w.nodes[w.rand.IntN(len(w.nodes))]); err != nil || !bytes.Equal(copied, slices.Concat(c.blocks...)) {
+			w.failf("the copy of %s is not the snapshot point: %v", c.Name, err)
 		}
-		w.model.cutCopies++
+		w.model.pointCopies++
 	}
 }
 
-func (w *world) copyCut(c *cut, on *node) (_ []byte, err error) {
-	reader := &device{world: w, node: on, size: c.Size, known: recordCopy{members: c.Members}, view: []byte("{}"), ofCut: c.Name, opened: true}
+func (w *world) copyPoint(c *point, on *node) (_ []byte, err error) {
+	reader := &device{world: w, node: on, size: c.Size, known: recordCopy{members: c.Members}, view: []byte("{}"), ofPoint: c.Name, opened: true}
 	reader.startEngine()
 	defer reader.engine.Stop()
 	to := memory(bytes.Repeat([]byte{0xee}, int(c.Size)))
 	err = errors.New("the copy did not end")
 	done := false
 	on.agent.spawn(0, func() {
-		err, done = filler.Copy{
+		err, done = hydrate.Copy{
 			From: reader.engine, To: to, Size: c.Size, Geometry: w.geometry,
 			NewLock: replicaHost{on, on.agent}.NewLock, Durable: func(int64) {},
 		}.Run(0), true

@@ -1,4 +1,4 @@
-package gate
+package iosched
 
 import (
 	"time"
@@ -12,15 +12,15 @@ const (
 	networkByte    = time.Nanosecond
 )
 
-// Headway is a total that grows by what each finished task would have cost this
+// Progress is a total that grows by what each finished task would have cost this
 // node over the network. While it grows as fast as time passes, the backend is busy
 // and not slow, and another node's could not relieve it. It stands still while tasks
 // wait for the backend's rates. It takes no lock.
-func (g *Gate) Headway() time.Duration { return time.Duration(g.headway.Load()) }
+func (s *Scheduler) Progress() time.Duration { return time.Duration(s.progress.Load()) }
 
-func (g *Gate) done(now time.Duration, r request) {
-	g.scheduler.Done(now, r)
-	if g.wakeAt == scheduler.Never && r.Bytes() > 0 {
-		g.headway.Add(int64(max(networkRequest, time.Duration(r.Bytes())*networkByte)))
+func (s *Scheduler) done(now time.Duration, r request) {
+	s.policy.Done(now, r)
+	if s.wakeAt == scheduler.Never && r.Bytes() > 0 {
+		s.progress.Add(int64(max(networkRequest, time.Duration(r.Bytes())*networkByte)))
 	}
 }

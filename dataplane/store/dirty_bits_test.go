@@ -15,11 +15,11 @@ type turnstile chan struct{}
 func (t turnstile) Lock()   { t <- struct{}{} }
 func (t turnstile) Unlock() { <-t }
 
-// markOneIn50 has each writer make 1,000 changes, of which one in 50 needs a mark.
-// It returns the number of syncs, and the longest that a mark waited.
-func markOneIn50(t *testing.T, writers int, syncTakes time.Duration) (syncs int, longest time.Duration) {
+// dirtyOneIn50 has each writer make 1,000 changes, of which one in 50 needs a dirty bit.
+// It returns the number of syncs, and the longest that a dirty bit waited.
+func dirtyOneIn50(t *testing.T, writers int, syncTakes time.Duration) (syncs int, longest time.Duration) {
 	synctest.Test(t, func(t *testing.T) {
-		i := &intents{timed: true, lock: make(turnstile, 1)}
+		i := &dirtyBits{timed: true, lock: make(turnstile, 1)}
 		var durable atomic.Uint64
 		makeDurable := func() error {
 			covered := i.written.Load()
@@ -35,9 +35,9 @@ func markOneIn50(t *testing.T, writers int, syncTakes time.Duration) (syncs int,
 				time.Sleep(time.Duration(w) * 17 * time.Microsecond)
 				for range 1000 {
 					if i.changes.Add(1)%50 == 0 {
-						began, mark := time.Now(), i.written.Add(1)
-						if err := i.await(mark, makeDurable); err != nil || durable.Load() < mark {
-							t.Errorf("mark %d passed with %d durable: %v", mark, durable.Load(), err)
+						began, bit := time.Now(), i.written.Add(1)
+						if err := i.await(bit, makeDurable); err != nil || durable.Load() < bit {
+							t.Errorf("dirty bit %d passed with %d durable: %v", bit, durable.Load(), err)
 						}
 						waits[w] = max(waits[w], time.Since(began))
 					}
@@ -51,15 +51,15 @@ func markOneIn50(t *testing.T, writers int, syncTakes time.Duration) (syncs int,
 	return syncs, longest
 }
 
-func TestMarksWaitForCompanyOnlyWhereItPays(t *testing.T) {
+func TestDirtyBitsWaitForCompanyOnlyWhereItPays(t *testing.T) {
 	const slow, quick = 500 * time.Microsecond, 20 * time.Microsecond
-	if syncs, longest := markOneIn50(t, 32, slow); syncs > 640/2 || longest > longestWait+2*slow {
-		t.Errorf("640 marks of many writers took %d syncs, and one waited %v", syncs, longest)
+	if syncs, longest := dirtyOneIn50(t, 32, slow); syncs > 640/2 || longest > longestWait+2*slow {
+		t.Errorf("640 dirty bits of many writers took %d syncs, and one waited %v", syncs, longest)
 	}
-	if _, longest := markOneIn50(t, 1, slow); longest != slow {
+	if _, longest := dirtyOneIn50(t, 1, slow); longest != slow {
 		t.Errorf("a lone writer waited %v for a sync of %v", longest, slow)
 	}
-	if _, longest := markOneIn50(t, 32, quick); longest > 2*quick {
+	if _, longest := dirtyOneIn50(t, 32, quick); longest > 2*quick {
 		t.Errorf("a writer waited %v for a sync of %v", longest, quick)
 	}
 }

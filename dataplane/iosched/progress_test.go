@@ -1,4 +1,4 @@
-package gate
+package iosched
 
 import (
 	"testing"
@@ -16,11 +16,11 @@ func TestOnlyABackendThatOutrunsTheNetworkKeepsUpWithTime(t *testing.T) {
 		"paced": {Rates{BytesPerSecond: 2 << 30}, 100 * time.Microsecond, 0, 0.05},
 	} {
 		t.Run(name, func(t *testing.T) {
-			inBubble(t, c.rated, func(t *testing.T, g *Gate) {
+			inBubble(t, c.rated, func(t *testing.T, g *Scheduler) {
 				_, stop := greedy(g, Contract{}, c.takes)
 				defer stop()
 				time.Sleep(2 * time.Second)
-				between(t, "the headway in a second", g.Headway().Seconds()/2, c.low, c.high)
+				between(t, "the progress in a second", g.Progress().Seconds()/2, c.low, c.high)
 			})
 		})
 	}

@@ -1,4 +1,4 @@
-package gate
+package iosched
 
 import (
 	"sync/atomic"
@@ -33,7 +33,7 @@ func TestAStarterIsPacedAndRunOnlyIfItHasNotFinished(t *testing.T) {
 		"gives up": {&starter{}, tasks, tasks},
 		"declines": {&starter{declines: true}, 0, tasks},
 	} {
-		inBubble(t, stated, func(t *testing.T, g *Gate) {
+		inBubble(t, stated, func(t *testing.T, g *Scheduler) {
 			f := g.NewFlow(Contract{})
 			for range tasks {
 				f.Go(c.starter, Write, 512)

@@ -1,11 +1,11 @@
-// Package fill copies a cut into a new volume.
+// Package hydrate copies a snapshot point into a new volume.
 //
-// Each zone starts as zeros, so zeros are left out, and any zone may be copied again
+// Each region starts as zeros, so zeros are left out, and any region may be copied again
 // after a crash. One that has been written is zeroed first: after a restore of the
-// record it may hold part of another cut.
+// record it may hold part of another snapshot point.
 //
 // It starts no goroutine and reads no clock, so a simulation can run it.
-package fill
+package hydrate
 
 import (
 	"fmt"
@@ -19,18 +19,18 @@ import (
 const (
 	// window is the number of reads that are under way at a time.
 	window = 4
-	// pieces is the number of parts of a chunk, each of which is written unless it is all zeros.
+	// pieces is the number of parts of an extent, each of which is written unless it is all zeros.
 	pieces = 16
 )
 
-// Volume is the cut's reader, or the copy's engine.
+// Volume is the snapshot point's reader, or the copy's engine.
 type Volume interface {
 	block.Device
-	// Blank reports whether the zone at an offset is known to have held only zeros as the engine began.
+	// Blank reports whether the region at an offset is known to have held only zeros as the engine began.
 	Blank(offset int64) bool
 }
 
-// Copy is one volume's filling.
+// Copy is one volume's hydration.
 type Copy struct {
 	From, To Volume
 	Size     int64
@@ -49,9 +49,9 @@ func (e *ReadError) Error() string { return fmt.Sprintf("the source cannot be re
 // Run copies from an offset that Durable was once given, or zero, to the end.
 // Stopping either engine ends it.
 func (c Copy) Run(from int64) error {
-	zone := c.Geometry.Zone
-	for offset := from / zone * zone; offset < c.Size; offset += zone {
-		end := min(offset+zone, c.Size)
+	region := c.Geometry.Region
+	for offset := from / region * region; offset < c.Size; offset += region {
+		end := min(offset+region, c.Size)
 		if !c.To.Blank(offset) {
 			if err := c.finish(c.submit(c.To, block.Request{Op: block.Zero, Offset: offset, Length: end - offset})); err != nil {
 				return err
@@ -70,8 +70,8 @@ func (c Copy) Run(from int64) error {
 func (c Copy) copyRange(offset, end int64) error {
 	var reads, writes []*call
 	for offset < end || len(reads) > 0 {
-		for ; offset < end && len(reads) < window; offset += c.Geometry.Chunk {
-			reads = append(reads, c.submit(c.From, block.Request{Op: block.Read, Offset: offset, Length: min(c.Geometry.Chunk, end-offset)}))
+		for ; offset < end && len(reads) < window; offset += c.Geometry.Extent {
+			reads = append(reads, c.submit(c.From, block.Request{Op: block.Read, Offset: offset, Length: min(c.Geometry.Extent, end-offset)}))
 		}
 		read := reads[0]
 		if reads = reads[1:]; read.wait() != nil {
@@ -98,7 +98,7 @@ func (c Copy) finish(writes ...*call) error {
 // write leaves a buffer that it has sent to the garbage collector: a link that is
 // closed may still be reading from it.
 func (c Copy) write(offset int64, data *buffer.Buffer) (writes []*call) {
-	piece := max(int(c.Geometry.Chunk)/pieces, geometry.BlockSize)
+	piece := max(int(c.Geometry.Extent)/pieces, geometry.BlockSize)
 	zeros := func(at int) bool { return buffer.IsZero(data.Bytes[at:min(at+piece, len(data.Bytes))]) }
 	for from := 0; from < len(data.Bytes); from += piece {
 		to := from

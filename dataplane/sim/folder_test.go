@@ -42,7 +42,7 @@ func (f *folder) cutPower(c *clock) {
 	f.durable = maps.Clone(f.current)
 }
 
-// folderHandle is a store.CutFolder.
+// folderHandle is a store.SnapshotPointFolder.
 type folderHandle struct {
 	*folder
 	// timing is the folder's way to the disk.

@@ -7,7 +7,7 @@ import (
 )
 
 const (
-	// A sync waits until goodCompany marks can share it. It looks again after each
+	// A sync waits until goodCompany dirty bits can share it. It looks again after each
 	// pause, for no more than longestWait, or dearness times what the last sync took.
 	goodCompany = 16
 	pause       = time.Millisecond
@@ -15,26 +15,26 @@ const (
 	dearness    = 8
 )
 
-// intents has the writers of Dirty marks share syncs. Each sync empties the disk's
+// dirtyBits has the writers of dirty bits share syncs. Each sync empties the disk's
 // cache, and random writes over a large volume would otherwise make one for every few.
-type intents struct {
-	// changes counts all that come, and written the marks that some of them need.
+type dirtyBits struct {
+	// changes counts all that come, and written the dirty bits that some of them need.
 	changes, written atomic.Uint64
 	// timed is clear in a simulation, which has a clock of its own.
 	timed bool
 
 	lock sync.Locker
-	// synced counts the marks that are known to be durable.
+	// synced counts the dirty bits that are known to be durable.
 	synced uint64
 	// worthWaiting is zero unless changes kept coming while the last sync was awaited.
 	worthWaiting time.Duration
 }
 
-// await returns once the mark with a number is durable.
-func (i *intents) await(mark uint64, makeDurable func() error) error {
+// await returns once the dirty bit with a number is durable.
+func (i *dirtyBits) await(bit uint64, makeDurable func() error) error {
 	i.lock.Lock()
 	defer i.lock.Unlock()
-	if i.synced >= mark {
+	if i.synced >= bit {
 		return nil
 	}
 	came := i.gather()
@@ -49,8 +49,8 @@ func (i *intents) await(mark uint64, makeDurable func() error) error {
 	return nil
 }
 
-// gather waits for more marks while changes keep coming, and reports whether any did.
-func (i *intents) gather() (came bool) {
+// gather waits for more dirty bits while changes keep coming, and reports whether any did.
+func (i *dirtyBits) gather() (came bool) {
 	for left := i.worthWaiting; left >= pause && i.written.Load()-i.synced < goodCompany; left -= pause {
 		before := i.changes.Load()
 		if time.Sleep(pause); i.changes.Load() == before {

@@ -1,4 +1,4 @@
-package gate
+package iosched
 
 import (
 	"math/rand/v2"
@@ -21,9 +21,9 @@ type task func()
 
 func (t task) Run() { t() }
 
-// inBubble runs a test with a gate, on a clock that moves only when everything
+// inBubble runs a test with a scheduler, on a clock that moves only when everything
 // waits. It fails if a goroutine outlives Close.
-func inBubble(t *testing.T, rates Rates, test func(*testing.T, *Gate)) {
+func inBubble(t *testing.T, rates Rates, test func(*testing.T, *Scheduler)) {
 	synctest.Test(t, func(t *testing.T) {
 		g := New(rates, bounds)
 		defer g.Close()
@@ -32,7 +32,7 @@ func inBubble(t *testing.T, rates Rates, test func(*testing.T, *Gate)) {
 }
 
 // greedy keeps eight 1 MiB tasks in a flow, each of which takes a while, until stop.
-func greedy(g *Gate, c Contract, takes time.Duration) (f *Flow, stop func()) {
+func greedy(g *Scheduler, c Contract, takes time.Duration) (f *Flow, stop func()) {
 	f = g.NewFlow(c)
 	var stopped atomic.Bool
 	var again task
@@ -61,7 +61,7 @@ func between(t *testing.T, what string, got, low, high float64) {
 }
 
 func TestFloorsRatesAndSharesApply(t *testing.T) {
-	inBubble(t, stated, func(t *testing.T, g *Gate) {
+	inBubble(t, stated, func(t *testing.T, g *Scheduler) {
 		other, stopOther := greedy(g, Contract{Weight: 10000}, time.Millisecond)
 		defer stopOther()
 		holder, stop := greedy(g, floor, time.Millisecond)
@@ -83,8 +83,8 @@ func TestFloorsRatesAndSharesApply(t *testing.T) {
 	})
 }
 
-func TestSharesFollowTheLoadAndAnIdleGateSleeps(t *testing.T) {
-	inBubble(t, stated, func(t *testing.T, g *Gate) {
+func TestSharesFollowTheLoadAndAnIdleSchedulerSleeps(t *testing.T) {
+	inBubble(t, stated, func(t *testing.T, g *Scheduler) {
 		_, stop := greedy(g, Contract{}, time.Millisecond)
 		time.Sleep(101 * time.Second)
 		between(t, "the share", g.Stats().RealTimeShare, 0.1, 0.1)
@@ -102,7 +102,7 @@ func TestSharesFollowTheLoadAndAnIdleGateSleeps(t *testing.T) {
 }
 
 func TestSlowDiskIsReported(t *testing.T) {
-	inBubble(t, stated, func(t *testing.T, g *Gate) {
+	inBubble(t, stated, func(t *testing.T, g *Scheduler) {
 		_, stop := greedy(g, floor, 400*time.Millisecond)
 		defer stop()
 		time.Sleep(10 * time.Second)
@@ -111,7 +111,7 @@ func TestSlowDiskIsReported(t *testing.T) {
 }
 
 func TestWhatRunsAtOnce(t *testing.T) {
-	inBubble(t, Rates{BytesPerSecond: 1}, func(t *testing.T, g *Gate) {
+	inBubble(t, Rates{BytesPerSecond: 1}, func(t *testing.T, g *Scheduler) {
 		var ran atomic.Int64
 		count := task(func() { ran.Add(1) })
 		expect := func(when string, want int64) {
@@ -150,7 +150,7 @@ func TestWhatRunsAtOnce(t *testing.T) {
 		submit()
 		f = g.NewFlow(floor)
 		submit()
-		expect("in a closed gate", 4)
+		expect("in a closed scheduler", 4)
 	})
 }
 

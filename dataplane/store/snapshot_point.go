@@ -12,10 +12,10 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/geometry"
 )
 
-// Cut is a replica as it was at one moment. Each grain is in the replica's
-// image until it is first changed, and from just before that in the cut's file.
-type Cut struct {
-	cutLayout
+// SnapshotPoint is a replica as it was at one moment. Each copy-on-write chunk is in the replica's
+// image until it is first changed, and from just before that in the snapshot point's file.
+type SnapshotPoint struct {
+	pointLayout
 	name    string
 	replica ID
 	live    Files
@@ -24,9 +24,9 @@ type Cut struct {
 	saves   *atomic.Uint64
 
 	// One of these is held to use the file or to read a group from the image. So a
-	// grain that is found unsaved does not change, and one that is found saved is durable.
+	// chunk that is found unsaved does not change, and one that is found saved is durable.
 	locks [32]sync.Locker
-	// known has, for each zone that has been changed, a bit for each grain that is known to be saved.
+	// known has, for each region that has been changed, a bit for each chunk that is known to be saved.
 	known []atomic.Pointer[[]atomic.Uint64]
 
 	// writes counts the steps that have asked for a sync, and synced those that have had one.
@@ -38,9 +38,9 @@ type Cut struct {
 	broken atomic.Pointer[error]
 }
 
-func (d *Disk) newCut(name string, f File, layout cutLayout, blank []byte) *Cut {
-	c := &Cut{
-		cutLayout: layout, name: name, replica: d.meta.id, live: d.files, file: f, blank: blank, saves: &d.cuts.saves,
+func (d *Disk) newPoint(name string, f File, layout pointLayout, blank []byte) *SnapshotPoint {
+	c := &SnapshotPoint{
+		pointLayout: layout, name: name, replica: d.meta.id, live: d.files, file: f, blank: blank, saves: &d.points.saves,
 		known: make([]atomic.Pointer[[]atomic.Uint64], len(blank)), syncLock: d.newLock(),
 	}
 	for i := range c.locks {
@@ -50,21 +50,21 @@ func (d *Disk) newCut(name string, f File, layout cutLayout, blank []byte) *Cut 
 }
 
 // Info describes the replica as it was.
-func (c *Cut) Info() Info { return Info{ID: c.replica, Size: c.size, Zone: c.zone} }
+func (c *SnapshotPoint) Info() Info { return Info{ID: c.replica, Size: c.size, Region: c.region} }
 
-// Marks says which zones were Blank. All others are Dirty.
-func (c *Cut) Marks() []geometry.Mark {
-	marks := make([]geometry.Mark, len(c.blank))
+// Generations says which regions were Blank. All others are Dirty.
+func (c *SnapshotPoint) Generations() []geometry.Generation {
+	generations := make([]geometry.Generation, len(c.blank))
 	for i, blank := range c.blank {
 		if blank != 0 {
-			marks[i] = geometry.Blank
+			generations[i] = geometry.Blank
 		}
 	}
-	return marks
+	return generations
 }
 
 // Read returns a range as it was, if every block that it touches is good.
-func (c *Cut) Read(offset, length int64) (*buffer.Buffer, error) {
+func (c *SnapshotPoint) Read(offset, length int64) (*buffer.Buffer, error) {
 	first, end := geometry.Span(offset, length, blockSize)
 	data, sums := buffer.Get(int(end-first)*blockSize), make([]byte, (end-first)*sumSize)
 	err := c.eachGroup(first*blockSize, end*blockSize, func(from, to int64) error {
@@ -82,7 +82,7 @@ func (c *Cut) Read(offset, length int64) (*buffer.Buffer, error) {
 	return data, nil
 }
 
-func (c *Cut) eachGroup(from, to int64, do func(from, to int64) error) error {
+func (c *SnapshotPoint) eachGroup(from, to int64, do func(from, to int64) error) error {
 	for group := c.group(); from < to; from = (from/group + 1) * group {
 		if err := do(from, min(to, (from/group+1)*group)); err != nil {
 			return err
@@ -91,26 +91,26 @@ func (c *Cut) eachGroup(from, to int64, do func(from, to int64) error) error {
 	return nil
 }
 
-// withFates runs a step under a group's lock, for each run of grains of one fate in a range.
-func (c *Cut) withFates(from, to int64, step func(runs []run) error) error {
+// withFates runs a step under a group's lock, for each run of chunks of one fate in a range.
+func (c *SnapshotPoint) withFates(from, to int64, step func(runs []run) error) error {
 	lock := c.locks[from/c.group()%int64(len(c.locks))]
 	lock.Lock()
 	defer lock.Unlock()
 	if err := c.failure(); err != nil {
 		return err
 	}
-	first, end := geometry.Span(from, to-from, c.grain)
+	first, end := geometry.Span(from, to-from, c.chunk)
 	table := make([]byte, end-first)
 	if err := c.file.ReadAt(table, c.fatesAt()+first); err != nil {
 		return c.giveUp(err)
 	}
 	var runs []run
 	for i, entry := range table {
-		start := (first + int64(i)) * c.grain
-		r := run{fate(entry), max(from, start), min(to, start+c.grain)}
+		start := (first + int64(i)) * c.chunk
+		r := run{fate(entry), max(from, start), min(to, start+c.chunk)}
 		switch last := len(runs) - 1; {
 		case r.fate != unsaved && r.fate != saved && r.fate != allZeros:
-			return c.giveUp(errBadCut)
+			return c.giveUp(errBadPoint)
 		case last >= 0 && runs[last].fate == r.fate:
 			runs[last].to = r.to
 		default:
@@ -120,15 +120,15 @@ func (c *Cut) withFates(from, to int64, step func(runs []run) error) error {
 	return step(runs)
 }
 
-// run is a range whose grains have one fate.
+// run is a range whose chunks have one fate.
 type run struct {
 	fate     fate
 	from, to int64
 }
 
-func (c *Cut) readGroup(offset int64, data, sums []byte) error {
+func (c *SnapshotPoint) readGroup(offset int64, data, sums []byte) error {
 	clear(data)
-	if c.blank[offset/c.zone] != 0 {
+	if c.blank[offset/c.region] != 0 {
 		return c.failure()
 	}
 	return c.withFates(offset, offset+int64(len(data)), func(runs []run) (err error) {
@@ -145,37 +145,37 @@ func (c *Cut) readGroup(offset int64, data, sums []byte) error {
 				return fmt.Errorf("%w: %s", ErrBadBlock, err.Error())
 			}
 		}
-		// Once the cut has been given up, changes no longer wait for the lock.
+		// Once the snapshot point has been given up, changes no longer wait for the lock.
 		return c.failure()
 	})
 }
 
-// safe reports whether a grain may be changed with no more ado.
-func (c *Cut) safe(grain int64) bool {
-	zone, i := grain*c.grain/c.zone, grain%(c.zone/c.grain)
-	if grain*c.grain >= c.size || c.blank[zone] != 0 {
+// safe reports whether a chunk may be changed with no more ado.
+func (c *SnapshotPoint) safe(chunk int64) bool {
+	region, i := chunk*c.chunk/c.region, chunk%(c.region/c.chunk)
+	if chunk*c.chunk >= c.size || c.blank[region] != 0 {
 		return true
 	}
-	words := c.known[zone].Load()
+	words := c.known[region].Load()
 	return words != nil && (*words)[i/64].Load()&(1<<(i%64)) != 0
 }
 
-func (c *Cut) noteSafe(grain int64) {
-	known, i := &c.known[grain*c.grain/c.zone], grain%(c.zone/c.grain)
+func (c *SnapshotPoint) noteSafe(chunk int64) {
+	known, i := &c.known[chunk*c.chunk/c.region], chunk%(c.region/c.chunk)
 	if known.Load() == nil {
-		known.CompareAndSwap(nil, new(make([]atomic.Uint64, geometry.Count(c.zone/c.grain, 64))))
+		known.CompareAndSwap(nil, new(make([]atomic.Uint64, geometry.Count(c.region/c.chunk, 64))))
 	}
 	(*known.Load())[i/64].Or(1 << (i % 64))
 }
 
-// preserve makes the cut independent of a range of the image, durably.
-func (c *Cut) preserve(offset, length int64) error {
-	first, end := geometry.Span(offset, length, c.grain)
+// preserve makes the snapshot point independent of a range of the image, durably.
+func (c *SnapshotPoint) preserve(offset, length int64) error {
+	first, end := geometry.Span(offset, length, c.chunk)
 	for first < end && c.safe(first) {
 		first++
 	}
-	return c.eachGroup(first*c.grain, min(end*c.grain, c.size), func(from, to int64) error {
-		if c.blank[from/c.zone] != 0 {
+	return c.eachGroup(first*c.chunk, min(end*c.chunk, c.size), func(from, to int64) error {
+		if c.blank[from/c.region] != 0 {
 			return nil
 		}
 		return c.withFates(from, to, func(runs []run) error {
@@ -183,8 +183,8 @@ func (c *Cut) preserve(offset, length int64) error {
 				return c.giveUp(err)
 			}
 			c.saves.Add(1)
-			for at := from; at < to; at += c.grain {
-				c.noteSafe(at / c.grain)
+			for at := from; at < to; at += c.chunk {
+				c.noteSafe(at / c.chunk)
 			}
 			return nil
 		})
@@ -192,11 +192,11 @@ func (c *Cut) preserve(offset, length int64) error {
 }
 
 // save makes the old blocks durable, and only then the entries that point to them.
-func (c *Cut) save(runs []run) error {
+func (c *SnapshotPoint) save(runs []run) error {
 	var table []byte
 	var changed, copied bool
 	for _, r := range runs {
-		fates := bytes.Repeat([]byte{byte(r.fate)}, int(geometry.Count(r.to-r.from, c.grain)))
+		fates := bytes.Repeat([]byte{byte(r.fate)}, int(geometry.Count(r.to-r.from, c.chunk)))
 		if r.fate == unsaved {
 			if err := c.copyOut(r.from, r.to, fates); err != nil {
 				return err
@@ -213,14 +213,14 @@ func (c *Cut) save(runs []run) error {
 			return err
 		}
 	}
-	if err := c.file.WriteAt(table, c.fatesAt()+runs[0].from/c.grain); err != nil {
+	if err := c.file.WriteAt(table, c.fatesAt()+runs[0].from/c.chunk); err != nil {
 		return err
 	}
 	return c.sync()
 }
 
-// copyOut copies whole grains with their checksums, so a bad block stays bad. It fills in their fates.
-func (c *Cut) copyOut(from, to int64, fates []byte) error {
+// copyOut copies whole chunks with their checksums, so a bad block stays bad. It fills in their fates.
+func (c *SnapshotPoint) copyOut(from, to int64, fates []byte) error {
 	data, sums := buffer.Get(int(to-from)), make([]byte, sumsSize(to-from))
 	defer data.Release()
 	if err := c.live.Sums.ReadAt(sums, sumsSize(from)); err != nil {
@@ -235,7 +235,7 @@ func (c *Cut) copyOut(from, to int64, fates []byte) error {
 		}
 	}
 	for i := range fates {
-		start, end := int64(i)*c.grain, min(int64(i+1)*c.grain, to-from)
+		start, end := int64(i)*c.chunk, min(int64(i+1)*c.chunk, to-from)
 		fates[i] = byte(allZeros)
 		if !buffer.IsZero(sums[sumsSize(start):sumsSize(end)]) || !buffer.IsZero(data.Bytes[start:end]) {
 			fates[i] = byte(saved)
@@ -251,7 +251,7 @@ func (c *Cut) copyOut(from, to int64, fates []byte) error {
 }
 
 // sync lets all who wait share one.
-func (c *Cut) sync() error {
+func (c *SnapshotPoint) sync() error {
 	ticket := c.writes.Add(1)
 	c.syncLock.Lock()
 	defer c.syncLock.Unlock()
@@ -265,14 +265,14 @@ func (c *Cut) sync() error {
 	return c.failure()
 }
 
-// giveUp ends all use of the cut. Changes that it has not followed wait until its file is gone.
-func (c *Cut) giveUp(cause error) error {
-	err := fmt.Errorf("%w: the cut was given up: %s", ErrMissing, cause.Error())
+// giveUp ends all use of the snapshot point. Changes that it has not followed wait until its file is gone.
+func (c *SnapshotPoint) giveUp(cause error) error {
+	err := fmt.Errorf("%w: the snapshot point was given up: %s", ErrMissing, cause.Error())
 	c.broken.CompareAndSwap(nil, &err)
 	return cause
 }
 
-func (c *Cut) failure() error {
+func (c *SnapshotPoint) failure() error {
 	if err := c.broken.Load(); err != nil {
 		return *err
 	}

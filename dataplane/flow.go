@@ -1,0 +1,66 @@
+package dataplane
+
+import (
+	"time"
+
+	"github.com/sluice-storage/sluice/dataplane/iosched"
+	"github.com/sluice-storage/sluice/dataplane/replica"
+	"github.com/sluice-storage/sluice/dataplane/wire"
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
+)
+
+// sessionFlow is a session's flow through its backend's I/O scheduler.
+type sessionFlow struct {
+	sched *iosched.Scheduler
+	flow  *iosched.Flow
+	// asked is the flow's totals when Report was last called.
+	asked iosched.FlowStats
+}
+
+func newSessionFlow(sched *iosched.Scheduler) *sessionFlow {
+	return &sessionFlow{sched: sched, flow: sched.NewFlow(iosched.Contract{})}
+}
+
+func (f *sessionFlow) Go(t replica.Task, r *wire.Request) {
+	kind, bytes := iosched.Write, int(r.Length)
+	switch {
+	case r.Op == wire.OpPermit:
+		kind = iosched.Permit
+	case r.Op == wire.OpFlush, r.Op == wire.OpSnapshotPoint, r.Op == wire.OpRemember:
+		kind = iosched.Flush
+	case r.Op == wire.OpSeal:
+		kind, bytes = iosched.Prepaid, 0
+	case r.Flags&wire.Prepaid != 0:
+		kind = iosched.Prepaid
+	case !r.Op.Changes():
+		kind = iosched.Read
+	}
+	if r.Op == wire.OpZero {
+		bytes = 0
+	}
+	f.flow.Go(t, kind, bytes+int(r.Burden))
+}
+
+func (f *sessionFlow) SetShare(s wire.Share) {
+	f.flow.SetContract(iosched.Contract{
+		Floor: iosched.Rates{BytesPerSecond: s.BytesPerSecond, IOPS: s.IOPS}, Firm: !s.Soft, Weight: int(s.Weight), RealTime: s.RealTime,
+	})
+}
+
+func (f *sessionFlow) Report() wire.Report {
+	before, backend := f.asked, f.sched.Stats()
+	f.asked = f.flow.Stats()
+	return wire.Report{
+		Paced:          2*(f.asked.Waiting-before.Waiting) > f.asked.Backlogged-before.Backlogged,
+		Slow:           backend.Delivery.Limited,
+		BytesPerSecond: backend.Rates.BytesPerSecond, IOPS: backend.Rates.IOPS,
+	}
+}
+
+func (f *sessionFlow) Press(p scheduler.Pressure) { f.flow.Press(p) }
+
+func (f *sessionFlow) Squeezed() bool { return f.sched.Squeezed() }
+
+func (f *sessionFlow) Progress() time.Duration { return f.sched.Progress() }
+
+func (f *sessionFlow) Close() { f.flow.Close() }
