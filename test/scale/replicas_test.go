@@ -59,18 +59,18 @@ func starveOne(t *testing.T, w *workload) {
 
 	var now ownership
 	edits := 0
-	took := h.Await(t, "buckets to leave "+starved.Name, func() error {
+	took := h.Await(t, "shards to leave "+starved.Name, func() error {
 		edits++
 		h.Must(t, h.TryPatch(w.volumes[edits%len(w.volumes)].Object(), fmt.Sprintf("{spec: {weight: %d}}", 1+edits%1000)))
 		now = readOwnership(t)
 		// With none it has been taken for dead, which is not what is tested.
-		if left := now.buckets[starved.Name]; left == 0 || left > before.buckets[starved.Name]*3/4 {
-			return fmt.Errorf("the replicas have %v, and report %v", now.buckets, now.reports)
+		if left := now.shards[starved.Name]; left == 0 || left > before.shards[starved.Name]*3/4 {
+			return fmt.Errorf("the replicas have %v, and report %v", now.shards, now.reports)
 		}
 		return nil
 	})
-	t.Logf("after %v of starving %s, the buckets have gone from %v to %v; the reports are %v",
-		took.Round(time.Second), starved.Name, before.buckets, now.buckets, now.reports)
+	t.Logf("after %v of starving %s, the shards have gone from %v to %v; the reports are %v",
+		took.Round(time.Second), starved.Name, before.shards, now.shards, now.reports)
 	for name, report := range now.reports {
 		if name != starved.Name && report.Latency >= now.reports[starved.Name].Latency {
 			t.Errorf("%s is no faster", name)
@@ -94,12 +94,12 @@ func killLeader(t *testing.T, w *workload) {
 	}
 	h.Await(t, "another replica to take over", func() error {
 		_ = w.audit(t)
-		if now := readOwnership(t); now.leader == leader.Name || now.buckets[leader.Name] > 0 {
-			return fmt.Errorf("%s leads, with %v", now.leader, now.buckets)
+		if now := readOwnership(t); now.leader == leader.Name || now.shards[leader.Name] > 0 {
+			return fmt.Errorf("%s leads, with %v", now.leader, now.shards)
 		}
 		return nil
 	})
-	t.Logf("the Lease and the buckets were taken over after %v", time.Since(killed).Round(time.Second))
+	t.Logf("the Lease and the shards were taken over after %v", time.Since(killed).Round(time.Second))
 
 	h.Await(t, "every raise to be answered, and the ledgers to be exact", func() error {
 		inexact, verdicts := w.audit(t), map[string]int{}
