@@ -11,6 +11,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 // abandonedReconciler deletes the placement of a claim that went away before it
@@ -31,23 +32,23 @@ func (r *abandonedReconciler) addTo(mgr manager.Manager) error {
 }
 
 func (r *abandonedReconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
-	p, err := find[api.VolumePlacement](ctx, r, req.NamespacedName)
-	if err != nil || p == nil || deleting(p) || p.Spec.Claim == nil || mayBeUsed(p) {
-		return outcome(0, err)
+	p, err := kube.Find[api.VolumePlacement](ctx, r, req.NamespacedName)
+	if err != nil || p == nil || kube.Deleting(p) || p.Spec.Claim == nil || mayBeUsed(p) {
+		return kube.Outcome(0, err)
 	}
 	if has, err := r.hasCachedVolume(ctx, p); err != nil || has {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
-	for _, from := range []client.Reader{r, r.live} {
+	for _, from := range []client.Reader{r, r.Live} {
 		if exists, err := claimExists(ctx, from, p); err != nil || exists {
-			return outcome(0, err)
+			return kube.Outcome(0, err)
 		}
 	}
 	// The provisioner names a PersistentVolume as it named the placement.
-	if pv, err := find[corev1.PersistentVolume](ctx, r.live, named(p.Name)); err != nil || pv != nil {
-		return outcome(0, err)
+	if pv, err := kube.Find[corev1.PersistentVolume](ctx, r.Live, kube.Named(p.Name)); err != nil || pv != nil {
+		return kube.Outcome(0, err)
 	}
-	return outcome(0, deleteUnchanged(ctx, r, p))
+	return kube.Outcome(0, kube.DeleteUnchanged(ctx, r, p))
 }
 
 // mayBeUsed reports whether p may hold what a user has written there. A copy is

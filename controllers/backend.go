@@ -19,8 +19,9 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/controllers/ledger"
 	"github.com/sluice-storage/sluice/internal/admission"
+	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/ledger"
 	"github.com/sluice-storage/sluice/internal/liveness"
 )
 
@@ -46,7 +47,7 @@ func (r *backendReconciler) addTo(mgr manager.Manager) error {
 		Watches(nodeMetadata(), handler.EnqueueRequestsFromMapFunc(func(ctx context.Context, node client.Object) []reconcile.Request {
 			return r.backendRequests(ctx, backendsByNode, node.GetName())
 		}), builder.WithPredicates(predicate.LabelChangedPredicate{}))
-	return r.whileLeading(b, 1, r, &api.StorageBackendList{})
+	return r.WhileLeading(b, 1, r, &api.StorageBackendList{})
 }
 
 func (r *backendReconciler) backendRequests(ctx context.Context, index, key string) []reconcile.Request {
@@ -62,35 +63,35 @@ func (r *backendReconciler) backendRequests(ctx context.Context, index, key stri
 }
 
 func (r *backendReconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
-	b, err := find[api.StorageBackend](ctx, r, req.NamespacedName)
+	b, err := kube.Find[api.StorageBackend](ctx, r, req.NamespacedName)
 	if err != nil || b == nil {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
 	if shelved, err := r.shelveWithCRD(ctx, r.namespace, b); shelved || err != nil {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
 	// The ledger is in the same object, so no reservation can slip in between.
 	gone, untilGone := diskGone(b, time.Now())
-	if gone || deleting(b) && len(b.Status.Reservations) == 0 {
-		return outcome(0, r.patchMetadata(ctx, b, controllerutil.RemoveFinalizer, finalizer))
+	if gone || kube.Deleting(b) && len(b.Status.Reservations) == 0 {
+		return kube.Outcome(0, r.PatchMetadata(ctx, b, controllerutil.RemoveFinalizer, kube.Finalizer))
 	}
-	if !deleting(b) {
-		if err := r.patchMetadata(ctx, b, controllerutil.AddFinalizer, finalizer); err != nil {
-			return outcome(0, err)
+	if !kube.Deleting(b) {
+		if err := r.PatchMetadata(ctx, b, controllerutil.AddFinalizer, kube.Finalizer); err != nil {
+			return kube.Outcome(0, err)
 		}
 	}
 
 	ready, err := r.ready(ctx, b)
 	if err != nil {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
 	before := b.Status.DeepCopy()
 	if b.Status.PooledSharePercent, err = r.pooledShare(ctx, b); err != nil {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
 	others, err := r.onDeviceOf(ctx, b)
 	if err != nil {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
 	room := admission.Beside(admission.Room(b, ""), b, others, "")
 	ledger.Backend{StorageBackend: b}.TallyRoom(room)
@@ -99,18 +100,18 @@ func (r *backendReconciler) Reconcile(ctx context.Context, req reconcile.Request
 		// An absence is timed from its own start, also for a backend that was not Ready for being full.
 		meta.RemoveStatusCondition(&b.Status.Conditions, api.ConditionReady)
 	}
-	setConditions(&b.Status.Conditions, b.Generation, ready, covered(b, room))
+	kube.SetConditions(&b.Status.Conditions, b.Generation, ready, covered(b, room))
 	compareStated(b)
-	if deleting(b) {
-		setConditions(&b.Status.Conditions, b.Generation, deletionBlocked(b))
+	if kube.Deleting(b) {
+		kube.SetConditions(&b.Status.Conditions, b.Generation, deletionBlocked(b))
 	}
 	if !equality.Semantic.DeepEqual(before, &b.Status) {
 		if err := r.Status().Update(ctx, b); err != nil {
-			return outcome(0, err)
+			return kube.Outcome(0, err)
 		}
-		r.announce(b, before.Conditions, b.Status.Conditions)
+		r.Announce(b, before.Conditions, b.Status.Conditions)
 	}
-	return outcome(sooner(untilGone, refreshAvailability), nil)
+	return kube.Outcome(kube.Sooner(untilGone, refreshAvailability), nil)
 }
 
 func (r *backendReconciler) ready(ctx context.Context, b *api.StorageBackend) (metav1.Condition, error) {
@@ -118,11 +119,11 @@ func (r *backendReconciler) ready(ctx context.Context, b *api.StorageBackend) (m
 		usable := meta.FindStatusCondition(b.Status.Conditions, api.ConditionUsable)
 		switch {
 		case usable == nil:
-			return condition(api.ConditionReady, false, api.ReasonPending, "the bucket has yet to be probed"), nil
+			return kube.Condition(api.ConditionReady, false, api.ReasonPending, "the bucket has yet to be probed"), nil
 		case usable.Status != metav1.ConditionTrue:
-			return condition(api.ConditionReady, false, usable.Reason, usable.Message), nil
+			return kube.Condition(api.ConditionReady, false, usable.Reason, usable.Message), nil
 		}
-		return condition(api.ConditionReady, true, api.ReasonAvailable, usable.Message), nil
+		return kube.Condition(api.ConditionReady, true, api.ReasonAvailable, usable.Message), nil
 	}
 	agent, reason := r.agents.State(b.Spec.Disk.Node), readiness(b)
 	return r.diskReady(ctx, b, agent == liveness.Alive || agent == liveness.Unknown && reason != api.ReasonAgentAbsent && reason != api.ReasonNodeMissing)
@@ -132,23 +133,23 @@ func (r *backendReconciler) diskReady(ctx context.Context, b *api.StorageBackend
 	node := b.Spec.Disk.Node
 	if !alive {
 		// NodeMissing lets the images there be forgotten, so the cache is not enough.
-		exists, err := nodeExists(ctx, r.live, node)
+		exists, err := nodeExists(ctx, r.Live, node)
 		if !exists {
-			return condition(api.ConditionReady, false, api.ReasonNodeMissing, fmt.Sprintf("there is no node named %s", node)), err
+			return kube.Condition(api.ConditionReady, false, api.ReasonNodeMissing, fmt.Sprintf("there is no node named %s", node)), err
 		}
-		return condition(api.ConditionReady, false, api.ReasonAgentAbsent,
+		return kube.Condition(api.ConditionReady, false, api.ReasonAgentAbsent,
 			fmt.Sprintf("no agent on %s has been heard from in the last %v. Check the node, and its agent pod in %s.", node, r.agents.AbsentAfter(), r.namespace)), nil
 	}
 	usable := meta.FindStatusCondition(b.Status.Conditions, api.ConditionUsable)
 	switch space := meta.FindStatusCondition(b.Status.Conditions, api.ConditionSpaceAvailable); {
 	case usable != nil && usable.Status != metav1.ConditionTrue:
-		return condition(api.ConditionReady, false, usable.Reason, usable.Message), nil
+		return kube.Condition(api.ConditionReady, false, usable.Reason, usable.Message), nil
 	case usable == nil || b.Status.Address == "":
-		return condition(api.ConditionReady, false, api.ReasonPending, fmt.Sprintf("the agent on %s has yet to check the folder", node)), nil
+		return kube.Condition(api.ConditionReady, false, api.ReasonPending, fmt.Sprintf("the agent on %s has yet to check the folder", node)), nil
 	case space != nil && space.Reason == api.ReasonFull:
-		return condition(api.ConditionReady, false, space.Reason, space.Message), nil
+		return kube.Condition(api.ConditionReady, false, space.Reason, space.Message), nil
 	}
-	return condition(api.ConditionReady, true, api.ReasonAvailable, "the folder is usable and its agent is running"), nil
+	return kube.Condition(api.ConditionReady, true, api.ReasonAvailable, "the folder is usable and its agent is running"), nil
 }
 
 // full reports whether a backend, which may be nil, serves its replicas and has no space for their writes.
@@ -166,6 +167,6 @@ func deletionBlocked(b *api.StorageBackend) metav1.Condition {
 	if more := len(b.Status.Reservations) - listed; more > 0 {
 		volumes = append(volumes, fmt.Sprintf("and %d more", more))
 	}
-	return condition(api.ConditionDeletionBlocked, true, api.ReasonHoldsReplicas,
+	return kube.Condition(api.ConditionDeletionBlocked, true, api.ReasonHoldsReplicas,
 		"the backend holds replicas of "+strings.Join(volumes, ", ")+". It serves them, takes no more, and goes when they have gone.")
 }

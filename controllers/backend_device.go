@@ -11,6 +11,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/admission"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 )
 
@@ -62,9 +63,9 @@ func compareStated(b *api.StorageBackend) {
 	case !compared:
 		meta.RemoveStatusCondition(&b.Status.Conditions, api.ConditionAsStated)
 	case len(findings) == 0:
-		setConditions(&b.Status.Conditions, b.Generation, condition(api.ConditionAsStated, true, api.ReasonConfirmed, "what is measured of the disk bears out the stated figures"))
+		kube.SetConditions(&b.Status.Conditions, b.Generation, kube.Condition(api.ConditionAsStated, true, api.ReasonConfirmed, "what is measured of the disk bears out the stated figures"))
 	default:
-		setConditions(&b.Status.Conditions, b.Generation, condition(api.ConditionAsStated, false, api.ReasonRefuted,
+		kube.SetConditions(&b.Status.Conditions, b.Generation, kube.Condition(api.ConditionAsStated, false, api.ReasonRefuted,
 			strings.Join(findings, "; ")+". Volumes are admitted by what is measured. Correct the spec, or leave those figures out."))
 	}
 }

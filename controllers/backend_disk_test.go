@@ -12,7 +12,8 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/controllers/ledger"
+	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/ledger"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 )
 
@@ -21,7 +22,7 @@ const single = "replicas: {min: 1}"
 func (w *world) setSpace(name, reason string) {
 	w.Helper()
 	editStatus(w, backend(name), func(b *api.StorageBackend) {
-		meta.SetStatusCondition(&b.Status.Conditions, condition(api.ConditionSpaceAvailable, reason == api.ReasonSpaceFree, reason, "/disk was weighed"))
+		meta.SetStatusCondition(&b.Status.Conditions, kube.Condition(api.ConditionSpaceAvailable, reason == api.ReasonSpaceFree, reason, "/disk was weighed"))
 	})
 }
 
@@ -145,7 +146,7 @@ func TestADeletedBackendOutlastsADiskThatIsMountedLate(t *testing.T) {
 		{api.ReasonAgentAbsent, -time.Hour, time.Hour, false},
 		{api.ReasonFull, -time.Hour, time.Hour, false},
 	} {
-		b, ready := backend("b"), condition(api.ConditionReady, false, c.reason, "")
+		b, ready := backend("b"), kube.Condition(api.ConditionReady, false, c.reason, "")
 		ready.LastTransitionTime = metav1.NewTime(deleted.Add(c.since))
 		b.DeletionTimestamp, b.Status.Conditions = new(metav1.NewTime(deleted)), []metav1.Condition{ready}
 		if gone, _ := diskGone(b, deleted.Add(max(c.since, 0)+c.waited)); gone != c.want {

@@ -5,6 +5,7 @@ import (
 	"time"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 const (
@@ -18,7 +19,7 @@ const (
 // replicas. Otherwise it says when that may change, or zero. Whatever is on the disk stays there.
 func diskGone(b *api.StorageBackend, now time.Time) (gone bool, left time.Duration) {
 	absence := b.Absence()
-	if !deleting(b) || absence == nil || !slices.Contains([]string{api.ReasonPathMissing, api.ReasonPathInUse, api.ReasonNodeMissing}, absence.Reason) {
+	if !kube.Deleting(b) || absence == nil || !slices.Contains([]string{api.ReasonPathMissing, api.ReasonPathInUse, api.ReasonNodeMissing}, absence.Reason) {
 		return false, 0
 	}
 	since := absence.LastTransitionTime.Time

@@ -12,7 +12,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/handler"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/controllers/ledger"
+	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/ledger"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 	"github.com/sluice-storage/sluice/internal/policy/shares"
 	"github.com/sluice-storage/sluice/internal/policy/uptime"
@@ -55,9 +56,9 @@ func covered(b *api.StorageBackend, room placement.Room) metav1.Condition {
 			b.Status.Device, ledger.Percent(room.Device.Firm), bound, ledger.Percent(room.Device.Share)))
 	}
 	if len(lacks) == 0 {
-		return condition(api.ConditionReservationsCovered, true, api.ReasonCovered, "the backend has all that is firmly reserved on it")
+		return kube.Condition(api.ConditionReservationsCovered, true, api.ReasonCovered, "the backend has all that is firmly reserved on it")
 	}
-	return condition(api.ConditionReservationsCovered, false, reason,
+	return kube.Condition(api.ConditionReservationsCovered, false, reason,
 		strings.Join(lacks, " ")+" Nothing is evicted, and no more of what is short is admitted.")
 }
 

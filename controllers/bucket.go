@@ -1,15 +1,12 @@
 package controllers
 
 import (
-	"bytes"
 	"context"
-	"errors"
 	"fmt"
 	"strings"
 	"sync"
 	"time"
 
-	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/client-go/util/retry"
@@ -22,6 +19,7 @@ import (
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/internal/bucketkeys"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/ownership"
 )
 
@@ -60,47 +58,47 @@ func (r *bucketReconciler) addTo(mgr manager.Manager) error {
 	b := builder.ControllerManagedBy(mgr).
 		Named("bucket").
 		For(&api.StorageBackend{}, builder.WithPredicates(isBucket, predicate.GenerationChangedPredicate{}))
-	return r.member.WhileLeading(b, ownership.Led{Reconciler: r, Workers: 16, All: func(ctx context.Context) ([]reconcile.Request, error) {
-		return r.requestsFor(ctx, &api.StorageBackendList{}, client.MatchingFields{backendsByNode: noNode})
+	return r.Member.WhileLeading(b, ownership.Led{Reconciler: r, Workers: 16, All: func(ctx context.Context) ([]reconcile.Request, error) {
+		return r.RequestsFor(ctx, &api.StorageBackendList{}, client.MatchingFields{backendsByNode: noNode})
 	}})
 }
 
 func (r *bucketReconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
-	b, err := find[api.StorageBackend](ctx, r, req.NamespacedName)
+	b, err := kube.Find[api.StorageBackend](ctx, r, req.NamespacedName)
 	if err != nil {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
 	if b == nil || b.Spec.S3 == nil {
 		r.takeProof(req.Name)
-		return outcome(0, r.publish(ctx, req.Name, nil))
+		return kube.Outcome(0, r.keys().Publish(ctx, req.Name, nil))
 	}
 	usable, err := r.check(ctx, b)
 	if err != nil {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
 	// A probe is slow and is paid for, so a lost race does not start it again.
-	return outcome(r.pingEvery, retry.RetryOnConflict(retry.DefaultRetry, func() error {
+	return kube.Outcome(r.pingEvery, retry.RetryOnConflict(retry.DefaultRetry, func() error {
 		was := meta.FindStatusCondition(b.Status.Conditions, api.ConditionUsable)
 		// A server's errors carry request IDs, so a new message alone is not news.
 		if was != nil && was.Reason == usable.Reason && was.ObservedGeneration == b.Generation &&
 			(was.Message == usable.Message || usable.Reason != api.ReasonSecretInvalid) {
 			return nil
 		}
-		live, err := find[api.StorageBackend](ctx, r.live, req.NamespacedName)
+		live, err := kube.Find[api.StorageBackend](ctx, r.Live, req.NamespacedName)
 		if err != nil || live == nil || live.UID != b.UID {
 			return err
 		}
-		setConditions(&live.Status.Conditions, b.Generation, usable)
+		kube.SetConditions(&live.Status.Conditions, b.Generation, usable)
 		return r.Status().Update(ctx, live)
 	}))
 }
 
 func (r *bucketReconciler) check(ctx context.Context, b *api.StorageBackend) (metav1.Condition, error) {
 	unusable := func(reason, format string, args ...any) metav1.Condition {
-		return condition(api.ConditionUsable, false, reason, fmt.Sprintf(format, args...))
+		return kube.Condition(api.ConditionUsable, false, reason, fmt.Sprintf(format, args...))
 	}
 	last := r.takeProof(b.Name)
-	keys, problem, err := r.credentials(ctx, b.Spec.S3.SecretRef.Name)
+	keys, problem, err := r.keys().Read(ctx, b.Spec.S3.SecretRef.Name)
 	if err != nil || problem != "" {
 		return unusable(api.ReasonSecretInvalid, "%s", problem), err
 	}
@@ -113,31 +111,21 @@ func (r *bucketReconciler) check(ctx context.Context, b *api.StorageBackend) (me
 	patient, cancel := context.WithTimeout(ctx, probePatience)
 	defer cancel()
 	if err := probe(patient, bucket); err != nil {
-		reason, wayOut := diagnose(err)
+		reason, wayOut := bucketkeys.Diagnose(err)
 		return unusable(reason, "%.1000v. %s", err, wayOut), ctx.Err()
 	}
 	encoded, err := bucketkeys.Encode(keys)
 	if err == nil {
-		err = r.publish(ctx, b.Name, encoded)
+		err = r.keys().Publish(ctx, b.Name, encoded)
 	}
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	r.proven[b.Name] = last
-	return condition(api.ConditionUsable, true, api.ReasonBucketUsable, "the bucket answers, and honours conditional writes"), err
+	return kube.Condition(api.ConditionUsable, true, api.ReasonBucketUsable, "the bucket answers, and honours conditional writes"), err
 }
 
-// credentials reads an administrator's Secret, or says what is wrong with it.
-func (r *bucketReconciler) credentials(ctx context.Context, name string) (keys dataplane.Credentials, problem string, err error) {
-	secret, err := find[corev1.Secret](ctx, r.live, client.ObjectKey{Namespace: r.namespace, Name: name})
-	if secret == nil {
-		return keys, fmt.Sprintf("there is no Secret %s in %s", name, r.namespace), err
-	}
-	value := func(key string) string { return strings.TrimSpace(string(secret.Data[key])) }
-	keys = dataplane.Credentials{AccessKeyID: value("AWS_ACCESS_KEY_ID"), SecretAccessKey: value("AWS_SECRET_ACCESS_KEY"), SessionToken: value("AWS_SESSION_TOKEN")}
-	if keys.AccessKeyID == "" || keys.SecretAccessKey == "" {
-		problem = fmt.Sprintf("the Secret %s needs the keys AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY", name)
-	}
-	return keys, problem, nil
+func (r *bucketReconciler) keys() bucketkeys.Publisher {
+	return bucketkeys.Publisher{Cluster: r.Cluster, Namespace: r.namespace}
 }
 
 func (r *bucketReconciler) takeProof(backend string) proof {
@@ -148,45 +136,10 @@ func (r *bucketReconciler) takeProof(backend string) proof {
 	return last
 }
 
-func diagnose(err error) (reason, wayOut string) {
-	switch {
-	case errors.Is(err, dataplane.ErrBucketDenied):
-		return api.ReasonBucketDenied, "Check the keys in the Secret, and that they may read, write, list and delete."
-	case errors.Is(err, dataplane.ErrBucketMissing):
-		return api.ReasonBucketMissing, "Make the bucket."
-	case errors.Is(err, dataplane.ErrBucketUnconditional), errors.Is(err, dataplane.ErrBucketInvalid):
-		return api.ReasonBucketUnsuitable, "Check spec.s3, or use another server."
-	}
-	return api.ReasonBucketUnreachable, "Check the endpoint, and the network from the controller to it."
-}
-
 // placeOf is where an S3 backend keeps its objects. It ends in the backend's name,
 // so two backends never share a replica, even if two endpoints lead to one server.
 func placeOf(b *api.StorageBackend) api.Bucket {
 	place := b.Spec.S3.Bucket
 	place.Prefix = strings.TrimPrefix(strings.Trim(place.Prefix, "/")+"/"+b.Name, "/")
 	return place
-}
-
-// publish sets a backend's key in the agents' Secret, or removes it if value is nil.
-func (r *bucketReconciler) publish(ctx context.Context, backend string, value []byte) error {
-	return retry.RetryOnConflict(retry.DefaultRetry, func() error {
-		secret := ownSecret(r.namespace, bucketkeys.SecretName, corev1.SecretTypeOpaque)
-		if err := r.live.Get(ctx, client.ObjectKeyFromObject(secret), secret); client.IgnoreNotFound(err) != nil {
-			return err
-		}
-		if bytes.Equal(secret.Data[backend], value) {
-			return nil
-		}
-		if secret.Data == nil {
-			secret.Data = map[string][]byte{}
-		}
-		if secret.Data[backend] = value; value == nil {
-			delete(secret.Data, backend)
-		}
-		if secret.ResourceVersion == "" {
-			return r.Create(ctx, secret)
-		}
-		return r.Update(ctx, secret)
-	})
 }

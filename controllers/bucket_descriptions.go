@@ -11,6 +11,7 @@ import (
 	"github.com/sluice-storage/sluice/agent/orphan"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 // describe keeps the descriptions beside a volume's replicas in buckets current, and says when to
@@ -42,12 +43,12 @@ func (r *bucketImageReconciler) describe(ctx context.Context, volume string, p *
 }
 
 func (r *bucketImageReconciler) describeIn(ctx context.Context, replica api.ReplicaLocation, p *api.VolumePlacement, description []byte) (done bool, err error) {
-	b, err := find[api.StorageBackend](ctx, r, named(replica.Backend))
+	b, err := kube.Find[api.StorageBackend](ctx, r, kube.Named(replica.Backend))
 	if err != nil || b == nil || !locates(b, replica) || readiness(b) != api.ReasonAvailable {
 		return false, err
 	}
 	// The cache may still list an image that the last reconcile has removed.
-	live, err := find[api.VolumePlacement](ctx, r.live, named(p.Name))
+	live, err := kube.Find[api.VolumePlacement](ctx, r.Live, kube.Named(p.Name))
 	if err != nil || live == nil || imageOf(live, replica.Backend) == nil {
 		return err == nil, err
 	}

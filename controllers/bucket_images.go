@@ -19,6 +19,7 @@ import (
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/internal/forward"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/ownership"
 )
 
@@ -45,17 +46,17 @@ func (r *bucketImageReconciler) addTo(mgr manager.Manager) error {
 		return slices.ContainsFunc(p.(*api.VolumePlacement).Spec.Replicas, func(r api.ReplicaLocation) bool { return r.S3 != nil })
 	})
 	b := builder.ControllerManagedBy(mgr).Named("bucketimage").For(&api.VolumePlacement{}, builder.WithPredicates(inS3))
-	return r.member.Share(b, ownership.Shared{Reconciler: r, Workers: 8, In: r.inShards(&api.VolumePlacementList{}), Untimed: true})
+	return r.Member.Share(b, ownership.Shared{Reconciler: r, Workers: 8, In: r.inShards(&api.VolumePlacementList{}), Untimed: true})
 }
 
 func (r *bucketImageReconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
-	p, err := find[api.VolumePlacement](ctx, r, req.NamespacedName)
+	p, err := kube.Find[api.VolumePlacement](ctx, r, req.NamespacedName)
 	if err != nil {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
 	again := r.describe(ctx, req.Name, p)
 	if p == nil {
-		return outcome(0, nil)
+		return kube.Outcome(0, nil)
 	}
 	for _, replica := range p.Spec.Replicas {
 		if !needsAttention(p, replica) {
@@ -66,22 +67,22 @@ func (r *bucketImageReconciler) Reconcile(ctx context.Context, req reconcile.Req
 			log.FromContext(ctx).Error(err, "Cannot see to an image in a bucket", "backend", replica.Backend)
 			pause = retryBucket
 		}
-		again = sooner(again, pause)
+		again = kube.Sooner(again, pause)
 	}
-	return outcome(again, nil)
+	return kube.Outcome(again, nil)
 }
 
 // needsAttention is false for a sound image, since a look at one is paid for.
 func needsAttention(p *api.VolumePlacement, replica api.ReplicaLocation) bool {
 	image := imageOf(p, replica.Backend)
 	switch {
-	case replica.S3 == nil, deleting(p) && !p.Spec.Erase:
+	case replica.S3 == nil, kube.Deleting(p) && !p.Spec.Erase:
 		return false
-	case (p.RecordMissing() || p.Status.InDoubt) && !deleting(p):
+	case (p.RecordMissing() || p.Status.InDoubt) && !kube.Deleting(p):
 		return true
 	case unwanted(p, replica):
 		// While no member is at hand, a replica that was given up may be all there is.
-		return image != nil && (deleting(p) || p.DataAtHand())
+		return image != nil && (kube.Deleting(p) || p.DataAtHand())
 	}
 	return image == nil || image.ID == "" ||
 		slices.ContainsFunc(p.Status.Unreachable, func(u api.Unreachable) bool { return u.Backend == replica.Backend })
@@ -89,11 +90,11 @@ func needsAttention(p *api.VolumePlacement, replica api.ReplicaLocation) bool {
 
 // attend takes one replica a step on, and says when to come back.
 func (r *bucketImageReconciler) attend(ctx context.Context, volume, backend string) (time.Duration, error) {
-	b, err := find[api.StorageBackend](ctx, r, named(backend))
+	b, err := kube.Find[api.StorageBackend](ctx, r, kube.Named(backend))
 	if err != nil || b == nil || readiness(b) != api.ReasonAvailable && readiness(b) != api.ReasonBucketMissing {
 		return retryBucket, err
 	}
-	p, err := find[api.VolumePlacement](ctx, r.live, named(volume))
+	p, err := kube.Find[api.VolumePlacement](ctx, r.Live, kube.Named(volume))
 	if err != nil || p == nil {
 		return 0, err
 	}
@@ -105,7 +106,7 @@ func (r *bucketImageReconciler) attend(ctx context.Context, volume, backend stri
 	if err != nil {
 		return 0, err
 	}
-	if !deleting(p) {
+	if !kube.Deleting(p) {
 		switch outcome, err := r.consult(ctx, p, bucket); {
 		case err != nil, outcome == forward.Behind:
 			return retryBucket, err
@@ -121,7 +122,7 @@ func (r *bucketImageReconciler) attend(ctx context.Context, volume, backend stri
 	if imageOf(p, backend) == nil {
 		p.Status.Images = append(p.Status.Images, api.Image{Backend: backend})
 		if err := r.Status().Update(ctx, p); err != nil {
-			result, err := outcome(0, err)
+			result, err := kube.Outcome(0, err)
 			return result.RequeueAfter, err
 		}
 	}
@@ -157,7 +158,7 @@ func (r *bucketImageReconciler) ensure(ctx context.Context, p *api.VolumePlaceme
 func (r *bucketImageReconciler) remove(ctx context.Context, p *api.VolumePlacement, backend string, bucket dataplane.Bucket) (time.Duration, error) {
 	patient, cancel := context.WithTimeout(ctx, bucketPatience)
 	defer cancel()
-	if holder := p.Status.Holder; holder != nil && deleting(p) && r.agents.Runs(holder.Node) {
+	if holder := p.Status.Holder; holder != nil && kube.Deleting(p) && r.agents.Runs(holder.Node) {
 		return retryBucket, nil
 	}
 	if err := dataplane.RemoveBucketReplica(patient, bucket, p.Name); err != nil && !errors.Is(err, dataplane.ErrBucketMissing) {
@@ -176,7 +177,7 @@ func dropImage(p *api.VolumePlacement, backend string) {
 // editImages writes what a slow step has found into the placement as it is by now.
 func (r *bucketImageReconciler) editImages(ctx context.Context, seen *api.VolumePlacement, edit func(*api.VolumePlacement) bool) error {
 	return retry.RetryOnConflict(retry.DefaultBackoff, func() error {
-		p, err := find[api.VolumePlacement](ctx, r.live, named(seen.Name))
+		p, err := kube.Find[api.VolumePlacement](ctx, r.Live, kube.Named(seen.Name))
 		if err != nil || p == nil || p.UID != seen.UID || !edit(p) {
 			return err
 		}

@@ -11,6 +11,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/bucketkeys"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/s3test"
 )
 
@@ -116,7 +117,7 @@ func TestTwoBackendsInOnePlaceNeverShareAReplica(t *testing.T) {
 	// The replica that is given up stays while the other is not at hand.
 	editStatus(w, p, func(p *api.VolumePlacement) {
 		p.Status.InSync = []api.Member{{Backend: "first", ID: imageOf(p, "first").ID}}
-		setConditions(&p.Status.Conditions, p.Generation, condition(api.ConditionDataIntact, false, api.ReasonDataLost, "gone"))
+		kube.SetConditions(&p.Status.Conditions, p.Generation, kube.Condition(api.ConditionDataIntact, false, api.ReasonDataLost, "gone"))
 	})
 	w.awaitCondition(p, api.ConditionReady, api.ReasonDataLost)
 	var second int
@@ -130,7 +131,7 @@ func TestTwoBackendsInOnePlaceNeverShareAReplica(t *testing.T) {
 	}
 
 	editStatus(w, p, func(p *api.VolumePlacement) {
-		setConditions(&p.Status.Conditions, p.Generation, condition(api.ConditionDataIntact, true, api.ReasonIntact, ""))
+		kube.SetConditions(&p.Status.Conditions, p.Generation, kube.Condition(api.ConditionDataIntact, true, api.ReasonIntact, ""))
 	})
 	w.awaitReplicas("v", "first")
 	if first, second := s3.StoredBytes("same/first/replicas/v"), s3.StoredBytes("same/second/replicas/v"); first == 0 || second != 0 {

@@ -6,6 +6,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 // needsCaretaker reports whether only a bucket has p's data at hand. Otherwise
@@ -24,7 +25,7 @@ func needsCaretaker(replicas []replica) bool {
 // appointCaretaker keeps the one that p has while it lives, and otherwise spreads
 // such volumes over the live agents.
 func (r *placementReconciler) appointCaretaker(p *api.VolumePlacement, replicas []replica) {
-	if deleting(p) || !needsCaretaker(replicas) {
+	if kube.Deleting(p) || !needsCaretaker(replicas) {
 		delete(p.Annotations, api.CaretakerAnnotation)
 		return
 	}

@@ -12,6 +12,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/log"
 
 	"github.com/sluice-storage/sluice/controllers/pki"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 const (
@@ -48,8 +49,8 @@ func newCertificates(c cluster, namespace string) *certificates {
 // Start renews, while this replica leads, until ctx ends.
 func (c *certificates) Start(ctx context.Context) error {
 	for {
-		changed, pause := c.member.Changed(), checkCertificates
-		if c.member.Lead() == 0 {
+		changed, pause := c.Member.Changed(), checkCertificates
+		if c.Member.Lead() == 0 {
 			c.expiry.Reset()
 		} else if err := c.renew(ctx, time.Now()); err != nil && ctx.Err() == nil {
 			log.FromContext(ctx).Error(err, "Cannot renew the certificates")
@@ -82,8 +83,8 @@ func (c *certificates) renew(ctx context.Context, now time.Time) error {
 
 // keep stores in a Secret what renew makes of its contents, and returns that.
 func (c *certificates) keep(ctx context.Context, name string, renew func(pki.Credentials) (pki.Credentials, error)) (pki.Credentials, error) {
-	secret := ownSecret(c.namespace, name, corev1.SecretTypeTLS)
-	if err := c.live.Get(ctx, client.ObjectKeyFromObject(secret), secret); client.IgnoreNotFound(err) != nil {
+	secret := kube.OwnSecret(c.namespace, name, corev1.SecretTypeTLS)
+	if err := c.Live.Get(ctx, client.ObjectKeyFromObject(secret), secret); client.IgnoreNotFound(err) != nil {
 		return pki.Credentials{}, err
 	}
 	old := secret.Data

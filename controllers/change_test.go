@@ -7,7 +7,7 @@ import (
 	"k8s.io/apimachinery/pkg/api/resource"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/controllers/ledger"
+	"github.com/sluice-storage/sluice/internal/ledger"
 )
 
 // bound makes a QoSVolume, and takes it as far as a bound claim.

@@ -17,6 +17,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/ownership"
 )
 
@@ -57,41 +58,41 @@ func (r *claimReconciler) addTo(mgr manager.Manager) error {
 			}
 			return nil
 		}))
-	return r.member.Share(b, ownership.Shared{Reconciler: r, Workers: 4, In: r.inShards(&api.QoSVolumeList{}, &corev1.PersistentVolumeClaimList{})})
+	return r.Member.Share(b, ownership.Shared{Reconciler: r, Workers: 4, In: r.inShards(&api.QoSVolumeList{}, &corev1.PersistentVolumeClaimList{})})
 }
 
 func (r *claimReconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
-	v, err := find[api.QoSVolume](ctx, r, req.NamespacedName)
+	v, err := kube.Find[api.QoSVolume](ctx, r, req.NamespacedName)
 	if err != nil {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
-	claim, err := find[corev1.PersistentVolumeClaim](ctx, r, req.NamespacedName)
-	if err == nil && v != nil && (deleting(v) || claim == nil || api.OriginOf(claim) == "" || !marked(v, claim, api.OriginOf(claim))) {
+	claim, err := kube.Find[corev1.PersistentVolumeClaim](ctx, r, req.NamespacedName)
+	if err == nil && v != nil && (kube.Deleting(v) || claim == nil || api.OriginOf(claim) == "" || !marked(v, claim, api.OriginOf(claim))) {
 		// What follows rests on the claim being gone, or on whose it is.
-		claim, err = find[corev1.PersistentVolumeClaim](ctx, r.live, req.NamespacedName)
+		claim, err = kube.Find[corev1.PersistentVolumeClaim](ctx, r.Live, req.NamespacedName)
 	}
 	switch {
 	case err != nil:
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	case v == nil:
-		return outcome(0, r.makeVolume(ctx, claim))
-	case deleting(v):
-		return outcome(recheckCRD, r.finalize(ctx, v, claim))
+		return kube.Outcome(0, r.makeVolume(ctx, claim))
+	case kube.Deleting(v):
+		return kube.Outcome(recheckCRD, r.finalize(ctx, v, claim))
 	case ownerOf(v, api.OriginClaim) != nil && (claim == nil || !metav1.IsControlledBy(v, claim)):
 		// It was an earlier claim's. A later one gets its own.
-		return outcome(0, deleteUnchanged(ctx, r, v))
+		return kube.Outcome(0, kube.DeleteUnchanged(ctx, r, v))
 	}
 	origin, err := r.originOf(ctx, v, claim)
 	if err != nil {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
 	if origin == "" {
-		return outcome(r.provide(ctx, v, claim))
+		return kube.Outcome(r.provide(ctx, v, claim))
 	}
 	if err := r.pair(ctx, v, claim, origin); err != nil {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
-	return outcome(r.mirror(ctx, v, claim))
+	return kube.Outcome(r.mirror(ctx, v, claim))
 }
 
 // provide sees to a QoSVolume that has no claim. claim is another of its name, or nil.
@@ -121,7 +122,7 @@ func (r *claimReconciler) provide(ctx context.Context, v *api.QoSVolume, claim *
 
 // makeVolume gives a QoSVolume to a claim that has a placement behind it.
 func (r *claimReconciler) makeVolume(ctx context.Context, claim *corev1.PersistentVolumeClaim) error {
-	if claim == nil || deleting(claim) {
+	if claim == nil || kube.Deleting(claim) {
 		return nil
 	}
 	p, err := r.placementOf(ctx, claim)
@@ -171,7 +172,7 @@ func (r *claimReconciler) placementOf(ctx context.Context, claim *corev1.Persist
 	if pv, err := r.volumeBoundTo(ctx, claim); err != nil {
 		return nil, err
 	} else if pv != nil {
-		return find[api.VolumePlacement](ctx, r, named(handleOf(pv)))
+		return kube.Find[api.VolumePlacement](ctx, r, kube.Named(handleOf(pv)))
 	}
 	var list api.VolumePlacementList
 	if err := r.List(ctx, &list, client.MatchingFields{placementsByClaim: client.ObjectKeyFromObject(claim).String()}); err != nil {
@@ -190,7 +191,7 @@ func (c cluster) volumeBoundTo(ctx context.Context, claim *corev1.PersistentVolu
 	if claim.Spec.VolumeName == "" {
 		return nil, nil
 	}
-	pv, err := find[corev1.PersistentVolume](ctx, c, named(claim.Spec.VolumeName))
+	pv, err := kube.Find[corev1.PersistentVolume](ctx, c, kube.Named(claim.Spec.VolumeName))
 	// A tenant can name any PersistentVolume, so it must name the claim in turn.
 	if pv == nil || handleOf(pv) == "" || pv.Spec.ClaimRef == nil || pv.Spec.ClaimRef.UID != claim.UID {
 		return nil, err

@@ -13,6 +13,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/crds"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 // A deletion with --cascade=orphan leaves one lasting trace: the garbage collector
@@ -37,7 +38,7 @@ func witnessOf(v *api.QoSVolume) *appsv1.ControllerRevision {
 }
 
 func held(v *api.QoSVolume) bool {
-	return v.Annotations[witnessAnnotation] == string(v.UID) && controllerutil.ContainsFinalizer(v, finalizer)
+	return v.Annotations[witnessAnnotation] == string(v.UID) && controllerutil.ContainsFinalizer(v, kube.Finalizer)
 }
 
 // hold makes a QoSVolume that a user made wait for finalize when it is deleted.
@@ -50,17 +51,17 @@ func (r *claimReconciler) hold(ctx context.Context, v *api.QoSVolume) error {
 	}
 	return r.patchChanges(ctx, v, func() {
 		metav1.SetMetaDataAnnotation(&v.ObjectMeta, witnessAnnotation, string(v.UID))
-		controllerutil.AddFinalizer(v, finalizer)
+		controllerutil.AddFinalizer(v, kube.Finalizer)
 	})
 }
 
 // finalize deletes a QoSVolume's own claim if that is what was meant, and holds the QoSVolume
 // until it is gone. What becomes of the data is up to the PersistentVolume's reclaim policy.
 func (r *claimReconciler) finalize(ctx context.Context, v *api.QoSVolume, claim *corev1.PersistentVolumeClaim) error {
-	if !controllerutil.ContainsFinalizer(v, finalizer) {
+	if !controllerutil.ContainsFinalizer(v, kube.Finalizer) {
 		return nil
 	}
-	taken, err := crds.QoSVolumes.Took(ctx, r.live, v)
+	taken, err := crds.QoSVolumes.Took(ctx, r.Live, v)
 	if err != nil {
 		return err
 	}
@@ -78,8 +79,8 @@ func (r *claimReconciler) finalize(ctx context.Context, v *api.QoSVolume, claim 
 	case taken || !held(v) && !metav1.IsControlledBy(claim, v):
 		// The second may be the garbage collector's work, on one that was restored with a stale owner.
 		err = r.markClaim(ctx, v, claim, api.OriginQoSVolume)
-	case !deleting(claim):
-		return deleteUnchanged(ctx, r, claim)
+	case !kube.Deleting(claim):
+		return kube.DeleteUnchanged(ctx, r, claim)
 	default:
 		_, err := r.mirror(ctx, v, claim)
 		return err
@@ -92,7 +93,7 @@ func (r *claimReconciler) finalize(ctx context.Context, v *api.QoSVolume, claim 
 			return err
 		}
 	}
-	return r.patchMetadata(ctx, v, controllerutil.RemoveFinalizer, finalizer)
+	return r.PatchMetadata(ctx, v, controllerutil.RemoveFinalizer, kube.Finalizer)
 }
 
 // orphaned reports whether v was deleted with --cascade=orphan. The garbage
@@ -101,6 +102,6 @@ func (r *claimReconciler) orphaned(ctx context.Context, v *api.QoSVolume) (bool,
 	if controllerutil.ContainsFinalizer(v, metav1.FinalizerOrphanDependents) {
 		return true, nil
 	}
-	witness, err := find[appsv1.ControllerRevision](ctx, r.live, client.ObjectKeyFromObject(witnessOf(v)))
+	witness, err := kube.Find[appsv1.ControllerRevision](ctx, r.Live, client.ObjectKeyFromObject(witnessOf(v)))
 	return witness != nil && !metav1.IsControlledBy(witness, v), err
 }

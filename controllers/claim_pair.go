@@ -16,6 +16,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/controller/controllerutil"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 // The claim is the half of a pair that stands for the data, so it must need nothing
@@ -59,7 +60,7 @@ func originOnClaim(claim *corev1.PersistentVolumeClaim) api.Origin {
 // marked reports whether v has what pair gives it.
 func marked(v *api.QoSVolume, claim *corev1.PersistentVolumeClaim, origin api.Origin) bool {
 	if origin == api.OriginClaim {
-		return api.OriginOf(v) == origin && metav1.IsControlledBy(v, claim) && !controllerutil.ContainsFinalizer(v, finalizer)
+		return api.OriginOf(v) == origin && metav1.IsControlledBy(v, claim) && !controllerutil.ContainsFinalizer(v, kube.Finalizer)
 	}
 	return held(v) && (api.OriginOf(v) == origin || claim.Spec.VolumeName == "")
 }
@@ -85,7 +86,7 @@ func (r *claimReconciler) pair(ctx context.Context, v *api.QoSVolume, claim *cor
 			metav1.SetMetaDataAnnotation(&v.ObjectMeta, copiedAnnotation, firstVersion(claim))
 		}
 		api.SetOrigin(&v.ObjectMeta, origin)
-		controllerutil.RemoveFinalizer(v, finalizer)
+		controllerutil.RemoveFinalizer(v, kube.Finalizer)
 		if metav1.GetControllerOfNoCopy(v) == nil {
 			v.OwnerReferences = append(v.OwnerReferences, referenceTo(claim, "v1", api.OriginClaim))
 		}
@@ -169,7 +170,7 @@ func disown(object client.Object, kind api.Origin) {
 // patchChanges writes by compare-and-swap what edit changes in an object, if anything.
 func (c cluster) patchChanges(ctx context.Context, object client.Object, edit func()) error {
 	before := object.DeepCopyObject()
-	return c.patchMetadata(ctx, object, func(client.Object, string) bool {
+	return c.PatchMetadata(ctx, object, func(client.Object, string) bool {
 		edit()
 		return !equality.Semantic.DeepEqual(before, object)
 	}, "")

@@ -14,8 +14,9 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/controllers/ledger"
 	"github.com/sluice-storage/sluice/internal/admission"
+	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/ledger"
 )
 
 // agreedAnnotation is the size that a QoSVolume and its claim last had in common,
@@ -30,7 +31,7 @@ const agreedAnnotation = "storage.sluice.dev/agreed-size"
 func (r *claimReconciler) followSize(ctx context.Context, v *api.QoSVolume, claim *corev1.PersistentVolumeClaim) (*metav1.Condition, error) {
 	asked, record := *claim.Spec.Resources.Requests.Storage(), v.Annotations[agreedAnnotation]
 	same := asked.Equal(v.Spec.Size)
-	if same && (record == "" || record == asked.String()) || claim.Status.Phase != corev1.ClaimBound || deleting(claim) || deleting(v) {
+	if same && (record == "" || record == asked.String()) || claim.Status.Phase != corev1.ClaimBound || kube.Deleting(claim) || kube.Deleting(v) {
 		return nil, nil
 	}
 	// Each is written on the strength of the other, which its own version does not cover.
@@ -80,14 +81,14 @@ func refusedSize(kind string, size resource.Quantity, err error) (*metav1.Condit
 	if !apierrors.IsForbidden(err) && !apierrors.IsInvalid(err) {
 		return nil, err
 	}
-	return new(condition(api.ConditionResized, false, api.ReasonClaimRefused, fmt.Sprintf("cannot set the %s's size to %v: %.1000v", kind, &size, err))), nil
+	return new(kube.Condition(api.ConditionResized, false, api.ReasonClaimRefused, fmt.Sprintf("cannot set the %s's size to %v: %.1000v", kind, &size, err))), nil
 }
 
 // checkCurrent fails unless the cache has the latest version of each object.
 func (c cluster) checkCurrent(ctx context.Context, objects ...client.Object) error {
 	for _, cached := range objects {
 		live := cached.DeepCopyObject().(client.Object)
-		if err := c.live.Get(ctx, client.ObjectKeyFromObject(cached), live); err != nil {
+		if err := c.Live.Get(ctx, client.ObjectKeyFromObject(cached), live); err != nil {
 			return err
 		}
 		if live.GetResourceVersion() != cached.GetResourceVersion() {
@@ -115,7 +116,7 @@ func resizedOf(v *api.QoSVolume, claim *corev1.PersistentVolumeClaim, p *api.Vol
 // grownAsFarAsPodsSee is Resized for a volume whose replicas have the size. The kubelet
 // raises the claim's capacity only once the node has grown the device and the filesystem.
 func grownAsFarAsPodsSee(v *api.QoSVolume, claim *corev1.PersistentVolumeClaim, p *api.VolumePlacement) metav1.Condition {
-	grown := condition(api.ConditionResized, true, api.ReasonGrown, fmt.Sprintf("the volume has %v", &p.Spec.Size))
+	grown := kube.Condition(api.ConditionResized, true, api.ReasonGrown, fmt.Sprintf("the volume has %v", &p.Spec.Size))
 	seen := admission.Size(claim.Status.Capacity.Storage().Value(), p.Spec.FSType)
 	was := meta.FindStatusCondition(v.Status.Conditions, api.ConditionResized)
 	what, when := "filesystem", "The kubelet grows it within a minute or so"

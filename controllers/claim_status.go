@@ -14,6 +14,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 // admittedAnnotation is put on the claim of a volume that was refused at first.
@@ -38,7 +39,7 @@ func (r *claimReconciler) mirror(ctx context.Context, v *api.QoSVolume, claim *c
 		return 0, r.reportNoPlacement(ctx, v, api.ReasonPending, "waiting for the claim to be provisioned; its events say more")
 	}
 	var refusal *metav1.Condition
-	if !deleting(p) {
+	if !kube.Deleting(p) {
 		if refusal, err = r.exchange(ctx, v, claim, p); err != nil {
 			return 0, err
 		}
@@ -49,7 +50,7 @@ func (r *claimReconciler) mirror(ctx context.Context, v *api.QoSVolume, claim *c
 	}
 	before, status := v.Status.Conditions, statusOf(v, claim, p, replicas)
 	if resized := cmp.Or(refusal, resizedOf(v, claim, p)); resized != nil {
-		setConditions(&status.Conditions, v.Generation, *resized)
+		kube.SetConditions(&status.Conditions, v.Generation, *resized)
 	}
 	if err := r.showOffer(ctx, &status, v, p, replicas); err != nil {
 		return 0, err
@@ -71,7 +72,7 @@ func (r *claimReconciler) mirror(ctx context.Context, v *api.QoSVolume, claim *c
 func (r *claimReconciler) exchange(ctx context.Context, v *api.QoSVolume, claim *corev1.PersistentVolumeClaim, p *api.VolumePlacement) (*metav1.Condition, error) {
 	// A restore into another namespace can give a volume a second claim. The first keeps the say.
 	if p.Spec.Claim != nil && p.Spec.Claim.UID != claim.UID {
-		if taken, err := claimExists(ctx, r.live, p); taken || err != nil {
+		if taken, err := claimExists(ctx, r.Live, p); taken || err != nil {
 			return nil, err
 		}
 	}
@@ -99,7 +100,7 @@ func (r *claimReconciler) announceHealth(claim *corev1.PersistentVolumeClaim, be
 	if claim.Status.Phase != corev1.ClaimBound {
 		return
 	}
-	r.announce(claim, before, slices.DeleteFunc(slices.Clone(after), func(now metav1.Condition) bool {
+	r.Announce(claim, before, slices.DeleteFunc(slices.Clone(after), func(now metav1.Condition) bool {
 		was := meta.FindStatusCondition(before, now.Type)
 		first := was == nil || slices.Contains([]string{api.ReasonPending, api.ReasonNotAdmitted, api.ReasonCreating, api.ReasonFilling}, was.Reason)
 		return first && now.Status == metav1.ConditionTrue ||
@@ -142,15 +143,15 @@ func statusOf(v *api.QoSVolume, claim *corev1.PersistentVolumeClaim, p *api.Volu
 		case c.Type == api.ConditionResized:
 			continue
 		case c.Type == api.ConditionContractApplied && holds && p.Spec.Requested != nil:
-			c = condition(c.Type, false, api.ReasonPending, "the change is waiting for admission")
+			c = kube.Condition(c.Type, false, api.ReasonPending, "the change is waiting for admission")
 		case c.Type == api.ConditionContractApplied && holds && awaitsClass(claim):
 			c = classNotApplied(claim)
-		case c.Type == api.ConditionReady && deleting(claim):
-			c = condition(c.Type, false, api.ReasonDeleting, "the claim is being deleted, and stays until no pod uses it")
+		case c.Type == api.ConditionReady && kube.Deleting(claim):
+			c = kube.Condition(c.Type, false, api.ReasonDeleting, "the claim is being deleted, and stays until no pod uses it")
 		case c.Type == api.ConditionReady && holds && claim.Status.Phase != corev1.ClaimBound:
-			c = condition(c.Type, false, api.ReasonCreating, "waiting for the claim to be bound")
+			c = kube.Condition(c.Type, false, api.ReasonCreating, "waiting for the claim to be bound")
 		}
-		setConditions(&status.Conditions, v.Generation, c)
+		kube.SetConditions(&status.Conditions, v.Generation, c)
 	}
 	return status
 }
@@ -165,9 +166,9 @@ func awaitsClass(claim *corev1.PersistentVolumeClaim) bool {
 func classNotApplied(claim *corev1.PersistentVolumeClaim) metav1.Condition {
 	class := "the claim's VolumeAttributesClass " + *claim.Spec.VolumeAttributesClassName
 	if refusal := claimError(claim, corev1.PersistentVolumeClaimVolumeModifyVolumeError); refusal != "" {
-		return condition(api.ConditionContractApplied, false, api.ReasonClassRefused, class+" is refused: "+refusal)
+		return kube.Condition(api.ConditionContractApplied, false, api.ReasonClassRefused, class+" is refused: "+refusal)
 	}
-	return condition(api.ConditionContractApplied, false, api.ReasonPending, class+" has yet to be applied; the claim's events say more")
+	return kube.Condition(api.ConditionContractApplied, false, api.ReasonPending, class+" has yet to be applied; the claim's events say more")
 }
 
 func (r *claimReconciler) reportNoPlacement(ctx context.Context, v *api.QoSVolume, reason, message string) error {
@@ -176,7 +177,7 @@ func (r *claimReconciler) reportNoPlacement(ctx context.Context, v *api.QoSVolum
 		meta.RemoveStatusCondition(&status.Conditions, kind)
 	}
 	for _, kind := range []string{api.ConditionAdmitted, api.ConditionReady, api.ConditionReplicated} {
-		setConditions(&status.Conditions, v.Generation, condition(kind, false, reason, message))
+		kube.SetConditions(&status.Conditions, v.Generation, kube.Condition(kind, false, reason, message))
 	}
 	return r.writeStatus(ctx, v, status)
 }
@@ -190,9 +191,9 @@ func (r *claimReconciler) writeStatus(ctx context.Context, v *api.QoSVolume, sta
 	if err := r.Status().Update(ctx, v); err != nil {
 		return err
 	}
-	r.announce(v, before.Conditions, v.Status.Conditions)
+	r.Announce(v, before.Conditions, v.Status.Conditions)
 	if before.Contract != nil && status.Contract != nil && !sameContract(*before.Contract, *status.Contract) {
-		r.event(v, corev1.EventTypeNormal, "ContractChanged", "ChangeContract", "the new contract is in force")
+		r.Event(v, corev1.EventTypeNormal, "ContractChanged", "ChangeContract", "the new contract is in force")
 	}
 	return nil
 }
@@ -202,6 +203,6 @@ func claimExists(ctx context.Context, from client.Reader, p *api.VolumePlacement
 	if p.Spec.Claim == nil {
 		return false, nil
 	}
-	claim, err := find[corev1.PersistentVolumeClaim](ctx, from, claimKey(p))
+	claim, err := kube.Find[corev1.PersistentVolumeClaim](ctx, from, claimKey(p))
 	return claim != nil && claim.UID == p.Spec.Claim.UID, err
 }

@@ -11,6 +11,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 var oneGi = corev1.ResourceList{corev1.ResourceStorage: resource.MustParse("1Gi")}
@@ -72,7 +73,7 @@ func TestQoSVolumeMakesAndDeletesItsClaim(t *testing.T) {
 		t.Errorf("the status is %+v", v.Status)
 	}
 	editStatus(w, p, func(p *api.VolumePlacement) {
-		setConditions(&p.Status.Conditions, p.Generation, condition(api.ConditionDataIntact, false, api.ReasonDataLost, "every image is gone"))
+		kube.SetConditions(&p.Status.Conditions, p.Generation, kube.Condition(api.ConditionDataIntact, false, api.ReasonDataLost, "every image is gone"))
 	})
 	w.awaitCondition(v, api.ConditionDataIntact, api.ReasonDataLost)
 	w.awaitCondition(v, api.ConditionReady, api.ReasonDataLost)
@@ -92,7 +93,7 @@ func TestOrphanedClaimOutlivesItsQoSVolume(t *testing.T) {
 	await(t, "the finalizer to be dropped", func() error {
 		return same(get(w, qosVolume("db")).Finalizers, []string{metav1.FinalizerOrphanDependents})
 	})
-	if deleting(get(w, c)) {
+	if kube.Deleting(get(w, c)) {
 		t.Error("the claim was deleted")
 	}
 }
@@ -175,7 +176,7 @@ func TestPlainClaimGetsAQoSVolume(t *testing.T) {
 
 	first := v.UID
 	w.delete(v)
-	if get(w, v).UID == first || deleting(get(w, c)) {
+	if get(w, v).UID == first || kube.Deleting(get(w, c)) {
 		t.Error("deleting a claim's QoSVolume should only have it made again")
 	}
 	must(t, server.Purge(c))
@@ -225,7 +226,7 @@ func TestOnlyAVolumeThatNobodyGotIsAbandoned(t *testing.T) {
 	must(t, server.Purge(later))
 	w.awaitGone(p)
 	for _, name := range []string{"waiting", "retained", "used"} {
-		if p := placements[name]; server.Get(t.Context(), named(p.Name), p) != nil || deleting(p) {
+		if p := placements[name]; server.Get(t.Context(), kube.Named(p.Name), p) != nil || kube.Deleting(p) {
 			t.Errorf("the %s volume was deleted", name)
 		}
 	}
@@ -251,7 +252,7 @@ func TestPlacementRestoredWithoutItsStatusIsLeftAlone(t *testing.T) {
 	})
 	w.awaitLook(p)
 	w.awaitCondition(p, api.ConditionReady, api.ReasonRecordMissing)
-	if deleting(p) || len(p.Status.InSync) > 0 || p.Status.Contents != api.ContentsInUse {
+	if kube.Deleting(p) || len(p.Status.InSync) > 0 || p.Status.Contents != api.ContentsInUse {
 		t.Fatalf("the placement was deleted, or taken for a new one: %+v", p.Status)
 	}
 	w.setMembers(p, "a", "b")

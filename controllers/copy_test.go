@@ -15,6 +15,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/apitest"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 // copyOf asks for a clone as CreateVolume would. The fields are added to its spec.
@@ -287,14 +288,14 @@ func TestCopiesSurviveAKillAtEachStep(t *testing.T) {
 type forgetful struct{ client.Client }
 
 func (f forgetful) Get(ctx context.Context, key client.ObjectKey, into client.Object, _ ...client.GetOption) error {
-	return f.Client.Get(ctx, named("not-"+key.Name), into)
+	return f.Client.Get(ctx, kube.Named("not-"+key.Name), into)
 }
 
 func TestStaleCacheNeitherLosesACopyNorReleasesItsCut(t *testing.T) {
 	w, source := replicated(t, never, "")
 	p := w.snapshotOf("v", "snap")
 	w.cut(source, p)
-	r := &placementReconciler{cluster: cluster{Client: forgetful{server}, live: server}}
+	r := &placementReconciler{cluster: cluster{Cluster: kube.Cluster{Client: forgetful{server}, Live: server}}}
 	var v verdict
 	must(t, errors.Join(r.followSource(t.Context(), p, &v), r.releaseCuts(t.Context(), source)))
 	if v.lost != "" || !requested(source, p) {
@@ -318,7 +319,7 @@ func TestOnlyACopyThatNobodyGotIsAbandoned(t *testing.T) {
 	}
 	w.awaitGone(volume("awaited"))
 	for _, name := range []string{"returned", "snap"} {
-		if deleting(get(w, volume(name))) {
+		if kube.Deleting(get(w, volume(name))) {
 			t.Errorf("%s was deleted", name)
 		}
 	}

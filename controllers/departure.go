@@ -14,6 +14,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 )
 
@@ -36,7 +37,7 @@ func markOfTaint(taint corev1.Taint) placement.Stay {
 
 // markOf is what a Node, which may be nil, says of its own future.
 func markOf(node *corev1.Node) placement.Stay {
-	if node == nil || deleting(node) {
+	if node == nil || kube.Deleting(node) {
 		return placement.Departing
 	}
 	mark := placement.Staying
@@ -55,7 +56,7 @@ func markOn(ctx context.Context, from client.Reader, name string) (placement.Sta
 		return placement.Staying, nil
 	}
 	var node corev1.Node
-	if err := from.Get(ctx, named(name), &node, client.UnsafeDisableDeepCopy); err != nil {
+	if err := from.Get(ctx, kube.Named(name), &node, client.UnsafeDisableDeepCopy); err != nil {
 		return placement.Departing, client.IgnoreNotFound(err)
 	}
 	return markOf(&node), nil

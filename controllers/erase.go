@@ -8,11 +8,12 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/crds"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 // unwanted reports whether a replica's data may go.
 func unwanted(p *api.VolumePlacement, replica api.ReplicaLocation) bool {
-	if deleting(p) {
+	if kube.Deleting(p) {
 		return p.Spec.Erase
 	}
 	return replica.Retiring && !isMember(p, replica.Backend)
@@ -28,10 +29,10 @@ func (r *placementReconciler) allowErasure(ctx context.Context, p *api.VolumePla
 	if has, err := r.hasCachedVolume(ctx, p); p.Spec.Erase || has || err != nil {
 		return err
 	}
-	if pv, err := find[corev1.PersistentVolume](ctx, r.live, named(p.Name)); err != nil || pv != nil && handleOf(pv) == p.Name {
+	if pv, err := kube.Find[corev1.PersistentVolume](ctx, r.Live, kube.Named(p.Name)); err != nil || pv != nil && handleOf(pv) == p.Name {
 		return err
 	}
-	taken, err := crds.VolumePlacements.Took(ctx, r.live, p)
+	taken, err := crds.VolumePlacements.Took(ctx, r.Live, p)
 	p.Spec.Erase = err == nil && !taken
 	return err
 }

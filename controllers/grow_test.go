@@ -14,7 +14,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/controllers/ledger"
+	"github.com/sluice-storage/sluice/internal/ledger"
 )
 
 // booked fails the test if p is larger than a reservation of its own, and returns

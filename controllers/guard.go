@@ -21,6 +21,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/source"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/ownership"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 )
@@ -91,7 +92,7 @@ func (r *guardReconciler) addTo(mgr manager.Manager) error {
 		WatchesRawSource(source.Kind[client.Object](guards, &corev1.Pod{}, guarded)).
 		WatchesRawSource(source.Kind[client.Object](guards, &policyv1.PodDisruptionBudget{}, guarded)).
 		WatchesRawSource(source.Kind[client.Object](guards, &corev1.PodTemplate{}, everyNode))
-	return errors.Join(mgr.Add(guards), r.member.WhileLeading(b, ownership.Led{Reconciler: r, Workers: 1, All: r.all}))
+	return errors.Join(mgr.Add(guards), r.Member.WhileLeading(b, ownership.Led{Reconciler: r, Workers: 1, All: r.all}))
 }
 
 func holdsReplicas(b api.StorageBackend) bool { return len(b.Status.Reservations) > 0 }
@@ -99,7 +100,7 @@ func holdsReplicas(b api.StorageBackend) bool { return len(b.Status.Reservations
 // all are the nodes, and those that have left a budget behind.
 func (r *guardReconciler) all(ctx context.Context) ([]reconcile.Request, error) {
 	var budgets policyv1.PodDisruptionBudgetList
-	requests, err := r.requestsFor(ctx, &corev1.NodeList{})
+	requests, err := r.RequestsFor(ctx, &corev1.NodeList{})
 	err = errors.Join(err, r.guards.List(ctx, &budgets))
 	for _, budget := range budgets.Items {
 		requests = append(requests, nodeRequests(budget.Annotations[guardedAnnotation])...)
@@ -110,21 +111,21 @@ func (r *guardReconciler) all(ctx context.Context) ([]reconcile.Request, error) 
 func (r *guardReconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
 	g, err := r.guardOf(ctx, req.Name)
 	if err != nil {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
 	wasCalm := r.calm[g.name]
 	delete(r.calm, g.name)
 	switch mark := markOf(g.node); {
 	case g.template == nil || g.node == nil || !slices.ContainsFunc(g.backends, holdsReplicas):
-		return outcome(0, errors.Join(r.dismiss(ctx, g), r.endDrain(ctx, g)))
+		return kube.Outcome(0, errors.Join(r.dismiss(ctx, g), r.endDrain(ctx, g)))
 	case mark == placement.Staying:
-		return outcome(r.keep(ctx, g))
+		return kube.Outcome(r.keep(ctx, g))
 	case mark == placement.Cordoned && g.armed():
 		// A cordon alone is no drain.
-		return outcome(0, errors.Join(r.postBudget(ctx, g), r.endDrain(ctx, g)))
+		return kube.Outcome(0, errors.Join(r.postBudget(ctx, g), r.endDrain(ctx, g)))
 	}
 	delete(r.calledOff, g.name)
-	return outcome(r.judge(ctx, g, wasCalm))
+	return kube.Outcome(r.judge(ctx, g, wasCalm))
 }
 
 // keep sees to a node that is in service, and returns how soon to look again.
@@ -161,7 +162,7 @@ func (r *guardReconciler) judge(ctx context.Context, g guard, calmSince time.Tim
 	found, err := r.inquire(ctx, r, g.name, removal)
 	due := err == nil && found.holds == "" && g.stands() && r.heardFrom(calmSince, found.reliesOn) && time.Since(calmSince) >= r.settle
 	if due {
-		found, err = r.inquire(ctx, r.live, g.name, removal)
+		found, err = r.inquire(ctx, r.Live, g.name, removal)
 	}
 	switch {
 	case err != nil:
@@ -173,7 +174,7 @@ func (r *guardReconciler) judge(ctx context.Context, g guard, calmSince time.Tim
 		if found.copying {
 			action = "AwaitCopy"
 		}
-		r.event(g.node, corev1.EventTypeWarning, "DrainHeld", action, found.holds)
+		r.Event(g.node, corev1.EventTypeWarning, "DrainHeld", action, found.holds)
 		return r.settle, errors.Join(r.hold(ctx, g), r.noteDrain(ctx, g, reason, found.holds))
 	}
 	r.calm[g.name] = calmSince

@@ -10,6 +10,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 )
 
@@ -76,7 +77,7 @@ func (s *inquiry) about(ctx context.Context, p *api.VolumePlacement) (finding, e
 	}
 	kept, keptHere := s.aboutCuts(p, replicas), slices.ContainsFunc(here, func(each replica) bool { return isMember(p, each.Backend) })
 	switch {
-	case kept.holds != "", deleting(p) && p.Spec.Erase, lost(p):
+	case kept.holds != "", kube.Deleting(p) && p.Spec.Erase, lost(p):
 		return kept, nil
 	case p.Status.InDoubt:
 		return finding{holds: fmt.Sprintf("%s has a replica of %s: %s", s.node, titleOf(p), inDoubtWords)}, nil
@@ -142,7 +143,7 @@ func (s *inquiry) aboutLastCopy(ctx context.Context, p *api.VolumePlacement, rep
 	}
 	last := fmt.Sprintf("%s has the last in-sync replica of %s: %s. ", s.node, titleOf(p), cmp.Or(strings.Join(others, ", "), "there is no other"))
 	switch {
-	case deleting(p):
+	case kube.Deleting(p):
 		return finding{holds: last + "Its VolumePlacement has been deleted, so no copy can be made. Delete the " + keptBy(p) + " to erase the data."}, nil
 	case !slices.ContainsFunc(replicas, replica.inSync):
 		return finding{holds: last + "No copy can be made until its backend is Ready again. Mend that, or add --disable-eviction to the drain and keep the disk."}, nil
@@ -157,7 +158,7 @@ func (s *inquiry) aboutLastCopy(ctx context.Context, p *api.VolumePlacement, rep
 
 // aboutReplacement lets the node go if there is no room, as the volume has a safe copy.
 func (s *inquiry) aboutReplacement(ctx context.Context, p *api.VolumePlacement, replicas []replica) (finding, error) {
-	if deleting(p) {
+	if kube.Deleting(p) {
 		return finding{}, nil
 	}
 	if !s.catchingUp(replicas) {

@@ -19,6 +19,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 )
 
@@ -78,10 +79,10 @@ func (r *guardReconciler) guardOf(ctx context.Context, name string) (guard, erro
 	g := guard{name: name}
 	var pods corev1.PodList
 	var errs [5]error
-	g.node, errs[0] = find[corev1.Node](ctx, r, named(name))
+	g.node, errs[0] = kube.Find[corev1.Node](ctx, r, kube.Named(name))
 	g.backends, errs[1] = r.backendsIn(ctx, backendsByNode, name)
-	g.template, errs[2] = find[corev1.PodTemplate](ctx, r.guards, client.ObjectKey{Namespace: r.namespace, Name: guardTemplate})
-	g.budget, errs[3] = find[policyv1.PodDisruptionBudget](ctx, r.guards, client.ObjectKey{Namespace: r.namespace, Name: guardName(name)})
+	g.template, errs[2] = kube.Find[corev1.PodTemplate](ctx, r.guards, client.ObjectKey{Namespace: r.namespace, Name: guardTemplate})
+	g.budget, errs[3] = kube.Find[policyv1.PodDisruptionBudget](ctx, r.guards, client.ObjectKey{Namespace: r.namespace, Name: guardName(name)})
 	errs[4] = r.guards.List(ctx, &pods, client.InNamespace(r.namespace), client.MatchingLabels(g.selector()))
 	g.pods = pods.Items
 	return g, errors.Join(errs[:]...)
@@ -124,7 +125,7 @@ func (r *guardReconciler) post(ctx context.Context, g guard) (again time.Duratio
 		left := replaceGuardAfter - time.Since(pod.CreationTimestamp.Time)
 		missing = slices.DeleteFunc(missing, func(name string) bool { return name == pod.Name })
 		switch {
-		case deleting(&pod), ended(&pod) && left <= 0, !slices.Contains(g.podNames(), pod.Name):
+		case kube.Deleting(&pod), ended(&pod) && left <= 0, !slices.Contains(g.podNames(), pod.Name):
 			needless = append(needless, pod)
 		case ended(&pod):
 			again = left
@@ -137,7 +138,7 @@ func (r *guardReconciler) post(ctx context.Context, g guard) (again time.Duratio
 	}
 	// A drain lists its pods once, after its cordon. To change them under it would let it
 	// through, and the cache may hear of its first eviction before it does of the cordon.
-	if mark, err := markOn(ctx, r.live, g.name); mark != placement.Staying || err != nil {
+	if mark, err := markOn(ctx, r.Live, g.name); mark != placement.Staying || err != nil {
 		return r.settle, err
 	}
 	for _, name := range missing {
@@ -161,7 +162,7 @@ func (r *guardReconciler) hold(ctx context.Context, g guard) error {
 	}
 	// A second one would let the drain evict the first.
 	var now corev1.PodList
-	if err := r.live.List(ctx, &now, client.InNamespace(r.namespace), client.MatchingLabels(g.selector())); err != nil || slices.ContainsFunc(now.Items, standing) {
+	if err := r.Live.List(ctx, &now, client.InNamespace(r.namespace), client.MatchingLabels(g.selector())); err != nil || slices.ContainsFunc(now.Items, standing) {
 		return err
 	}
 	if err := r.deleteGuards(ctx, now.Items); err != nil {
@@ -216,12 +217,12 @@ func (r *guardReconciler) deleteGuards(ctx context.Context, pods []corev1.Pod) (
 
 // healthy reports whether a budget counts a pod.
 func healthy(pod corev1.Pod) bool {
-	return !deleting(&pod) && pod.Status.Phase == corev1.PodRunning && slices.ContainsFunc(pod.Status.Conditions, func(c corev1.PodCondition) bool {
+	return !kube.Deleting(&pod) && pod.Status.Phase == corev1.PodRunning && slices.ContainsFunc(pod.Status.Conditions, func(c corev1.PodCondition) bool {
 		return c.Type == corev1.PodReady && c.Status == corev1.ConditionTrue
 	})
 }
 
-func standing(pod corev1.Pod) bool { return !deleting(&pod) && !ended(&pod) }
+func standing(pod corev1.Pod) bool { return !kube.Deleting(&pod) && !ended(&pod) }
 
 func ended(pod *corev1.Pod) bool {
 	return pod.Status.Phase == corev1.PodSucceeded || pod.Status.Phase == corev1.PodFailed

@@ -11,6 +11,7 @@ import (
 	"k8s.io/apimachinery/pkg/util/wait"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 )
 
@@ -26,17 +27,17 @@ func (c cluster) seatSuccessor(ctx context.Context, namespace, self string) erro
 	defer cancel()
 	err := wait.PollUntilContextCancel(ctx, 200*time.Millisecond, true, func(ctx context.Context) (bool, error) {
 		var list corev1.PodList
-		if err := c.live.List(ctx, &list, client.InNamespace(namespace), client.MatchingLabels(componentLabels("controller"))); err != nil {
+		if err := c.Live.List(ctx, &list, client.InNamespace(namespace), client.MatchingLabels(componentLabels("controller"))); err != nil {
 			return false, err
 		}
-		own := slices.IndexFunc(list.Items, func(pod corev1.Pod) bool { return pod.Name == self && deleting(&pod) })
+		own := slices.IndexFunc(list.Items, func(pod corev1.Pod) bool { return pod.Name == self && kube.Deleting(&pod) })
 		if own < 0 {
 			return true, nil
 		}
 		if awaited, err := c.awaitedOn(ctx, namespace, list.Items[own].Spec.NodeName); !awaited || err != nil {
 			return true, err
 		}
-		others := slices.DeleteFunc(list.Items, func(pod corev1.Pod) bool { return deleting(&pod) || ended(&pod) })
+		others := slices.DeleteFunc(list.Items, func(pod corev1.Pod) bool { return kube.Deleting(&pod) || ended(&pod) })
 		if slices.ContainsFunc(others, func(pod corev1.Pod) bool { return pod.Spec.NodeName != "" }) {
 			return true, nil
 		}
@@ -58,11 +59,11 @@ func (c cluster) seatSuccessor(ctx context.Context, namespace, self string) erro
 
 // awaitedOn reports whether a node is being drained while guards stand.
 func (c cluster) awaitedOn(ctx context.Context, namespace, node string) (bool, error) {
-	if mark, err := markOn(ctx, c.live, node); mark == placement.Staying || err != nil {
+	if mark, err := markOn(ctx, c.Live, node); mark == placement.Staying || err != nil {
 		return false, err
 	}
 	var budgets policyv1.PodDisruptionBudgetList
-	err := c.live.List(ctx, &budgets, client.InNamespace(namespace), client.MatchingLabels(componentLabels("guard")), client.Limit(1))
+	err := c.Live.List(ctx, &budgets, client.InNamespace(namespace), client.MatchingLabels(componentLabels("guard")), client.Limit(1))
 	return len(budgets.Items) > 0, err
 }
 

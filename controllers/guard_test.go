@@ -17,6 +17,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/apitest"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/liveness"
 )
 
@@ -201,7 +202,7 @@ func TestGuardOutlastsAStaleCacheAndANodeThatHasJustDied(t *testing.T) {
 	w.agents["b"].Stop()
 	calmSince := time.Now().Add(-never)
 	r := &guardReconciler{
-		cluster:   cluster{Client: unaware{server}, live: server, events: events.NewFakeRecorder(10), agents: w.monitor(server, never)},
+		cluster:   cluster{Cluster: kube.Cluster{Client: unaware{server}, Live: server, Events: events.NewFakeRecorder(10)}, agents: w.monitor(server, never)},
 		namespace: apitest.Namespace, guards: server, calm: map[string]time.Time{},
 	}
 	look := func() guard {
@@ -281,7 +282,7 @@ func TestEvictedControllerLetsItsSuccessorOntoACordonedNode(t *testing.T) {
 	must(t, err)
 	for _, drained := range []bool{false, true} {
 		w.cordon("a", drained)
-		must(t, cluster{Client: own, live: own}.seatSuccessor(t.Context(), apitest.Namespace, "evicted"))
+		must(t, cluster{Cluster: kube.Cluster{Client: own, Live: own}}.seatSuccessor(t.Context(), apitest.Namespace, "evicted"))
 		if seated := slices.ContainsFunc(get(w, next).Spec.Tolerations, func(t corev1.Toleration) bool { return t.Key == corev1.TaintNodeUnschedulable }); seated != drained {
 			t.Errorf("with a cordon: %v, the successor has %v", drained, next.Spec.Tolerations)
 		}

@@ -15,7 +15,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/controllers/ledger"
+	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/ledger"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 )
 
@@ -97,7 +98,7 @@ func (r race) settled(n int) error {
 			r.Fatalf("%s is over-committed, with %v", b.Name, held)
 		}
 		for _, p := range placements.Items {
-			if !deleting(&p) && hasReplica(&p, b.Name) && !slices.Contains(held, p.Name) {
+			if !kube.Deleting(&p) && hasReplica(&p, b.Name) && !slices.Contains(held, p.Name) {
 				r.Fatalf("%s has a replica on %s, and no reservation", p.Name, b.Name)
 			}
 		}

@@ -10,6 +10,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/admission"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/policy/bidding"
 	"github.com/sluice-storage/sluice/internal/policy/hotspot"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
@@ -80,7 +81,7 @@ func (c cluster) meanHold(ctx context.Context, b *api.StorageBackend) (time.Dura
 	var sum, n time.Duration
 	for _, name := range busiestOf(b) {
 		var p api.VolumePlacement
-		if err := c.Get(ctx, named(name), &p, client.UnsafeDisableDeepCopy); client.IgnoreNotFound(err) != nil {
+		if err := c.Get(ctx, kube.Named(name), &p, client.UnsafeDisableDeepCopy); client.IgnoreNotFound(err) != nil {
 			return 0, err
 		}
 		if p.Spec.HoldSeconds > 0 {

@@ -19,6 +19,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/apitest"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 var server *apitest.Server
@@ -95,7 +96,7 @@ func (w *world) setUsable(name string, usable bool) {
 	w.Helper()
 	reason := map[bool]string{true: api.ReasonPathUsable, false: api.ReasonPathMissing}[usable]
 	editStatus(w, backend(name), func(b *api.StorageBackend) {
-		meta.SetStatusCondition(&b.Status.Conditions, condition(api.ConditionUsable, usable, reason, "/disk was checked"))
+		meta.SetStatusCondition(&b.Status.Conditions, kube.Condition(api.ConditionUsable, usable, reason, "/disk was checked"))
 	})
 }
 

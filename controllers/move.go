@@ -15,6 +15,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/admission"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 // lookAgain is how often a backend that waits for somewhere to put a replica is looked at.
@@ -40,21 +41,21 @@ func (r *moveReconciler) addTo(mgr manager.Manager) error {
 		Watches(&api.VolumePlacement{}, handler.EnqueueRequestsFromMapFunc(func(_ context.Context, o client.Object) (requests []reconcile.Request) {
 			p := o.(*api.VolumePlacement)
 			for _, name := range append(awaitsRoom(p), endsOf(p.Spec.Move)...) {
-				requests = append(requests, reconcile.Request{NamespacedName: named(name)})
+				requests = append(requests, reconcile.Request{NamespacedName: kube.Named(name)})
 			}
 			return requests
 		}))
-	return r.whileLeading(b, 1, r, &api.StorageBackendList{})
+	return r.WhileLeading(b, 1, r, &api.StorageBackendList{})
 }
 
 func (r *moveReconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
-	b, err := find[api.StorageBackend](ctx, r, req.NamespacedName)
+	b, err := kube.Find[api.StorageBackend](ctx, r, req.NamespacedName)
 	if err != nil || b == nil {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
 	moves, err := r.underWay(ctx)
 	if err != nil {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
 	before := b.Status.DeepCopy()
 	r.noteLoad(b, moves)
@@ -67,13 +68,13 @@ func (r *moveReconciler) Reconcile(ctx context.Context, req reconcile.Request) (
 		again, err = r.shed(ctx, b, moves)
 	}
 	if err != nil || equality.Semantic.DeepEqual(before, &b.Status) {
-		return outcome(again, err)
+		return kube.Outcome(again, err)
 	}
 	if err := r.Status().Update(ctx, b); err != nil {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
-	r.announce(b, before.Conditions, b.Status.Conditions)
-	return outcome(again, nil)
+	r.Announce(b, before.Conditions, b.Status.Conditions)
+	return kube.Outcome(again, nil)
 }
 
 // noteLoad keeps in b the times that must outlast this process.
@@ -131,7 +132,7 @@ func (r *moveReconciler) underWay(ctx context.Context) (traffic, error) {
 	var unseen []*api.VolumePlacement
 	for _, p := range r.issued {
 		var cached api.VolumePlacement
-		if err := r.Get(ctx, named(p.Name), &cached, client.UnsafeDisableDeepCopy); client.IgnoreNotFound(err) != nil {
+		if err := r.Get(ctx, kube.Named(p.Name), &cached, client.UnsafeDisableDeepCopy); client.IgnoreNotFound(err) != nil {
 			return nil, err
 		}
 		if cached.UID == p.UID && cached.Generation < p.Generation {

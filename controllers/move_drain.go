@@ -10,6 +10,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 )
 
@@ -56,7 +57,7 @@ func (r *moveReconciler) drain(ctx context.Context, b *api.StorageBackend, moves
 		progress.Total = max(was.Total, progress.Total)
 	}
 	b.Status.Drain = &progress
-	setConditions(&b.Status.Conditions, b.Generation, drained(progress))
+	kube.SetConditions(&b.Status.Conditions, b.Generation, drained(progress))
 	if progress.Remaining == 0 {
 		return 0, nil
 	}
@@ -89,7 +90,7 @@ func (s drainStep) addTo(progress *api.Drain, p *api.VolumePlacement) {
 
 func drained(d api.Drain) metav1.Condition {
 	if d.Remaining == 0 {
-		return condition(api.ConditionDrained, true, api.ReasonDrained, "the backend holds no replica")
+		return kube.Condition(api.ConditionDrained, true, api.ReasonDrained, "the backend holds no replica")
 	}
 	reason, message := api.ReasonDraining, fmt.Sprintf("%d of %d replicas remain, and %d of them are moving", d.Remaining, d.Total, d.Moving)
 	if d.Blocked > 0 {
@@ -99,7 +100,7 @@ func drained(d api.Drain) metav1.Condition {
 			reason = api.ReasonDrainBlocked
 		}
 	}
-	return condition(api.ConditionDrained, false, reason, message)
+	return kube.Condition(api.ConditionDrained, false, reason, message)
 }
 
 // wayOut says what is next for p's replica on a draining backend.
@@ -114,7 +115,7 @@ func (r *moveReconciler) wayOut(ctx context.Context, p *api.VolumePlacement, bac
 	}
 	move := cmp.Or(moves[p.Name], p.Spec.Move)
 	switch {
-	case deleting(p), source.leaving(), move != nil && move.From == backend:
+	case kube.Deleting(p), source.leaving(), move != nil && move.From == backend:
 		return drainStep{moving: true}, nil
 	case move != nil:
 		return drainStep{}, nil
@@ -129,11 +130,11 @@ func (r *moveReconciler) wayOut(ctx context.Context, p *api.VolumePlacement, bac
 func obstacleTo(p *api.VolumePlacement, replicas []replica, source replica) string {
 	ailing := those(replicas, func(each replica) bool { return each.planned() && each.Backend != source.Backend && !each.inSync() })
 	switch {
-	case deleting(p) && !p.Spec.Erase:
+	case kube.Deleting(p) && !p.Spec.Erase:
 		return "its VolumePlacement has been deleted, and the data is kept while a " + keptBy(p) + " names it. Delete that to erase the data."
 	case unwanted(p, source.ReplicaLocation) && (source.state == api.ReplicaFaulty || source.backend == nil || readiness(source.backend) != api.ReasonAvailable):
 		return fmt.Sprintf("it is no longer needed, but its image is not removed, as %s %s. Mend that, or delete the Node if it is gone for good.", source.Backend, source.why)
-	case deleting(p):
+	case kube.Deleting(p):
 		return ""
 	case p.RecordMissing():
 		return "its VolumePlacement was restored without its status, which says who has the data. Restore the status too."

@@ -12,6 +12,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/admission"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/policy/hotspot"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 )
@@ -146,7 +147,7 @@ func (r *moveReconciler) sheddables(ctx context.Context, b *api.StorageBackend, 
 	var volumes []sheddable
 	for _, name := range slices.Compact(names) {
 		p := &api.VolumePlacement{}
-		if err := r.Get(ctx, named(name), p, client.UnsafeDisableDeepCopy); client.IgnoreNotFound(err) != nil {
+		if err := r.Get(ctx, kube.Named(name), p, client.UnsafeDisableDeepCopy); client.IgnoreNotFound(err) != nil {
 			return nil, err
 		}
 		replicas, err := r.observe(ctx, p)
@@ -155,7 +156,7 @@ func (r *moveReconciler) sheddables(ctx context.Context, b *api.StorageBackend, 
 		}
 		settled := those(replicas, replica.settled)
 		if !slices.ContainsFunc(settled, func(each replica) bool { return each.Backend == b.Name }) ||
-			p.Spec.Move != nil || deleting(p) || !othersInSync(replicas, "") || checkLocations(p, 1) != nil {
+			p.Spec.Move != nil || kube.Deleting(p) || !othersInSync(replicas, "") || checkLocations(p, 1) != nil {
 			continue
 		}
 		bidders, err := r.biddersOf(ctx, p, replicas, r.options.Weights)

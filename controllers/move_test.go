@@ -13,6 +13,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/apitest"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 // hastyWorld sheds load at once, and drops no replica for being cold.
@@ -144,9 +145,9 @@ func TestHotReadOnlyVolumeGainsReplicasAndLosesThemWhenCold(t *testing.T) {
 	saturate := apitest.Background(t, func(ctx context.Context) error {
 		for ; ctx.Err() == nil; time.Sleep(50 * time.Millisecond) {
 			p := volume("v")
-			_ = server.Get(ctx, named("v"), p)
+			_ = server.Get(ctx, kube.Named("v"), p)
 			for _, g := range p.Spec.Grants {
-				if b := backend(g.Backend); server.Get(ctx, named(g.Backend), b) == nil && b.Status.Load == nil {
+				if b := backend(g.Backend); server.Get(ctx, kube.Named(g.Backend), b) == nil && b.Status.Load == nil {
 					b.Status.Load = &api.BackendLoad{BestEffort: 100, Busiest: []api.VolumeLoad{uses("v", 100)}}
 					_ = server.Status().Update(ctx, b)
 				}

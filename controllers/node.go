@@ -16,6 +16,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/liveness"
 	"github.com/sluice-storage/sluice/internal/ownership"
 )
@@ -41,7 +42,7 @@ func (r *nodeReconciler) addTo(mgr manager.Manager) error {
 		Watches(&api.StorageBackend{}, handler.EnqueueRequestsFromMapFunc(func(_ context.Context, b client.Object) []reconcile.Request {
 			return nodeRequests(b.(*api.StorageBackend).Spec.Disk.Node)
 		}))
-	return r.member.WhileLeading(b, ownership.Led{Reconciler: r, Workers: 1, All: r.known})
+	return r.Member.WhileLeading(b, ownership.Led{Reconciler: r, Workers: 1, All: r.known})
 }
 
 // known are the nodes that have an agent's Lease or a backend. The others call for nothing.
@@ -62,21 +63,21 @@ func nodeRequests(node string) []reconcile.Request {
 	if node == "" {
 		return nil
 	}
-	return []reconcile.Request{{NamespacedName: named(node)}}
+	return []reconcile.Request{{NamespacedName: kube.Named(node)}}
 }
 
 func (r *nodeReconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
-	lease, err := find[coordinationv1.Lease](ctx, r, client.ObjectKey{Namespace: r.namespace, Name: api.AgentLeaseName(req.Name)})
+	lease, err := kube.Find[coordinationv1.Lease](ctx, r, client.ObjectKey{Namespace: r.namespace, Name: api.AgentLeaseName(req.Name)})
 	if err != nil {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
-	b, err := find[api.StorageBackend](ctx, r, req.NamespacedName)
+	b, err := kube.Find[api.StorageBackend](ctx, r, req.NamespacedName)
 	if err != nil {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
-	node, err := find[corev1.Node](ctx, r, req.NamespacedName)
+	node, err := kube.Find[corev1.Node](ctx, r, req.NamespacedName)
 	if err == nil && node == nil {
-		node, err = find[corev1.Node](ctx, r.live, req.NamespacedName)
+		node, err = kube.Find[corev1.Node](ctx, r.Live, req.NamespacedName)
 	}
 	switch {
 	case err != nil:
@@ -90,19 +91,19 @@ func (r *nodeReconciler) Reconcile(ctx context.Context, req reconcile.Request) (
 			Spec:       api.StorageBackendSpec{Disk: api.Disk{Node: req.Name, Path: defaultBackendPath}},
 		})
 	}
-	return outcome(0, err)
+	return kube.Outcome(0, err)
 }
 
 // forget removes what was made for a node that is gone. A default backend stays
 // while it holds replicas, since a node that registers again brings them back.
 func (r *nodeReconciler) forget(ctx context.Context, lease *coordinationv1.Lease, b *api.StorageBackend) error {
 	if lease != nil {
-		if err := deleteUnchanged(ctx, r, lease); err != nil {
+		if err := kube.DeleteUnchanged(ctx, r, lease); err != nil {
 			return err
 		}
 	}
-	if b == nil || deleting(b) || !isDefault(b) || readiness(b) != api.ReasonNodeMissing || len(b.Status.Reservations) > 0 {
+	if b == nil || kube.Deleting(b) || !isDefault(b) || readiness(b) != api.ReasonNodeMissing || len(b.Status.Reservations) > 0 {
 		return nil
 	}
-	return deleteUnchanged(ctx, r, b)
+	return kube.DeleteUnchanged(ctx, r, b)
 }

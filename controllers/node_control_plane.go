@@ -9,6 +9,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 // controlPlaneRoles are the keys of such a node's label and taint: kubeadm's, its earlier one, and RKE's.
@@ -30,10 +31,10 @@ func keptForControlPlane(node *corev1.Node) bool {
 // followRole closes a default backend while its node is kept for the control plane, and removes it once it holds nothing.
 func (r *nodeReconciler) followRole(ctx context.Context, node *corev1.Node, b *api.StorageBackend) error {
 	closed := isDefault(b) && b.Spec.Disk.Node == node.Name && keptForControlPlane(node)
-	if closed && !deleting(b) && len(b.Status.Reservations) == 0 && b.Status.Space != nil && b.Status.Space.Unnamed.IsZero() && !r.stillNamed(ctx, b.Name) {
-		return deleteUnchanged(ctx, r, b)
+	if closed && !kube.Deleting(b) && len(b.Status.Reservations) == 0 && b.Status.Space != nil && b.Status.Space.Unnamed.IsZero() && !r.stillNamed(ctx, b.Name) {
+		return kube.DeleteUnchanged(ctx, r, b)
 	}
-	return r.patchMetadata(ctx, b, func(_ client.Object, label string) bool {
+	return r.PatchMetadata(ctx, b, func(_ client.Object, label string) bool {
 		had := metav1.HasLabel(b.ObjectMeta, label)
 		if delete(b.Labels, label); closed {
 			b.Labels[label] = "true"

@@ -15,6 +15,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/cli/inspect"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 // asTenant may read only the QoSVolumes and QoSQuotas of its namespace.
@@ -158,8 +159,8 @@ func TestOnlyAnAdministratorIsToldOfNeighbours(t *testing.T) {
 	editStatus(w, backend("c"), func(b *api.StorageBackend) { b.Status.Load = &api.BackendLoad{Background: 9} })
 	editStatus(w, p, func(p *api.VolumePlacement) {
 		p.Status.Epoch, p.Status.Holder = 1, &api.Holder{Node: "a", Purpose: api.PurposeWorkload, Since: metav1.Now()}
-		setConditions(&p.Status.Conditions, p.Generation,
-			condition(api.ConditionContractMet, false, api.ReasonBackendBusy, "The volume got a third of its floor. Requests wait at backend b, or on the way to it."))
+		kube.SetConditions(&p.Status.Conditions, p.Generation,
+			kube.Condition(api.ConditionContractMet, false, api.ReasonBackendBusy, "The volume got a third of its floor. Requests wait at backend b, or on the way to it."))
 	})
 
 	const want = `{"cause":"BackendBusy","backend":"b","neighbours":[` +

@@ -15,6 +15,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 const (
@@ -53,7 +54,7 @@ func addOrphans(ctx context.Context, mgr manager.Manager, c cluster, namespace s
 func (r *orphanReconciler) addTo(mgr manager.Manager) error {
 	under := func(index string) handler.EventHandler {
 		return handler.EnqueueRequestsFromMapFunc(func(ctx context.Context, object client.Object) []reconcile.Request {
-			requests, err := r.requestsFor(ctx, &api.OrphanedImageList{}, client.MatchingFields{index: object.GetName()})
+			requests, err := r.RequestsFor(ctx, &api.OrphanedImageList{}, client.MatchingFields{index: object.GetName()})
 			if err != nil {
 				log.FromContext(ctx).Error(err, "Cannot look up orphaned images", "index", index, "key", object.GetName())
 			}
@@ -65,7 +66,7 @@ func (r *orphanReconciler) addTo(mgr manager.Manager) error {
 		Watches(&api.VolumePlacement{}, under(orphansByVolume), builder.WithPredicates(changes(standingOf))).
 		Watches(&api.StorageBackend{}, under(orphansByBackend), builder.WithPredicates(predicate.GenerationChangedPredicate{})).
 		Watches(nodeMetadata(), under(orphansByNode), builder.WithPredicates(predicate.LabelChangedPredicate{}))
-	return r.whileLeading(b, 2, r, &api.OrphanedImageList{})
+	return r.WhileLeading(b, 2, r, &api.OrphanedImageList{})
 }
 
 // standingOf is empty for a placement that is nil.
@@ -77,32 +78,32 @@ func standingOf(p *api.VolumePlacement) string {
 }
 
 func (r *orphanReconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
-	o, err := find[api.OrphanedImage](ctx, r, req.NamespacedName)
+	o, err := kube.Find[api.OrphanedImage](ctx, r, req.NamespacedName)
 	if err != nil || o == nil {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
 	if gone, err := r.siteGone(ctx, o); err != nil {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	} else if gone {
-		return outcome(0, deleteUnchanged(ctx, r, o))
+		return kube.Outcome(0, kube.DeleteUnchanged(ctx, r, o))
 	}
-	p, err := find[api.VolumePlacement](ctx, r, named(o.Status.Volume))
+	p, err := kube.Find[api.VolumePlacement](ctx, r, kube.Named(o.Status.Volume))
 	if err != nil || o.Annotations[placementAnnotation] == standingOf(p) {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
 	metav1.SetMetaDataAnnotation(&o.ObjectMeta, placementAnnotation, standingOf(p))
-	return outcome(0, r.Update(ctx, o))
+	return kube.Outcome(0, r.Update(ctx, o))
 }
 
 func (r *orphanReconciler) siteGone(ctx context.Context, o *api.OrphanedImage) (bool, error) {
-	for _, from := range []client.Reader{r, r.live} {
+	for _, from := range []client.Reader{r, r.Live} {
 		if o.Status.Bucket == nil {
 			if exists, err := nodeExists(ctx, from, o.Status.Node); exists || err != nil {
 				return false, err
 			}
 			continue
 		}
-		b, err := find[api.StorageBackend](ctx, from, named(o.Status.Backend))
+		b, err := kube.Find[api.StorageBackend](ctx, from, kube.Named(o.Status.Backend))
 		if err != nil || b != nil && locates(b, api.ReplicaLocation{S3: &api.BucketReplica{Bucket: *o.Status.Bucket}}) {
 			return false, err
 		}

@@ -19,6 +19,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/internal/bucketkeys"
 	"github.com/sluice-storage/sluice/internal/keylock"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/ownership"
 )
 
@@ -60,8 +61,8 @@ func (r *bucketOrphanReconciler) addTo(mgr manager.Manager) error {
 			UpdateFunc: func(_ context.Context, e event.UpdateEvent, q queue) { lookForOrphans(e.ObjectOld, e.ObjectNew, q) },
 			DeleteFunc: func(_ context.Context, e event.DeleteEvent, q queue) { lookForOrphans(e.Object, nil, q) },
 		})
-	return r.member.WhileLeading(b, ownership.Led{Reconciler: r, Workers: 4, All: func(ctx context.Context) ([]reconcile.Request, error) {
-		return r.requestsFor(ctx, &api.StorageBackendList{}, client.MatchingFields{backendsByNode: noNode})
+	return r.Member.WhileLeading(b, ownership.Led{Reconciler: r, Workers: 4, All: func(ctx context.Context) ([]reconcile.Request, error) {
+		return r.RequestsFor(ctx, &api.StorageBackendList{}, client.MatchingFields{backendsByNode: noNode})
 	}})
 }
 
@@ -87,28 +88,28 @@ func lookForOrphans(before, after client.Object, q queue) {
 }
 
 func (r *bucketOrphanReconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
-	b, err := find[api.StorageBackend](ctx, r, named(req.Name))
+	b, err := kube.Find[api.StorageBackend](ctx, r, kube.Named(req.Name))
 	if err != nil || b == nil || b.Spec.S3 == nil || readiness(b) != api.ReasonAvailable {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
 	if err := r.busy.Lock(ctx, b.Name); err != nil {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
 	defer r.busy.Unlock(b.Name)
 	bucket, err := r.bucketOf(ctx, r.namespace, b)
 	if err != nil {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
-	site := orphan.Site{Backend: b.Name, Bucket: new(placeOf(b)), Store: bucketStore{bucket}, Live: r.live, Writer: r}
+	site := orphan.Site{Backend: b.Name, Bucket: new(placeOf(b)), Store: bucketStore{bucket}, Live: r.Live, Writer: r}
 	if req.Namespace != "" {
-		return outcome(0, site.Tend(ctx, dataplane.ImagePlace{Volume: req.Namespace}))
+		return kube.Outcome(0, site.Tend(ctx, dataplane.ImagePlace{Volume: req.Namespace}))
 	}
 	if err := r.scan(ctx, site, bucket); err != nil || b.Annotations[api.ScannedAnnotation] == string(b.UID) {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
 	before := b.DeepCopy()
 	metav1.SetMetaDataAnnotation(&b.ObjectMeta, api.ScannedAnnotation, string(b.UID))
-	return outcome(0, r.Patch(ctx, b, client.MergeFrom(before)))
+	return kube.Outcome(0, r.Patch(ctx, b, client.MergeFrom(before)))
 }
 
 func (r *bucketOrphanReconciler) scan(ctx context.Context, site orphan.Site, bucket dataplane.Bucket) error {
@@ -120,7 +121,7 @@ func (r *bucketOrphanReconciler) scan(ctx context.Context, site orphan.Site, buc
 	}
 	due := map[dataplane.ImagePlace]bool{}
 	for _, place := range places {
-		p, err := find[api.VolumePlacement](ctx, r, named(place.Volume))
+		p, err := kube.Find[api.VolumePlacement](ctx, r, kube.Named(place.Volume))
 		if err != nil {
 			return err
 		}
@@ -143,7 +144,7 @@ func (r *bucketOrphanReconciler) scan(ctx context.Context, site orphan.Site, buc
 
 // bucketOf joins an S3 backend to the credentials that have worked for it.
 func (c cluster) bucketOf(ctx context.Context, namespace string, b *api.StorageBackend) (dataplane.Bucket, error) {
-	secret, err := find[corev1.Secret](ctx, c.live, client.ObjectKey{Namespace: namespace, Name: bucketkeys.SecretName})
+	secret, err := kube.Find[corev1.Secret](ctx, c.Live, client.ObjectKey{Namespace: namespace, Name: bucketkeys.SecretName})
 	return bucketkeys.Bucket(placeOf(b), bucketkeys.Credentials(secret, b.Name)), err
 }
 

@@ -13,7 +13,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/controllers/ledger"
+	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/ledger"
 )
 
 // bucketSpaceReconciler counts the orphaned images in a bucket against its backend, as an agent does those on a disk.
@@ -26,19 +27,19 @@ func (r *bucketSpaceReconciler) addTo(mgr manager.Manager) error {
 		Named("bucketspace").
 		For(&api.StorageBackend{}, builder.WithPredicates(isBucket)).
 		Watches(&api.OrphanedImage{}, handler.EnqueueRequestsFromMapFunc(func(_ context.Context, o client.Object) []reconcile.Request {
-			return []reconcile.Request{{NamespacedName: named(o.(*api.OrphanedImage).Status.Backend)}}
+			return []reconcile.Request{{NamespacedName: kube.Named(o.(*api.OrphanedImage).Status.Backend)}}
 		}))
-	return r.whileLeading(b, 1, r, &api.StorageBackendList{})
+	return r.WhileLeading(b, 1, r, &api.StorageBackendList{})
 }
 
 func (r *bucketSpaceReconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
-	b, err := find[api.StorageBackend](ctx, r, req.NamespacedName)
+	b, err := kube.Find[api.StorageBackend](ctx, r, req.NamespacedName)
 	if err != nil || b == nil || b.Spec.S3 == nil {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
 	var orphans api.OrphanedImageList
 	if err := r.List(ctx, &orphans, client.MatchingFields{orphansByBackend: b.Name}, client.UnsafeDisableDeepCopy); err != nil {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
 	var unnamed int64
 	for _, o := range orphans.Items {
@@ -51,9 +52,9 @@ func (r *bucketSpaceReconciler) Reconcile(ctx context.Context, req reconcile.Req
 		space = &api.Space{Unnamed: *resource.NewQuantity(unnamed, resource.BinarySI)}
 	}
 	if equality.Semantic.DeepEqual(space, b.Status.Space) {
-		return outcome(0, nil)
+		return kube.Outcome(0, nil)
 	}
 	b.Status.Space = space
 	ledger.Backend{StorageBackend: b}.Tally()
-	return outcome(0, r.Status().Update(ctx, b))
+	return kube.Outcome(0, r.Status().Update(ctx, b))
 }

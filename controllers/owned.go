@@ -5,28 +5,19 @@ import (
 	"errors"
 	"strconv"
 
-	"k8s.io/apimachinery/pkg/api/meta"
-	"k8s.io/apimachinery/pkg/runtime"
 	"sigs.k8s.io/controller-runtime/pkg/builder"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/ownership"
 	"github.com/sluice-storage/sluice/internal/policy/balance"
 )
 
 // perVolume completes a controller whose requests name placements.
 func (c cluster) perVolume(b *builder.Builder, workers int, r reconcile.Reconciler) error {
-	return c.member.Share(b, ownership.Shared{Reconciler: r, Workers: workers, In: c.inShards(&api.VolumePlacementList{})})
-}
-
-// whileLeading completes a controller that runs on the leader alone, and whose
-// requests name the objects of a kind.
-func (c cluster) whileLeading(b *builder.Builder, workers int, r reconcile.Reconciler, kind client.ObjectList) error {
-	return c.member.WhileLeading(b, ownership.Led{Reconciler: r, Workers: workers, All: func(ctx context.Context) ([]reconcile.Request, error) {
-		return c.requestsFor(ctx, kind)
-	}})
+	return c.Member.Share(b, ownership.Shared{Reconciler: r, Workers: workers, In: c.inShards(&api.VolumePlacementList{})})
 }
 
 // inShards lists the objects of some kinds by shard.
@@ -34,7 +25,7 @@ func (c cluster) inShards(kinds ...client.ObjectList) func(context.Context, []ba
 	return func(ctx context.Context, shards []balance.Shard) (all []reconcile.Request, err error) {
 		for _, kind := range kinds {
 			for _, shard := range shards {
-				requests, err := c.requestsFor(ctx, kind, inShard(shard))
+				requests, err := c.RequestsFor(ctx, kind, inShard(shard))
 				if err != nil {
 					return nil, err
 				}
@@ -59,7 +50,7 @@ func (c cluster) placedOrBookedIn(ctx context.Context, shards []balance.Shard) (
 	}
 	add := func(reservations []api.Reservation) {
 		for i := range reservations {
-			if key := named(reservations[i].Volume); wanted[ownership.ShardOf(key)] {
+			if key := kube.Named(reservations[i].Volume); wanted[ownership.ShardOf(key)] {
 				requests = append(requests, reconcile.Request{NamespacedName: key})
 			}
 		}
@@ -79,17 +70,4 @@ func inShard(shard balance.Shard) client.ListOption {
 
 func shardKeys(object client.Object) []string {
 	return []string{strconv.Itoa(int(ownership.ShardOf(client.ObjectKeyFromObject(object))))}
-}
-
-// requestsFor names the cached objects of a kind. It leaves kind as it is.
-func (c cluster) requestsFor(ctx context.Context, kind client.ObjectList, options ...client.ListOption) (requests []reconcile.Request, err error) {
-	list := kind.DeepCopyObject().(client.ObjectList)
-	if err := c.List(ctx, list, append(options, client.UnsafeDisableDeepCopy)...); err != nil {
-		return nil, err
-	}
-	err = meta.EachListItem(list, func(item runtime.Object) error {
-		requests = append(requests, reconcile.Request{NamespacedName: client.ObjectKeyFromObject(item.(client.Object))})
-		return nil
-	})
-	return requests, err
 }

@@ -21,6 +21,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/apitest"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/ownership"
 	"github.com/sluice-storage/sluice/internal/policy/balance"
 )
@@ -96,9 +97,9 @@ func (w *world) awaitShared(peers ...*peer) []*peer {
 		table, leader := w.storedTable()
 		owned := 0
 		for _, p := range peers {
-			shards := p.member.Shards()
-			if len(shards) == 0 || slices.ContainsFunc(shards, func(b balance.Shard) bool { return table.Owner(b) != p.name }) || (p.member.Lead() != 0) != (p.name == leader) {
-				return fmt.Errorf("%s has %d shards and the lead of term %d; the table has %v, led by %s", p.name, len(shards), p.member.Lead(), table.Counts(), leader)
+			shards := p.Member.Shards()
+			if len(shards) == 0 || slices.ContainsFunc(shards, func(b balance.Shard) bool { return table.Owner(b) != p.name }) || (p.Member.Lead() != 0) != (p.name == leader) {
+				return fmt.Errorf("%s has %d shards and the lead of term %d; the table has %v, led by %s", p.name, len(shards), p.Member.Lead(), table.Counts(), leader)
 			}
 			owned += len(shards)
 		}
@@ -120,7 +121,7 @@ func TestReplicasTakeOverFromADeadLeader(t *testing.T) {
 		await(t, "each series of "+metric+" to come once", func() error {
 			series := 0
 			for _, p := range peers {
-				series += testutil.CollectAndCount(stateCollector{p, p.member}, metric)
+				series += testutil.CollectAndCount(stateCollector{p, p.Member}, metric)
 			}
 			return same([]string{fmt.Sprint(series)}, []string{fmt.Sprint(want)})
 		})
@@ -152,7 +153,7 @@ func TestNewOwnerGivesBackTheRoomOfAVolumeThatIsGone(t *testing.T) {
 	w.backends(roomy, "a")
 	peers := w.awaitShared(w.startPeer("x", never), w.startPeer("y", never))
 	name := "v"
-	for !peers[1].member.Owns(named(name)) {
+	for !peers[1].Member.Owns(kube.Named(name)) {
 		name += "v"
 	}
 	w.place(name, "1Gi", "replicas: {min: 1}")
@@ -195,7 +196,7 @@ func TestAnOutageIsNotTakenForTheDeathOfAgentsOrPeers(t *testing.T) {
 	}
 	for _, p := range peers {
 		await(t, "the outage to outlast both timeouts", func() error {
-			if owned := len(p.member.Shards()); owned == balance.Shards {
+			if owned := len(p.Member.Shards()); owned == balance.Shards {
 				t.Fatalf("%s has taken its peer for dead", p.name)
 			}
 			if p.refused.Load() < 20 {

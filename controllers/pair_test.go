@@ -14,6 +14,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 // pairOf is the four objects of one volume.
@@ -63,7 +64,7 @@ func (w *world) awaitPair(namespace, name string, origin api.Origin) (now pairOf
 		if !meta.IsStatusConditionTrue(now.v.Status.Conditions, api.ConditionReady) {
 			return fmt.Errorf("it has %v", now.v.Status.Conditions)
 		}
-		if err := errors.Join(server.Get(w.Context(), named(now.claim.Spec.VolumeName), now.pv), server.Get(w.Context(), named(now.v.Status.Placement), now.p)); err != nil {
+		if err := errors.Join(server.Get(w.Context(), kube.Named(now.claim.Spec.VolumeName), now.pv), server.Get(w.Context(), kube.Named(now.v.Status.Placement), now.p)); err != nil {
 			return err
 		}
 		saved, err := api.SavedVolumeOf(now.claim)
@@ -74,7 +75,7 @@ func (w *world) awaitPair(namespace, name string, origin api.Origin) (now pairOf
 		return same([]string{fmt.Sprintf(form, api.OriginOf(now.v), api.OriginOf(now.claim),
 			now.v.Spec.IOPS.Limit, saved.Spec.IOPS.Limit, now.p.Spec.Contract.IOPS.Limit, now.v.Spec.FSType, now.v.Labels["app"],
 			metav1.IsControlledBy(now.v, now.claim), len(now.claim.OwnerReferences) > 0, now.p.Spec.Claim.UID, now.p.Annotations[api.BoundAnnotation],
-			deleting(now.v) || deleting(now.claim) || deleting(now.p),
+			kube.Deleting(now.v) || kube.Deleting(now.claim) || kube.Deleting(now.p),
 		)}, []string{fmt.Sprintf(form, origin, origin, ceiling, ceiling, ceiling, api.FSTypeXFS, "shop", origin == api.OriginClaim, false, now.claim.UID, now.pv.UID, false)})
 	})
 	return now
@@ -198,7 +199,7 @@ func TestRestoredPairHasItsContract(t *testing.T) {
 			}
 			continue
 		}
-		await(t, "the claim to be deleted", func() error { return same([]string{fmt.Sprint(deleting(get(w, now.claim)))}, []string{"true"}) })
+		await(t, "the claim to be deleted", func() error { return same([]string{fmt.Sprint(kube.Deleting(get(w, now.claim)))}, []string{"true"}) })
 	}
 }
 

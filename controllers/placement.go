@@ -19,7 +19,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/controllers/ledger"
+	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/ledger"
 	"github.com/sluice-storage/sluice/internal/ownership"
 )
 
@@ -50,11 +51,11 @@ func (r *placementReconciler) addTo(mgr manager.Manager) error {
 		})).
 		Watches(&corev1.PersistentVolume{}, handler.Funcs{DeleteFunc: func(_ context.Context, e event.DeleteEvent, q queue) {
 			if handle := handleOf(e.Object.(*corev1.PersistentVolume)); handle != "" {
-				q.Add(reconcile.Request{NamespacedName: named(handle)})
+				q.Add(reconcile.Request{NamespacedName: kube.Named(handle)})
 			}
 		}})
 	r.watchDepartures(b)
-	return r.member.Share(b, ownership.Shared{Reconciler: r, Workers: 1, In: r.placedOrBookedIn})
+	return r.Member.Share(b, ownership.Shared{Reconciler: r, Workers: 1, In: r.placedOrBookedIn})
 }
 
 // relatives are the unfinished copies of a placement, and the source of one that is such a copy.
@@ -62,33 +63,33 @@ func (r *placementReconciler) relatives(ctx context.Context, object client.Objec
 	requests := r.placementsIn(ctx, placementsBySource, object.GetName())
 	// This sees an object as it was, too, and so the end of a copy.
 	for _, source := range sourceOf(object.(*api.VolumePlacement)) {
-		requests = append(requests, reconcile.Request{NamespacedName: named(source)})
+		requests = append(requests, reconcile.Request{NamespacedName: kube.Named(source)})
 	}
 	return requests
 }
 
 func (r *placementReconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
-	p, err := find[api.VolumePlacement](ctx, r, req.NamespacedName)
+	p, err := kube.Find[api.VolumePlacement](ctx, r, req.NamespacedName)
 	if err != nil || p != nil && returning(p) {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
 	if p == nil {
-		return outcome(0, r.settle(ctx, req.Name, nil))
+		return kube.Outcome(0, r.settle(ctx, req.Name, nil))
 	}
 	v, err := r.arrange(ctx, p)
 	if err != nil {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
 	if err := r.settle(ctx, p.Name, p); err != nil {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
-	if deleting(p) && len(p.Spec.Replicas) == 0 && len(p.Status.Images) == 0 {
-		if controllerutil.RemoveFinalizer(p, finalizer) {
+	if kube.Deleting(p) && len(p.Spec.Replicas) == 0 && len(p.Status.Images) == 0 {
+		if controllerutil.RemoveFinalizer(p, kube.Finalizer) {
 			err = r.Update(ctx, p)
 		}
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
-	return outcome(r.report(ctx, p, v))
+	return kube.Outcome(r.report(ctx, p, v))
 }
 
 // arrange brings p's spec and labels up to date, in one write.
@@ -130,8 +131,8 @@ func (r *placementReconciler) arrange(ctx context.Context, p *api.VolumePlacemen
 	dropRemoved(p)
 	shareFloors(p)
 	labelNodes(p)
-	if !deleting(p) {
-		controllerutil.AddFinalizer(p, finalizer)
+	if !kube.Deleting(p) {
+		controllerutil.AddFinalizer(p, kube.Finalizer)
 	}
 	if equality.Semantic.DeepEqual(before, p) {
 		return v, nil
@@ -155,7 +156,7 @@ func (r *placementReconciler) decide(ctx context.Context, p *api.VolumePlacement
 	switch {
 	case err != nil:
 		return err
-	case deleting(p):
+	case kube.Deleting(p):
 		p.Spec.Move = nil
 		return r.allowErasure(ctx, p)
 	case p.RecordMissing(), p.Status.InDoubt && lacksMember(p):

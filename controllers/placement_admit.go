@@ -13,8 +13,9 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/controllers/ledger"
 	"github.com/sluice-storage/sluice/internal/admission"
+	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/ledger"
 	"github.com/sluice-storage/sluice/internal/policy/bidding"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 )
@@ -73,7 +74,7 @@ func checkLocations(p *api.VolumePlacement, more int) *metav1.Condition {
 	if len(p.Spec.Replicas)+more <= mostLocations {
 		return nil
 	}
-	return new(condition(api.ConditionAdmitted, false, api.ReasonTooFewBackends, fmt.Sprintf(
+	return new(kube.Condition(api.ConditionAdmitted, false, api.ReasonTooFewBackends, fmt.Sprintf(
 		"the volume has %d replicas, with those that wait to be removed, and may have %d. Bring their nodes back, or delete their Nodes.",
 		len(p.Spec.Replicas), mostLocations)))
 }
@@ -104,7 +105,7 @@ func setCopies(p *api.VolumePlacement, contract api.Contract, copies int) {
 func (r *placementReconciler) reserve(ctx context.Context, p *api.VolumePlacement, contract api.Contract, chosen []placement.Backend) error {
 	for _, each := range chosen {
 		var b api.StorageBackend
-		if err := r.Get(ctx, named(each.Name), &b); err != nil {
+		if err := r.Get(ctx, kube.Named(each.Name), &b); err != nil {
 			return err
 		}
 		if err := r.ledger.Reserve(ctx, ledger.Backend{StorageBackend: &b}, p, contractOf(p, contract).Booking()); err != nil {
@@ -137,7 +138,7 @@ func describe(replica *api.ReplicaLocation, b *api.StorageBackend, contract api.
 func (r *placementReconciler) candidates(ctx context.Context, p *api.VolumePlacement, contract api.Contract) ([]placement.Backend, *metav1.Condition, error) {
 	selector, err := admission.Selector(contract)
 	if err != nil {
-		return nil, new(condition(api.ConditionAdmitted, false, api.ReasonInvalidSelector, fmt.Sprintf("%.500v", err))), nil
+		return nil, new(kube.Condition(api.ConditionAdmitted, false, api.ReasonInvalidSelector, fmt.Sprintf("%.500v", err))), nil
 	}
 	var all api.StorageBackendList
 	if err := r.List(ctx, &all, client.UnsafeDisableDeepCopy); err != nil {
@@ -185,7 +186,7 @@ func (r *placementReconciler) view(ctx context.Context, p *api.VolumePlacement, 
 func (c cluster) locate(ctx context.Context, b *api.StorageBackend, volume string) (placement.Backend, error) {
 	node := nodeMetadata()
 	if b.Spec.S3 == nil {
-		if err := c.Get(ctx, named(b.Spec.Disk.Node), node); client.IgnoreNotFound(err) != nil {
+		if err := c.Get(ctx, kube.Named(b.Spec.Disk.Node), node); client.IgnoreNotFound(err) != nil {
 			return placement.Backend{}, err
 		}
 	}
@@ -238,5 +239,5 @@ func copiesOf(p *api.VolumePlacement) int {
 }
 
 func refused(refusal *placement.Refusal) *metav1.Condition {
-	return new(condition(api.ConditionAdmitted, false, admission.Reason(refusal.Lack), refusal.Message))
+	return new(kube.Condition(api.ConditionAdmitted, false, admission.Reason(refusal.Lack), refusal.Message))
 }

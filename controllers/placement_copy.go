@@ -10,6 +10,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 )
 
@@ -34,14 +35,14 @@ func lost(p *api.VolumePlacement) bool {
 
 // needsSource reports whether p is a copy that has yet to end.
 func needsSource(p *api.VolumePlacement) bool {
-	return p.Spec.Source != nil && !deleting(p) && !lost(p) && (filling(p) || p.Status.Contents == "")
+	return p.Spec.Source != nil && !kube.Deleting(p) && !lost(p) && (filling(p) || p.Status.Contents == "")
 }
 
 // judgeSource returns p's source, which is nil if there is none, and why that cannot
 // fill p. A fault is believed only of a live read.
 func (r *placementReconciler) judgeSource(ctx context.Context, p *api.VolumePlacement) (source *api.VolumePlacement, fault string, err error) {
-	for _, from := range []client.Reader{r, r.live} {
-		if source, err = find[api.VolumePlacement](ctx, from, named(p.Spec.Source.Volume)); err != nil {
+	for _, from := range []client.Reader{r, r.Live} {
+		if source, err = kube.Find[api.VolumePlacement](ctx, from, kube.Named(p.Spec.Source.Volume)); err != nil {
 			return nil, "", err
 		}
 		if fault = cannotFill(p, source); fault != "" {
@@ -80,7 +81,7 @@ func (r *placementReconciler) checkSource(ctx context.Context, p *api.VolumePlac
 	if fault == "" {
 		return nil, err
 	}
-	return new(condition(api.ConditionAdmitted, false, api.ReasonInvalidSource, "cannot make the copy: "+fault)), nil
+	return new(kube.Condition(api.ConditionAdmitted, false, api.ReasonInvalidSource, "cannot make the copy: "+fault)), nil
 }
 
 // cannotCut says why a source will give p no cut, in words that follow its name, or is empty.
@@ -90,7 +91,7 @@ func cannotCut(p, source *api.VolumePlacement) string {
 		return "does not exist."
 	case source.UID == p.UID:
 		return "is the copy itself."
-	case deleting(source):
+	case kube.Deleting(source):
 		return "has been deleted."
 	case lost(source):
 		return "is a copy that was never finished."
@@ -200,8 +201,8 @@ func (r *placementReconciler) followSource(ctx context.Context, p *api.VolumePla
 func (r *placementReconciler) releaseCuts(ctx context.Context, p *api.VolumePlacement) error {
 	var standing []api.CutRequest
 	for _, request := range p.Spec.Cuts {
-		for _, from := range []client.Reader{r, r.live} {
-			target, err := find[api.VolumePlacement](ctx, from, named(request.For))
+		for _, from := range []client.Reader{r, r.Live} {
+			target, err := kube.Find[api.VolumePlacement](ctx, from, kube.Named(request.For))
 			if err != nil {
 				return err
 			}

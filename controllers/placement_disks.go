@@ -9,6 +9,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 // imagesLost is the message by which the controller knows its own verdict from an engine's.
@@ -17,19 +18,19 @@ const imagesLost = "every replica that had the data is gone from its backend, as
 
 // noteDisks sets the conditions that follow from what has happened to p's disks.
 func noteDisks(p *api.VolumePlacement, replicas []replica) {
-	if len(p.Status.InSync) == 0 || deleting(p) {
+	if len(p.Status.InSync) == 0 || kube.Deleting(p) {
 		return
 	}
 	// Nothing foretells that a write will find space, so only a volume that has lacked it has the condition.
 	if space := spaceAvailable(p, replicas); p.Spec.Snapshot == nil &&
 		(space.Status == metav1.ConditionFalse || meta.FindStatusCondition(p.Status.Conditions, space.Type) != nil) {
-		setConditions(&p.Status.Conditions, p.Generation, space)
+		kube.SetConditions(&p.Status.Conditions, p.Generation, space)
 	}
 	// A holder's engine says so itself.
 	switch said := dataLost(p); {
 	case p.Status.Holder != nil:
 	case allMembersLost(p, replicas):
-		setConditions(&p.Status.Conditions, p.Generation, condition(api.ConditionDataIntact, false, api.ReasonDataLost, imagesLost))
+		kube.SetConditions(&p.Status.Conditions, p.Generation, kube.Condition(api.ConditionDataIntact, false, api.ReasonDataLost, imagesLost))
 	case said != nil && said.Message == imagesLost && slices.ContainsFunc(p.Status.InSync, func(m api.Member) bool { return hasImage(p, m) }):
 		meta.RemoveStatusCondition(&p.Status.Conditions, api.ConditionDataIntact)
 	}
@@ -65,8 +66,8 @@ func spaceAvailable(p *api.VolumePlacement, replicas []replica) metav1.Condition
 		}
 		cause = "writes that need new space fail, as there is none on " + strings.Join(names, " or ")
 	default:
-		return condition(api.ConditionSpaceAvailable, true, api.ReasonSpaceFree, "there is space for its writes again")
+		return kube.Condition(api.ConditionSpaceAvailable, true, api.ReasonSpaceFree, "there is space for its writes again")
 	}
-	return condition(api.ConditionSpaceAvailable, false, api.ReasonOutOfSpace, fmt.Sprintf("%s. Reads go on, and nothing acknowledged is lost. "+
+	return kube.Condition(api.ConditionSpaceAvailable, false, api.ReasonOutOfSpace, fmt.Sprintf("%s. Reads go on, and nothing acknowledged is lost. "+
 		"Free space on that disk, or set the backend's spec.drain to move the replica. Then restart the pod if its filesystem has stopped.", cause))
 }

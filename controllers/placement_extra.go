@@ -11,6 +11,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/handler"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 )
 
@@ -68,7 +69,7 @@ func (r *placementReconciler) cool(ctx context.Context, p *api.VolumePlacement, 
 		return placement.CanBecome(contractOf(p, p.Spec.Contract), set, without(set, remove))
 	}
 	cooling := r.moves.Cool(time.Now(), load)
-	v.again = sooner(v.again, cooling.Wait)
+	v.again = kube.Sooner(v.again, cooling.Wait)
 	if cooling.Drop != "" {
 		if refusal, err := r.release(ctx, p, replicas, cooling.Drop); refusal != nil || err != nil {
 			return err
@@ -85,7 +86,7 @@ func (r *placementReconciler) cool(ctx context.Context, p *api.VolumePlacement, 
 func forsake(p *api.VolumePlacement, replicas []replica) {
 	for _, each := range replicas {
 		at := locationOf(p, each.Backend)
-		if at.Extra && at.S3 == nil && !deleting(p) && unwanted(p, *at) && each.backend != nil && readiness(each.backend) != api.ReasonAvailable {
+		if at.Extra && at.S3 == nil && !kube.Deleting(p) && unwanted(p, *at) && each.backend != nil && readiness(each.backend) != api.ReasonAvailable {
 			at.Forsaken = true
 		}
 	}

@@ -13,12 +13,13 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 // followRecord brings p's spec up to a status that its replicas have brought forward, and reports
 // whether that took a change. Nothing is admitted: the data is there, and the ledger enters it as it is.
 func (r *placementReconciler) followRecord(ctx context.Context, p *api.VolumePlacement) (changed bool, err error) {
-	if deleting(p) {
+	if kube.Deleting(p) {
 		return false, nil
 	}
 	if stored := p.Status.StoredSize; stored != nil && stored.Cmp(p.Spec.Size) > 0 {
@@ -28,7 +29,7 @@ func (r *placementReconciler) followRecord(ctx context.Context, p *api.VolumePla
 		if hasReplica(p, backend) || len(p.Spec.Replicas) >= mostLocations {
 			continue
 		}
-		b, err := find[api.StorageBackend](ctx, r, named(backend))
+		b, err := kube.Find[api.StorageBackend](ctx, r, kube.Named(backend))
 		if err != nil {
 			return false, err
 		}
@@ -51,7 +52,7 @@ func toAsk(p *api.VolumePlacement) (backends []string) {
 }
 
 func joiners(p *api.VolumePlacement) []string {
-	if !p.Status.InDoubt || deleting(p) {
+	if !p.Status.InDoubt || kube.Deleting(p) {
 		return nil
 	}
 	return p.Status.Joining
@@ -67,7 +68,7 @@ func (r *placementReconciler) noteRestores(ctx context.Context, p *api.VolumePla
 	if p.Status.Joining = joiners(p); p.Status.Epoch != 0 || p.Restored() {
 		return nil
 	}
-	shared, err := find[coordinationv1.Lease](ctx, r, client.ObjectKey{Namespace: r.namespace, Name: api.RestoresLeaseName})
+	shared, err := kube.Find[coordinationv1.Lease](ctx, r, client.ObjectKey{Namespace: r.namespace, Name: api.RestoresLeaseName})
 	if shared != nil && shared.Spec.AcquireTime != nil && p.CreationTimestamp.After(shared.Spec.AcquireTime.Time) {
 		p.Status.Restores = ptr.Deref(shared.Spec.LeaseTransitions, 0)
 	}
@@ -113,11 +114,11 @@ func historyConditions(p *api.VolumePlacement) []metav1.Condition {
 	}
 	switch {
 	case len(forks) > 0:
-		return []metav1.Condition{condition(api.ConditionHistoryIntact, false, api.ReasonForked,
+		return []metav1.Condition{kube.Condition(api.ConditionHistoryIntact, false, api.ReasonForked,
 			"the volume went on from an older state after its record was restored. Writes that it lacks are kept in "+strings.Join(forks, ", ")+
 				". sluice recover lists that image, sluice export reads one on a disk, and this ends when it is erased.")}
 	case meta.FindStatusCondition(p.Status.Conditions, api.ConditionHistoryIntact) != nil:
-		return []metav1.Condition{condition(api.ConditionHistoryIntact, true, api.ReasonIntact, "none of the volume's backends keeps another history of it")}
+		return []metav1.Condition{kube.Condition(api.ConditionHistoryIntact, true, api.ReasonIntact, "none of the volume's backends keeps another history of it")}
 	}
 	return nil
 }

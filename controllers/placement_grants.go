@@ -7,8 +7,9 @@ import (
 	"time"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/controllers/ledger"
 	"github.com/sluice-storage/sluice/internal/admission"
+	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/ledger"
 	"github.com/sluice-storage/sluice/internal/policy/bidding"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 )
@@ -33,7 +34,7 @@ func releaseGrants(p *api.VolumePlacement) {
 // grant answers p's requests, and sends readers to where they are better off.
 // The floors that this adds count only once p has been written.
 func (r *placementReconciler) grant(ctx context.Context, p *api.VolumePlacement, replicas []replica, v *verdict) error {
-	if len(p.Status.Requests) == 0 || deleting(p) {
+	if len(p.Status.Requests) == 0 || kube.Deleting(p) {
 		return nil
 	}
 	bidders, err := r.biddersOf(ctx, p, replicas, r.moves.Weights)
@@ -53,7 +54,7 @@ func (r *placementReconciler) grant(ctx context.Context, p *api.VolumePlacement,
 		return err
 	}
 	a.rehouse()
-	v.again = sooner(v.again, a.rebid())
+	v.again = kube.Sooner(v.again, a.rebid())
 	a.answer()
 
 	if a.contract.HasFloor() {

@@ -9,9 +9,10 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/controllers/ledger"
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/internal/admission"
+	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/ledger"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 )
 
@@ -34,7 +35,7 @@ func (r *placementReconciler) grow(ctx context.Context, p *api.VolumePlacement, 
 		p.Spec.Size = *resource.NewQuantity(int64(to), resource.BinarySI)
 	}
 	p.Spec.RequestedSize = nil
-	return new(condition(api.ConditionResized, true, api.ReasonGrown, fmt.Sprintf("the replicas have room for %v", &p.Spec.Size))), nil
+	return new(kube.Condition(api.ConditionResized, true, api.ReasonGrown, fmt.Sprintf("the replicas have room for %v", &p.Spec.Size))), nil
 }
 
 func (r *placementReconciler) bookGrowth(ctx context.Context, p *api.VolumePlacement, replicas []replica, to placement.Bytes) (*metav1.Condition, error) {
@@ -44,7 +45,7 @@ func (r *placementReconciler) bookGrowth(ctx context.Context, p *api.VolumePlace
 		return nil, err
 	}
 	if refusal := placement.Grow(placement.Bytes(p.Spec.Size.Value()), to, backends); refusal != nil {
-		return new(condition(api.ConditionResized, false, admission.Reason(refusal.Lack), refusal.Message)), nil
+		return new(kube.Condition(api.ConditionResized, false, admission.Reason(refusal.Lack), refusal.Message)), nil
 	}
 	for _, each := range replicas {
 		book := ledger.Backend{StorageBackend: each.backend}
@@ -60,7 +61,7 @@ func (r *placementReconciler) bookGrowth(ctx context.Context, p *api.VolumePlace
 // hindranceToGrowth is the answer for a volume that cannot grow now, whatever room there is.
 func hindranceToGrowth(p *api.VolumePlacement, to placement.Bytes) *metav1.Condition {
 	refuse := func(format string, args ...any) *metav1.Condition {
-		return new(condition(api.ConditionResized, false, api.ReasonFixedSize, fmt.Sprintf("cannot grow to %v: ", to)+fmt.Sprintf(format, args...)))
+		return new(kube.Condition(api.ConditionResized, false, api.ReasonFixedSize, fmt.Sprintf("cannot grow to %v: ", to)+fmt.Sprintf(format, args...)))
 	}
 	bucket := slices.IndexFunc(p.Spec.Replicas, func(r api.ReplicaLocation) bool { return r.S3 != nil })
 	switch {

@@ -11,6 +11,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 )
 
@@ -87,7 +88,7 @@ func (r *placementReconciler) begin(ctx context.Context, p *api.VolumePlacement,
 	var chosen []placement.Backend
 	var to []string
 	for _, name := range move.To {
-		b, err := find[api.StorageBackend](ctx, r, named(name))
+		b, err := kube.Find[api.StorageBackend](ctx, r, kube.Named(name))
 		if err != nil {
 			return err
 		}
@@ -137,7 +138,7 @@ func (r *placementReconciler) hindrance(p *api.VolumePlacement, replicas, copies
 		switch {
 		case !each.spare():
 			return "the copy on " + each.Backend + " has taken another replica's place"
-		case each.backend == nil || deleting(each.backend):
+		case each.backend == nil || kube.Deleting(each.backend):
 			return each.Backend + " is being deleted"
 		case each.backend.Spec.Drain:
 			return each.Backend + " " + placement.Draining

@@ -9,6 +9,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 // A verdict is what one look at a placement finds, beside the changes to its spec.
@@ -35,11 +36,11 @@ func (v *verdict) note(reason, format string, args ...any) {
 
 // tell leaves an event on p, and on its QoSVolume for the tenant to see.
 func (c cluster) tell(ctx context.Context, p *api.VolumePlacement, n notice) {
-	c.event(p, n.kind, n.reason, "Place", n.note)
+	c.Event(p, n.kind, n.reason, "Place", n.note)
 	if p.Spec.Claim == nil {
 		return
 	}
-	if v, _ := find[api.QoSVolume](ctx, c, claimKey(p)); v != nil && v.Status.Placement == p.Name {
-		c.event(v, n.kind, n.reason, "Place", n.note)
+	if v, _ := kube.Find[api.QoSVolume](ctx, c, claimKey(p)); v != nil && v.Status.Placement == p.Name {
+		c.Event(v, n.kind, n.reason, "Place", n.note)
 	}
 }

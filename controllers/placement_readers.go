@@ -9,7 +9,8 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/controllers/ledger"
+	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/ledger"
 )
 
 // forgetDeadReaders takes away the requests of silent nodes, so that their floors
@@ -42,7 +43,7 @@ func (r *placementReconciler) forgetDeadReaders(ctx context.Context, p *api.Volu
 // contractMet is the condition of a volume that no pod writes. It sums up the readers'.
 func contractMet(p *api.VolumePlacement) metav1.Condition {
 	missed := func(reason, node, message string) metav1.Condition {
-		return condition(api.ConditionContractMet, false, reason, fmt.Sprintf("on node %s: %s", node, message))
+		return kube.Condition(api.ConditionContractMet, false, reason, fmt.Sprintf("on node %s: %s", node, message))
 	}
 	for _, request := range p.Status.Requests {
 		if request.Missed != nil {
@@ -60,9 +61,9 @@ func contractMet(p *api.VolumePlacement) metav1.Condition {
 	}
 	switch {
 	case ledger.Readers(p.Spec.Grants) == 0:
-		return condition(api.ConditionContractMet, true, api.ReasonIdle, "no pod has the volume")
+		return kube.Condition(api.ConditionContractMet, true, api.ReasonIdle, "no pod has the volume")
 	case !hasFloor && p.Spec.Contract.Latency == nil:
-		return condition(api.ConditionContractMet, true, api.ReasonNoFloor, "the volume has no floor and no latency target")
+		return kube.Condition(api.ConditionContractMet, true, api.ReasonNoFloor, "the volume has no floor and no latency target")
 	}
-	return condition(api.ConditionContractMet, true, api.ReasonMet, "no reader reports a missed floor or latency target")
+	return kube.Condition(api.ConditionContractMet, true, api.ReasonMet, "no reader reports a missed floor or latency target")
 }

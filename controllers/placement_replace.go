@@ -11,6 +11,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 )
 
@@ -36,7 +37,7 @@ func (r *placementReconciler) replace(ctx context.Context, p *api.VolumePlacemen
 		refusal, err := r.addReplica(ctx, p, replicas, set, change)
 		if refusal != nil && complete {
 			// The contract holds for now, and the drain's guard tells of the refusal.
-			v.again, refusal, change.Retire = sooner(v.again, lookAgain), nil, ""
+			v.again, refusal, change.Retire = kube.Sooner(v.again, lookAgain), nil, ""
 		}
 		if refusal != nil || err != nil {
 			return refusal, err
@@ -195,8 +196,8 @@ func standIn(replicas, staying []replica) string {
 
 // gone reports whether a replica's Node or its backend has been deleted.
 func (c cluster) gone(ctx context.Context, replica api.ReplicaLocation) (bool, error) {
-	for _, from := range []client.Reader{c, c.live} {
-		b, err := find[api.StorageBackend](ctx, from, named(replica.Backend))
+	for _, from := range []client.Reader{c, c.Live} {
+		b, err := kube.Find[api.StorageBackend](ctx, from, kube.Named(replica.Backend))
 		if err != nil || b != nil && locates(b, replica) && readiness(b) != api.ReasonNodeMissing {
 			return false, err
 		}
@@ -210,7 +211,7 @@ func (r *placementReconciler) announceReplicas(before, after *api.VolumePlacemen
 	}
 	for _, now := range after.Spec.Replicas {
 		if !hasReplica(before, now.Backend) && !now.Extra {
-			r.event(after, corev1.EventTypeNormal, "ReplicaAdded", "AddReplica",
+			r.Event(after, corev1.EventTypeNormal, "ReplicaAdded", "AddReplica",
 				fmt.Sprintf("a replica is added on %s, as one of the %d that keep the contract", now.Backend, copiesOf(after)))
 		}
 	}
@@ -218,8 +219,8 @@ func (r *placementReconciler) announceReplicas(before, after *api.VolumePlacemen
 		kept := slices.ContainsFunc(after.Spec.Replicas, func(now api.ReplicaLocation) bool {
 			return now.Backend == was.Backend && !now.Retiring
 		})
-		if !was.Retiring && !kept && !deleting(after) {
-			r.event(after, corev1.EventTypeNormal, "ReplicaRetired", "RetireReplica",
+		if !was.Retiring && !kept && !kube.Deleting(after) {
+			r.Event(after, corev1.EventTypeNormal, "ReplicaRetired", "RetireReplica",
 				fmt.Sprintf("the replica on %s is given up; its image is removed once its agent can do so", was.Backend))
 		}
 	}

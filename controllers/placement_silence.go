@@ -9,6 +9,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/liveness"
 )
 
@@ -54,15 +55,15 @@ func hangOf(p *api.VolumePlacement, kind string) *metav1.Condition {
 		if more := len(silent) - mostNamed; more > 0 {
 			nodes += fmt.Sprintf(" and %d more", more)
 		}
-		return new(condition(kind, false, api.ReasonAgentAbsent,
+		return new(kube.Condition(kind, false, api.ReasonAgentAbsent,
 			"I/O hangs on "+nodes+", where the agent has gone silent. It goes on when that is back. Check the node, and its agent pod."))
 	}
 	if met := meta.FindStatusCondition(p.Status.Conditions, api.ConditionContractMet); writerOf(p) != "" && met != nil && met.Reason == api.ReasonIOWaiting {
-		return new(condition(kind, false, met.Reason, met.Message))
+		return new(kube.Condition(kind, false, met.Reason, met.Message))
 	}
 	for _, request := range p.Status.Requests {
 		if miss := request.Missed; miss != nil && miss.Reason == api.ReasonIOWaiting {
-			return new(condition(kind, false, miss.Reason, miss.Message))
+			return new(kube.Condition(kind, false, miss.Reason, miss.Message))
 		}
 	}
 	return nil

@@ -12,6 +12,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/liveness"
 )
 
@@ -33,12 +34,12 @@ func (r *placementReconciler) report(ctx context.Context, p *api.VolumePlacement
 	accountStorage(p, time.Now())
 	// Otherwise a later replica on the same backend would inherit the entry.
 	p.Status.Unreachable = slices.DeleteFunc(p.Status.Unreachable, func(u api.Unreachable) bool { return !hasReplica(p, u.Backend) })
-	setConditions(&p.Status.Conditions, p.Generation, conditionsOf(p, replicas, v)...)
-	setConditions(&p.Status.Conditions, p.Generation, historyConditions(p)...)
+	kube.SetConditions(&p.Status.Conditions, p.Generation, conditionsOf(p, replicas, v)...)
+	kube.SetConditions(&p.Status.Conditions, p.Generation, historyConditions(p)...)
 	if v.growth != nil {
-		setConditions(&p.Status.Conditions, p.Generation, *v.growth)
+		kube.SetConditions(&p.Status.Conditions, p.Generation, *v.growth)
 	}
-	setConditions(&p.Status.Conditions, p.Generation, contractConditions(p, v.change)...)
+	kube.SetConditions(&p.Status.Conditions, p.Generation, contractConditions(p, v.change)...)
 
 	if !equality.Semantic.DeepEqual(before, &p.Status) {
 		if err := r.Status().Update(ctx, p); err != nil {
@@ -47,10 +48,10 @@ func (r *placementReconciler) report(ctx context.Context, p *api.VolumePlacement
 	}
 	soonest := v.again
 	if needsCaretaker(replicas) || lacksMember(p) {
-		soonest = sooner(soonest, 2*liveness.AbsentAfter)
+		soonest = kube.Sooner(soonest, 2*liveness.AbsentAfter)
 	}
 	if len(p.Status.Requests) > 0 {
-		soonest = sooner(soonest, r.agents.GoneAfter()/4)
+		soonest = kube.Sooner(soonest, r.agents.GoneAfter()/4)
 	}
 	for _, outage := range p.Status.Outages {
 		// An outage that is overdue already is looked at again now and then, in
@@ -59,7 +60,7 @@ func (r *placementReconciler) report(ctx context.Context, p *api.VolumePlacement
 		if left <= 0 {
 			left = max(-left, time.Second)
 		}
-		soonest = sooner(soonest, left)
+		soonest = kube.Sooner(soonest, left)
 	}
 	return soonest, nil
 }
@@ -80,7 +81,7 @@ func formSet(p *api.VolumePlacement) {
 	}
 	// After a restore of etcd the set may have come from replicas, which would have said if they were in use.
 	unused := len(p.Status.Lineage) > 0 && p.Status.Contents == ""
-	if p.Status.Epoch == 0 && len(p.Status.InSync) == 0 && !deleting(p) {
+	if p.Status.Epoch == 0 && len(p.Status.InSync) == 0 && !kube.Deleting(p) {
 		p.Status.InSync = firstSet(p)
 		unused = len(p.Status.InSync) > 0
 	}
@@ -112,7 +113,7 @@ func (r *placementReconciler) noteOutages(p *api.VolumePlacement, replicas []rep
 		outage := outageOf(p, each.Backend)
 		// A copy to a full disk fails anew after each start, so a start does not end its outage.
 		restarted := outage != nil && isCopy(p, each.Backend) && !each.inSync() && time.Since(outage.Since.Time) < 2*r.moves.GiveUpAfter
-		if !each.down() && !restarted || each.leaving() || deleting(p) {
+		if !each.down() && !restarted || each.leaving() || kube.Deleting(p) {
 			continue
 		}
 		if outage == nil {
@@ -127,8 +128,8 @@ func conditionsOf(p *api.VolumePlacement, replicas []replica, v verdict) []metav
 	refusal := v.replicas
 	neither := func(reason, message string) []metav1.Condition {
 		return []metav1.Condition{
-			condition(api.ConditionReady, false, reason, message),
-			condition(api.ConditionReplicated, false, reason, message),
+			kube.Condition(api.ConditionReady, false, reason, message),
+			kube.Condition(api.ConditionReplicated, false, reason, message),
 		}
 	}
 	var backends, troubles []string
@@ -141,7 +142,7 @@ func conditionsOf(p *api.VolumePlacement, replicas []replica, v verdict) []metav
 				kept++
 			}
 		}
-		if each.leaving() && !deleting(p) {
+		if each.leaving() && !kube.Deleting(p) {
 			continue
 		}
 		backends = append(backends, each.Backend)
@@ -152,12 +153,12 @@ func conditionsOf(p *api.VolumePlacement, replicas []replica, v verdict) []metav
 		}
 	}
 	switch {
-	case deleting(p) && !p.Spec.Erase:
+	case kube.Deleting(p) && !p.Spec.Erase:
 		return neither(api.ReasonDeleting, "the VolumePlacement has been deleted, and cannot be attached. "+
 			"Its data is kept while a "+keptBy(p)+" names it: delete that to erase the data.")
-	case deleting(p) && len(p.Spec.Cuts) > 0:
+	case kube.Deleting(p) && len(p.Spec.Cuts) > 0:
 		return neither(api.ReasonDeleting, "its images are kept until the copy "+p.Spec.Cuts[0].For+" is whole")
-	case deleting(p):
+	case kube.Deleting(p):
 		return neither(api.ReasonDeleting, "waiting for the images on "+strings.Join(backends, ", ")+
 			" to be removed. If one is on a node that is gone for good, delete the Node. "+
 			"If it is in such a bucket, delete the backend and remove its finalizer.")
@@ -168,7 +169,7 @@ func conditionsOf(p *api.VolumePlacement, replicas []replica, v verdict) []metav
 		return append([]metav1.Condition{*refusal}, neither(api.ReasonNotAdmitted, "the volume has not been admitted")...)
 	}
 
-	admitted := condition(api.ConditionAdmitted, true, api.ReasonReserved, "reserved on "+strings.Join(backends, ", "))
+	admitted := kube.Condition(api.ConditionAdmitted, true, api.ReasonReserved, "reserved on "+strings.Join(backends, ", "))
 	trouble := strings.Join(troubles, ", ")
 	if refusal != nil {
 		trouble += ". No replacement: " + refusal.Message
@@ -180,16 +181,16 @@ func conditionsOf(p *api.VolumePlacement, replicas []replica, v verdict) []metav
 		return append([]metav1.Condition{admitted}, neither(api.ReasonSourceLost, fmt.Sprintf("the copy cannot be finished: %.1000s", p.Status.Fill.Obstacle))...)
 	}
 
-	ready := condition(api.ConditionReady, true, api.ReasonAvailable, "the volume can be used")
+	ready := kube.Condition(api.ConditionReady, true, api.ReasonAvailable, "the volume can be used")
 	switch gone, awaited, hang := dataLost(p), awaitedMembers(p, replicas), hangOf(p, api.ConditionReady); {
 	case awaited != "":
-		ready = condition(api.ConditionReady, false, api.ReasonInDoubt, awaited)
+		ready = kube.Condition(api.ConditionReady, false, api.ReasonInDoubt, awaited)
 	case gone != nil:
-		ready = condition(api.ConditionReady, false, gone.Reason, gone.Message)
+		ready = kube.Condition(api.ConditionReady, false, gone.Reason, gone.Message)
 	case serving == 0:
-		ready = condition(api.ConditionReady, false, api.ReasonUnavailable, "I/O waits, as no in-sync replica is at hand: "+trouble)
+		ready = kube.Condition(api.ConditionReady, false, api.ReasonUnavailable, "I/O waits, as no in-sync replica is at hand: "+trouble)
 	case filling(p):
-		ready = condition(api.ConditionReady, false, api.ReasonFilling, progressOf(p, v))
+		ready = kube.Condition(api.ConditionReady, false, api.ReasonFilling, progressOf(p, v))
 	case hang != nil:
 		ready = *hang
 	case p.Spec.Snapshot != nil:
@@ -200,14 +201,14 @@ func conditionsOf(p *api.VolumePlacement, replicas []replica, v verdict) []metav
 	if kept > wanted {
 		tally = fmt.Sprintf("%d replicas in sync, where the contract needs %d", kept, wanted)
 	}
-	replicated := condition(api.ConditionReplicated, true, api.ReasonInSync, tally)
+	replicated := kube.Condition(api.ConditionReplicated, true, api.ReasonInSync, tally)
 	switch {
 	case kept < wanted:
-		replicated = condition(api.ConditionReplicated, false, api.ReasonDegraded, tally+": "+trouble)
+		replicated = kube.Condition(api.ConditionReplicated, false, api.ReasonDegraded, tally+": "+trouble)
 	case refusal != nil:
-		replicated = condition(api.ConditionReplicated, false, refusal.Reason, tally+", but their backends' figures no longer keep the contract: "+refusal.Message)
+		replicated = kube.Condition(api.ConditionReplicated, false, refusal.Reason, tally+", but their backends' figures no longer keep the contract: "+refusal.Message)
 	case staying < wanted:
-		replicated = condition(api.ConditionReplicated, true, api.ReasonMoving, tally+", and the volume is moving: "+trouble)
+		replicated = kube.Condition(api.ConditionReplicated, true, api.ReasonMoving, tally+", and the volume is moving: "+trouble)
 	}
 	return []metav1.Condition{admitted, ready, replicated}
 }
@@ -221,12 +222,12 @@ func dataLost(p *api.VolumePlacement) *metav1.Condition {
 }
 
 func contractConditions(p *api.VolumePlacement, refusal *metav1.Condition) []metav1.Condition {
-	if len(p.Spec.Replicas) == 0 || deleting(p) || p.Spec.Snapshot != nil {
+	if len(p.Spec.Replicas) == 0 || kube.Deleting(p) || p.Spec.Snapshot != nil {
 		return nil
 	}
-	applied := condition(api.ConditionContractApplied, true, api.ReasonApplied, "the contract that was asked for is in force")
+	applied := kube.Condition(api.ConditionContractApplied, true, api.ReasonApplied, "the contract that was asked for is in force")
 	if refusal != nil {
-		applied = condition(api.ConditionContractApplied, false, refusal.Reason, "the old contract stays in force: "+refusal.Message)
+		applied = kube.Condition(api.ConditionContractApplied, false, refusal.Reason, "the old contract stays in force: "+refusal.Message)
 	}
 	switch met := meta.FindStatusCondition(p.Status.Conditions, api.ConditionContractMet); {
 	case len(p.Status.SilentNodes) > 0:

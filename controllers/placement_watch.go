@@ -17,7 +17,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/controllers/ledger"
+	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/ledger"
 )
 
 type queue = workqueue.TypedRateLimitingInterface[reconcile.Request]
@@ -143,12 +144,12 @@ func wakeRestamped(was, now []api.Reservation, q queue) {
 	}
 	for _, held := range now {
 		if before := old[held.Volume]; before == nil || *before != held {
-			q.Add(reconcile.Request{NamespacedName: named(held.Volume)})
+			q.Add(reconcile.Request{NamespacedName: kube.Named(held.Volume)})
 		}
 		delete(old, held.Volume)
 	}
 	for volume := range old {
-		q.Add(reconcile.Request{NamespacedName: named(volume)})
+		q.Add(reconcile.Request{NamespacedName: kube.Named(volume)})
 	}
 }
 

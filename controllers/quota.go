@@ -10,8 +10,9 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/controllers/ledger"
 	"github.com/sluice-storage/sluice/internal/admission"
+	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/ledger"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 )
 
@@ -26,15 +27,15 @@ type quotaReconciler struct {
 // +kubebuilder:rbac:groups=storage.sluice.dev,resources=qosquotas/status,verbs=update
 
 func (r *quotaReconciler) addTo(mgr manager.Manager) error {
-	return r.whileLeading(builder.ControllerManagedBy(mgr).For(&api.QoSQuota{}), 1, r, &api.QoSQuotaList{})
+	return r.WhileLeading(builder.ControllerManagedBy(mgr).For(&api.QoSQuota{}), 1, r, &api.QoSQuotaList{})
 }
 
 func (r *quotaReconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
-	q, err := find[api.QoSQuota](ctx, r, req.NamespacedName)
+	q, err := kube.Find[api.QoSQuota](ctx, r, req.NamespacedName)
 	if quota := (ledger.Quota{QoSQuota: q}); q != nil && !quota.Counted() {
 		err = r.ledger.Count(ctx, quota)
 	}
-	return outcome(0, err)
+	return kube.Outcome(0, err)
 }
 
 // quotasOf are the quotas of p's namespace. They are the cache's own.

@@ -18,6 +18,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 // mostSavedAnnotations bounds, in bytes, the annotations of others that are saved with one object.
@@ -79,9 +80,9 @@ func changes[T client.Object, Part any](part func(T) Part) predicate.Predicate {
 }
 
 func (r *recoveryReconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
-	p, err := find[api.VolumePlacement](ctx, r, req.NamespacedName)
+	p, err := kube.Find[api.VolumePlacement](ctx, r, req.NamespacedName)
 	if err != nil || p == nil || len(p.Status.InSync) == 0 || p.Spec.Erase {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
 	saved, save := &api.Recovery{}, r.saveVolume
 	if p.Spec.Recovery != nil {
@@ -91,13 +92,13 @@ func (r *recoveryReconciler) Reconcile(ctx context.Context, req reconcile.Reques
 		save = r.saveSnapshot
 	}
 	if err := save(ctx, p, saved); err != nil || saved.Volume == nil && saved.Snapshot == nil && !saved.Released {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
 	if err := r.saveBackends(ctx, p, saved); err != nil || equality.Semantic.DeepEqual(saved, p.Spec.Recovery) {
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	}
 	p.Spec.Recovery = saved
-	return outcome(0, r.Update(ctx, p))
+	return kube.Outcome(0, r.Update(ctx, p))
 }
 
 // saveVolume reads live, since the cache keeps only a part of these objects.
@@ -111,14 +112,14 @@ func (r *recoveryReconciler) saveVolume(ctx context.Context, p *api.VolumePlacem
 		if p.Restored() || p.Spec.Claim == nil || saved.Volume == nil && !mayBeUsed(p) {
 			return nil
 		}
-		exists, err := claimExists(ctx, r.live, p)
+		exists, err := claimExists(ctx, r.Live, p)
 		saved.Released = !exists
 		return err
 	}
 	// Of several that were made by hand, one that has its claim counts.
 	slices.SortFunc(volumes.Items, func(a, b corev1.PersistentVolume) int { return strings.Compare(a.Name, b.Name) })
 	for _, cached := range volumes.Items {
-		pv, err := find[corev1.PersistentVolume](ctx, r.live, named(cached.Name))
+		pv, err := kube.Find[corev1.PersistentVolume](ctx, r.Live, kube.Named(cached.Name))
 		if err != nil || pv == nil || handleOf(pv) != p.Name {
 			return err
 		}
@@ -143,17 +144,17 @@ func (r *recoveryReconciler) saveClaim(ctx context.Context, ref *corev1.ObjectRe
 		return nil
 	}
 	key := client.ObjectKey{Namespace: ref.Namespace, Name: ref.Name}
-	claim, err := find[corev1.PersistentVolumeClaim](ctx, r.live, key)
+	claim, err := kube.Find[corev1.PersistentVolumeClaim](ctx, r.Live, key)
 	if err != nil {
 		return err
 	}
-	if saved.Released = claim == nil || claim.UID != ref.UID || deleting(claim); saved.Released {
+	if saved.Released = claim == nil || claim.UID != ref.UID || kube.Deleting(claim); saved.Released {
 		return nil
 	}
 	saved.Claim = &api.SavedClaim{SavedMeta: saveMeta(claim), Spec: claim.Spec}
 	saved.Claim.Spec.VolumeName = ""
 	owner := metav1.GetControllerOf(claim)
-	v, err := find[api.QoSVolume](ctx, r, key)
+	v, err := kube.Find[api.QoSVolume](ctx, r, key)
 	if v != nil && api.OriginOf(claim) == api.OriginQoSVolume {
 		owner = metav1.GetControllerOf(v)
 	}

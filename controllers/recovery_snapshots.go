@@ -16,6 +16,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/crds"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/snapshots"
 )
 
@@ -67,7 +68,7 @@ func (w *snapshotWatch) Start(ctx context.Context, q queue) error {
 				item = last.Obj
 			}
 			if handle := handleIn(contentOf(item)); handle != "" {
-				q.Add(reconcile.Request{NamespacedName: named(handle)})
+				q.Add(reconcile.Request{NamespacedName: kube.Named(handle)})
 			}
 		}
 		_, err := informer.AddEventHandler(toolscache.ResourceEventHandlerFuncs{
@@ -113,19 +114,19 @@ func (r *recoveryReconciler) saveContent(ctx context.Context, content *snapshots
 		return nil
 	}
 	snapshot := snapshots.Blank(snapshots.SnapshotKind)
-	if err := r.live.Get(ctx, client.ObjectKey{Namespace: ref.Namespace, Name: ref.Name}, snapshot); ignoreGone(err) != nil {
+	if err := r.Live.Get(ctx, client.ObjectKey{Namespace: ref.Namespace, Name: ref.Name}, snapshot); ignoreGone(err) != nil {
 		return err
 	}
-	meta, released := saveMeta(snapshot), snapshot.GetUID() == "" || snapshot.GetUID() != ref.UID || deleting(snapshot)
+	meta, released := saveMeta(snapshot), snapshot.GetUID() == "" || snapshot.GetUID() != ref.UID || kube.Deleting(snapshot)
 	if released {
 		// Nobody has deleted one that went with its CRD.
-		crd, err := crds.VolumeSnapshots.Get(ctx, r.live)
+		crd, err := crds.VolumeSnapshots.Get(ctx, r.Live)
 		if err != nil {
 			return err
 		}
 		meta = api.SavedMeta{Namespace: ref.Namespace, Name: ref.Name, UID: ref.UID}
 		if was := saved.Snapshot; was != nil && was.UID == ref.UID {
-			taken := crd == nil || deleting(crd) || snapshot.GetUID() != ref.UID && content.CreationTimestamp.Before(&crd.CreationTimestamp)
+			taken := crd == nil || kube.Deleting(crd) || snapshot.GetUID() != ref.UID && content.CreationTimestamp.Before(&crd.CreationTimestamp)
 			meta, released = was.SavedMeta, saved.Released || !taken
 		}
 	}

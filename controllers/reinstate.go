@@ -22,6 +22,7 @@ import (
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/config"
 	"github.com/sluice-storage/sluice/internal/crds"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/shelf"
 )
 
@@ -61,7 +62,7 @@ func newReinstater(server *rest.Config, namespace string) (*reinstater, error) {
 	c, errClient := newClient(server)
 	served, errDiscovery := discovery.NewDiscoveryClientForConfig(server)
 	definitions, err := ownCRDs()
-	return &reinstater{cluster{Client: c, live: c}, served, namespace, definitions, map[string]int{}}, errors.Join(errClient, errDiscovery, err)
+	return &reinstater{cluster{Cluster: kube.Cluster{Client: c, Live: c}}, served, namespace, definitions, map[string]int{}}, errors.Join(errClient, errDiscovery, err)
 }
 
 // ownCRDs are those that this build was made with.
@@ -104,8 +105,8 @@ func (r *reinstater) defineMissing(ctx context.Context) error {
 // define makes a CRD as its installer would have, so that the next upgrade takes it for
 // its own. The chart's CSIDriver says who that is, and that Sluice is still installed.
 func (r *reinstater) define(ctx context.Context, crd *unstructured.Unstructured) error {
-	driver, err := find[storagev1.CSIDriver](ctx, r, named(api.DriverName))
-	if driver == nil || deleting(driver) {
+	driver, err := kube.Find[storagev1.CSIDriver](ctx, r, kube.Named(api.DriverName))
+	if driver == nil || kube.Deleting(driver) {
 		return err
 	}
 	if existing, err := crds.Name(crd.GetName()).Get(ctx, r); existing != nil || err != nil {
@@ -148,7 +149,7 @@ func (r *reinstater) unshelveAll(ctx context.Context) error {
 		if len(due) == 0 {
 			continue
 		}
-		if crd, errCRD := step.crd.Get(ctx, r); crd == nil || deleting(crd) {
+		if crd, errCRD := step.crd.Get(ctx, r); crd == nil || kube.Deleting(crd) {
 			return errors.Join(err, errCRD)
 		}
 		for _, entry := range due {

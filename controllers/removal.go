@@ -16,6 +16,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/crds"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/ownership"
 	"github.com/sluice-storage/sluice/internal/shelf"
 )
@@ -40,41 +41,41 @@ func (r *removalReconciler) addTo(mgr manager.Manager) error {
 		Named("removal").
 		For(&api.VolumePlacement{}, builder.WithPredicates(predicate.NewPredicateFuncs(func(object client.Object) bool {
 			p := object.(*api.VolumePlacement)
-			return deleting(p) || p.Spec.Erase || returning(p)
+			return kube.Deleting(p) || p.Spec.Erase || returning(p)
 		})))
-	return r.member.Share(b, ownership.Shared{Reconciler: r, Workers: 1, In: r.inShards(&api.VolumePlacementList{}), Untimed: true})
+	return r.Member.Share(b, ownership.Shared{Reconciler: r, Workers: 1, In: r.inShards(&api.VolumePlacementList{}), Untimed: true})
 }
 
 func (r *removalReconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
-	p, err := find[api.VolumePlacement](ctx, r, req.NamespacedName)
+	p, err := kube.Find[api.VolumePlacement](ctx, r, req.NamespacedName)
 	switch {
 	case err != nil || p == nil:
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	case returning(p):
-		return outcome(0, r.finishReturn(ctx, p))
-	case !deleting(p) && p.Spec.Erase:
+		return kube.Outcome(0, r.finishReturn(ctx, p))
+	case !kube.Deleting(p) && p.Spec.Erase:
 		// It was restored from a backup that caught it on its way out.
 		p.Spec.Erase = false
-		return outcome(0, r.Update(ctx, p))
-	case !deleting(p) || !controllerutil.ContainsFinalizer(p, finalizer):
-		return outcome(0, nil)
+		return kube.Outcome(0, r.Update(ctx, p))
+	case !kube.Deleting(p) || !controllerutil.ContainsFinalizer(p, kube.Finalizer):
+		return kube.Outcome(0, nil)
 	}
 	age := time.Since(p.DeletionTimestamp.Time)
 	if p.Spec.Erase && age < recheckCRD {
 		// Most have gone by then.
-		return outcome(recheckCRD, nil)
+		return kube.Outcome(recheckCRD, nil)
 	}
-	taken, err := crds.VolumePlacements.Took(ctx, r.live, p)
+	taken, err := crds.VolumePlacements.Took(ctx, r.Live, p)
 	switch {
 	case err != nil:
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	case taken:
 		_, err := r.shelve(ctx, r.namespace, shelf.Placements, p)
-		return outcome(0, err)
+		return kube.Outcome(0, err)
 	case p.Spec.Erase:
-		return outcome(recheckCRD, nil)
+		return kube.Outcome(recheckCRD, nil)
 	}
-	return outcome(min(max(age/2, 500*time.Millisecond), recheckCRD), r.judge(ctx, p, age))
+	return kube.Outcome(min(max(age/2, 500*time.Millisecond), recheckCRD), r.judge(ctx, p, age))
 }
 
 // judge takes a placement that someone has deleted. allowErasure decides when a volume's data goes.
@@ -107,8 +108,8 @@ func (c cluster) claimed(ctx context.Context, p *api.VolumePlacement) (bool, err
 	if p.Spec.Claim == nil {
 		return false, nil
 	}
-	claim, err := find[corev1.PersistentVolumeClaim](ctx, c, claimKey(p))
-	if claim == nil || deleting(claim) {
+	claim, err := kube.Find[corev1.PersistentVolumeClaim](ctx, c, claimKey(p))
+	if claim == nil || kube.Deleting(claim) {
 		return false, err
 	}
 	pv, err := c.volumeBoundTo(ctx, claim)
@@ -116,7 +117,7 @@ func (c cluster) claimed(ctx context.Context, p *api.VolumePlacement) (bool, err
 }
 
 func (c cluster) shelf(namespace string) shelf.Shelf {
-	return shelf.Shelf{Live: c.live, Writer: c, Namespace: namespace}
+	return shelf.Shelf{Live: c.Live, Writer: c, Namespace: namespace}
 }
 
 // shelve lets a deleted object go, once the shelf has the very version that goes.
@@ -129,15 +130,15 @@ func (c cluster) shelve(ctx context.Context, namespace string, kind shelf.Kind, 
 	if err != nil {
 		return entry, err
 	}
-	return entry, c.patchMetadata(ctx, object, controllerutil.RemoveFinalizer, finalizer)
+	return entry, c.PatchMetadata(ctx, object, controllerutil.RemoveFinalizer, kube.Finalizer)
 }
 
 // shelveWithCRD shelves a backend that goes with its CRD, and reports whether it is such.
 func (c cluster) shelveWithCRD(ctx context.Context, namespace string, b *api.StorageBackend) (bool, error) {
-	if !deleting(b) || !controllerutil.ContainsFinalizer(b, finalizer) {
+	if !kube.Deleting(b) || !controllerutil.ContainsFinalizer(b, kube.Finalizer) {
 		return false, nil
 	}
-	taken, err := crds.StorageBackends.Took(ctx, c.live, b)
+	taken, err := crds.StorageBackends.Took(ctx, c.Live, b)
 	if taken {
 		_, err = c.shelve(ctx, namespace, shelf.Backends, b)
 	}

@@ -15,6 +15,7 @@ import (
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/apitest"
 	"github.com/sluice-storage/sluice/internal/crds"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 // install does what the chart does beside starting the reconcilers.
@@ -51,7 +52,7 @@ func (w *world) wholeSnapshot(source *api.VolumePlacement) *api.VolumePlacement 
 func (w *world) awaitSame(was *api.VolumePlacement) (now *api.VolumePlacement) {
 	w.Helper()
 	await(w, was.Name+" to be made again", func() error {
-		if now = get(w, volume(was.Name)); now.UID == was.UID || deleting(now) || returning(now) || now.Restored() {
+		if now = get(w, volume(was.Name)); now.UID == was.UID || kube.Deleting(now) || returning(now) || now.Restored() {
 			return fmt.Errorf("it is %+v", now)
 		}
 		return nil
@@ -96,7 +97,7 @@ func TestDeletingEveryCRDErasesNothing(t *testing.T) {
 				w.install()
 			} else {
 				for _, object := range []client.Object{own.v, own.p, retained.p, snapshot, backend("a")} {
-					await(t, "the CRD to take "+object.GetName(), func() error { return same([]string{fmt.Sprint(deleting(get(w, object)))}, []string{"true"}) })
+					await(t, "the CRD to take "+object.GetName(), func() error { return same([]string{fmt.Sprint(kube.Deleting(get(w, object)))}, []string{"true"}) })
 				}
 				w.install()
 				for _, crd := range definitions {
@@ -117,12 +118,12 @@ func TestDeletingEveryCRDErasesNothing(t *testing.T) {
 			}
 			for _, definition := range definitions {
 				crd := get(w, apitest.CRD(crds.Name(definition.GetName())))
-				if deleting(crd) || crd.GetAnnotations()["meta.helm.sh/release-name"] != "sluice" || crd.GetLabels()["app.kubernetes.io/managed-by"] != "Helm" || crd.GetManagedFields()[0].Manager != "helm" {
+				if kube.Deleting(crd) || crd.GetAnnotations()["meta.helm.sh/release-name"] != "sluice" || crd.GetLabels()["app.kubernetes.io/managed-by"] != "Helm" || crd.GetManagedFields()[0].Manager != "helm" {
 					t.Errorf("Helm would not take this for its own: %+v", crd.Object["metadata"])
 				}
 			}
 			await(t, "the shelf to be empty", func() error {
-				entries, err := cluster{live: server}.shelf(apitest.Namespace).List(t.Context())
+				entries, err := cluster{Cluster: kube.Cluster{Live: server}}.shelf(apitest.Namespace).List(t.Context())
 				return errors.Join(err, same([]string{fmt.Sprint(len(entries))}, []string{"0"}))
 			})
 		})
@@ -140,7 +141,7 @@ func TestObjectsThatOutlastTheirCRDAreNotTakenForDeleted(t *testing.T) {
 	})
 	for name, object := range map[crds.Name]client.Object{crds.QoSVolumes: made.v, crds.VolumePlacements: retained.p} {
 		w.delete(apitest.CRD(name))
-		await(t, "the CRD to take "+object.GetName(), func() error { return same([]string{fmt.Sprint(deleting(get(w, object)))}, []string{"true"}) })
+		await(t, "the CRD to take "+object.GetName(), func() error { return same([]string{fmt.Sprint(kube.Deleting(get(w, object)))}, []string{"true"}) })
 		w.patch(apitest.CRD(name), "{metadata: {finalizers: null}}")
 		server.AwaitNoCRD(t, name)
 		server.InstallCRD(t, name)
@@ -196,7 +197,7 @@ func TestRestoredPlacementIsNeitherAbandonedNorMarkedForErasure(t *testing.T) {
 	must(t, server.Purge(later))
 	w.awaitGone(abandoned)
 	for _, name := range []string{"marked", "by-hand"} {
-		if p := volume(name); server.Get(t.Context(), named(name), p) != nil || deleting(p) {
+		if p := volume(name); server.Get(t.Context(), kube.Named(name), p) != nil || kube.Deleting(p) {
 			t.Errorf("%s was deleted", name)
 		}
 	}

@@ -8,6 +8,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 )
 
@@ -54,7 +55,7 @@ func (c cluster) observe(ctx context.Context, p *api.VolumePlacement) ([]replica
 	replicas := make([]replica, len(p.Spec.Replicas))
 	for i, location := range p.Spec.Replicas {
 		b := &api.StorageBackend{}
-		if err := c.Get(ctx, named(location.Backend), b, client.UnsafeDisableDeepCopy); client.IgnoreNotFound(err) != nil {
+		if err := c.Get(ctx, kube.Named(location.Backend), b, client.UnsafeDisableDeepCopy); client.IgnoreNotFound(err) != nil {
 			return nil, err
 		}
 		if !locates(b, location) {

@@ -27,7 +27,12 @@ import (
 	metricsserver "sigs.k8s.io/controller-runtime/pkg/metrics/server"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/controllers/ledger"
+	"github.com/sluice-storage/sluice/batch/cacheplacement"
+	"github.com/sluice-storage/sluice/batch/homes"
+	"github.com/sluice-storage/sluice/batch/workflow"
+	"github.com/sluice-storage/sluice/internal/bucketkeys"
+	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/ledger"
 	"github.com/sluice-storage/sluice/internal/liveness"
 	"github.com/sluice-storage/sluice/internal/ownership"
 )
@@ -77,7 +82,7 @@ func Run(ctx context.Context, config *rest.Config, options Options) error {
 		return err
 	}
 	if err := mgr.Add(manager.RunnableFunc(func(ctx context.Context) error {
-		return endAtRestore(ctx, c.live, options.Namespace, lookForRestore)
+		return endAtRestore(ctx, c.Live, options.Namespace, lookForRestore)
 	})); err != nil {
 		return err
 	}
@@ -85,7 +90,7 @@ func Run(ctx context.Context, config *rest.Config, options Options) error {
 	if err := mgr.Add(certificates); err != nil {
 		return err
 	}
-	for _, collector := range []prometheus.Collector{stateCollector{c, c.member}, certificates.expiry} {
+	for _, collector := range []prometheus.Collector{stateCollector{c, c.Member}, certificates.expiry} {
 		if err := metrics.Registry.Register(collector); err != nil {
 			return fmt.Errorf("registering metrics: %w", err)
 		}
@@ -153,19 +158,21 @@ func newManager(ctx context.Context, config *rest.Config, options Options, pace 
 		return nil, cluster{}, fmt.Errorf("setting up the controller: %w", err)
 	}
 	c := cluster{
-		Client: mgr.GetClient(),
-		live:   mgr.GetAPIReader(),
-		events: mgr.GetEventRecorder("sluice-controller"),
-		member: ownership.New(clientset, options.Namespace, options.Name, pace.beat),
+		Cluster: kube.Cluster{
+			Client: mgr.GetClient(),
+			Live:   mgr.GetAPIReader(),
+			Events: mgr.GetEventRecorder("sluice-controller"),
+			Member: ownership.New(clientset, options.Namespace, options.Name, pace.beat),
+		},
 		agents: liveness.NewMonitor(liveness.NewDetector(mgr.GetAPIReader(), options.Namespace, time.Now), mgr.GetCache(), pace.agentTimeout),
 	}
 	return mgr, c, errors.Join(
 		addIndexes(ctx, mgr.GetFieldIndexer()),
 		// It starts once the cache is full, so a replica gets no shards before it can serve them.
-		mgr.Add(c.member),
+		mgr.Add(c.Member),
 		mgr.Add(c.agents),
 		addReconcilers(mgr, c, options, pace),
-		addWorkflows(ctx, mgr, c, options),
+		workflow.Add(ctx, mgr, c.Cluster, workflow.Config{Namespace: options.Namespace, Image: options.Image, AgentPort: options.AgentPort, Tick: 2 * time.Second}),
 		addOrphans(ctx, mgr, c, options.Namespace),
 		mgr.AddHealthzCheck("ping", healthz.Ping),
 		mgr.AddReadyzCheck("cache", cacheFilled(mgr.GetCache())),
@@ -173,7 +180,7 @@ func newManager(ctx context.Context, config *rest.Config, options Options, pace 
 }
 
 func addReconcilers(mgr manager.Manager, c cluster, options Options, pace pacing) error {
-	books := ledger.Ledger{Live: c.live, Status: c.Status()}
+	books := ledger.Ledger{Live: c.Live, Status: c.Status()}
 	moves := cmp.Or(options.Moves, DefaultMoveOptions())
 	return errors.Join(
 		(&placementReconciler{
@@ -188,8 +195,8 @@ func addReconcilers(mgr manager.Manager, c cluster, options Options, pace pacing
 		(&backendReconciler{cluster: c, namespace: options.Namespace}).addTo(mgr),
 		(&bucketReconciler{cluster: c, namespace: options.Namespace, pingEvery: pace.pingEvery}).addTo(mgr),
 		(&bucketImageReconciler{cluster: c, namespace: options.Namespace}).addTo(mgr),
-		(&cacheReconciler{c, books, options.ReplaceAfter}).addTo(mgr),
-		(&homeReconciler{cluster: c, buckets: &bucketReconciler{cluster: c, namespace: options.Namespace, pingEvery: pace.pingEvery}}).addTo(mgr),
+		cacheplacement.Add(mgr, c.Cluster, options.ReplaceAfter),
+		homes.Add(mgr, bucketkeys.Publisher{Cluster: c.Cluster, Namespace: options.Namespace}, pace.pingEvery),
 		(&nodeReconciler{cluster: c, namespace: options.Namespace, defaultBackends: options.DefaultBackends}).addTo(mgr),
 	)
 }

@@ -16,6 +16,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/apitest"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/ownership"
 )
 
@@ -64,7 +65,7 @@ func TestCertificatesAreRenewedOnlyWhenDue(t *testing.T) {
 	w := newWorld(t)
 	c, err := newClient(server.Controller)
 	must(t, err)
-	certificates := newCertificates(cluster{Client: c, live: c}, apitest.Namespace)
+	certificates := newCertificates(cluster{Cluster: kube.Cluster{Client: c, Live: c}}, apitest.Namespace)
 	versionsAfter := func(days int) (authority, agent string) {
 		must(t, certificates.renew(t.Context(), time.Now().AddDate(0, 0, days)))
 		return get(w, secret(authoritySecret)).ResourceVersion, get(w, secret(agentSecret)).ResourceVersion
@@ -89,7 +90,7 @@ func TestUninstallIsRefusedWhileVolumesExist(t *testing.T) {
 	w.place("retained", "1Gi", "")
 	err := Uninstall(t.Context(), server.Admin, apitest.Namespace)
 	expect(t, "uninstall", err, "qosvolume default/db\n  volumeplacement retained")
-	if b := backend("a"); server.Get(t.Context(), named("a"), b) != nil || deleting(b) {
+	if b := backend("a"); server.Get(t.Context(), kube.Named("a"), b) != nil || kube.Deleting(b) {
 		t.Error("a refused uninstall removed a backend")
 	}
 }
@@ -110,7 +111,7 @@ func TestUninstallLeavesNothing(t *testing.T) {
 		return fmt.Sprint(len(leases.Items), " leases, ", len(secrets.Items), " secrets")
 	}
 	await(t, "Sluice to be running", func() error {
-		if b := backend("a"); own.Get(t.Context(), named("a"), b) != nil || readiness(b) != api.ReasonAvailable {
+		if b := backend("a"); own.Get(t.Context(), kube.Named("a"), b) != nil || readiness(b) != api.ReasonAvailable {
 			return fmt.Errorf("the backend is %s", readiness(b))
 		}
 		return same([]string{count()}, []string{"3 leases, 2 secrets"})

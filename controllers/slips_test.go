@@ -11,6 +11,7 @@ import (
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/cli/manifest"
 	"github.com/sluice-storage/sluice/internal/apitest"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 func TestSlipsAreRefusedWithTheLikelyMeaning(t *testing.T) {
@@ -126,7 +127,7 @@ func TestWhatIsStoredWithASlipGoesOnWorking(t *testing.T) {
 		"its origin": func(o *unstructured.Unstructured) {
 			o.SetAnnotations(map[string]string{api.OriginAnnotation: "QoSVolume/back"})
 		},
-		"its finalizer":  func(o *unstructured.Unstructured) { o.SetFinalizers([]string{finalizer}) },
+		"its finalizer":  func(o *unstructured.Unstructured) { o.SetFinalizers([]string{kube.Finalizer}) },
 		"Velero's label": func(o *unstructured.Unstructured) { o.SetLabels(map[string]string{"velero.io/restore-name": "r"}) },
 	} {
 		restored := object(t, "QoSVolume", "back", "{size: 1Gi, "+contract+"}")

@@ -8,6 +8,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/snapshots"
 )
 
@@ -21,7 +22,7 @@ func (c cluster) snapshotUse(ctx context.Context, handle string) (named, used bo
 	for next := ""; ; {
 		var page unstructured.UnstructuredList
 		page.SetGroupVersionKind(snapshots.GroupVersion.WithKind("VolumeSnapshotContentList"))
-		if err := c.live.List(ctx, &page, client.Limit(500), client.Continue(next)); ignoreGone(err) != nil {
+		if err := c.Live.List(ctx, &page, client.Limit(500), client.Continue(next)); ignoreGone(err) != nil {
 			return false, false, fmt.Errorf("listing VolumeSnapshotContents: %w", err)
 		}
 		for i := range page.Items {
@@ -34,10 +35,10 @@ func (c cluster) snapshotUse(ctx context.Context, handle string) (named, used bo
 				continue
 			}
 			snapshot, key := snapshots.Blank(snapshots.SnapshotKind), client.ObjectKey{Namespace: ref.Namespace, Name: ref.Name}
-			if err := c.live.Get(ctx, key, snapshot); ignoreGone(err) != nil {
+			if err := c.Live.Get(ctx, key, snapshot); ignoreGone(err) != nil {
 				return true, false, fmt.Errorf("reading the VolumeSnapshot %v: %w", key, err)
 			}
-			if snapshot.GetUID() == ref.UID && !deleting(snapshot) {
+			if snapshot.GetUID() == ref.UID && !kube.Deleting(snapshot) {
 				return true, true, nil
 			}
 		}

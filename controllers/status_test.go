@@ -18,6 +18,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 // awaitColumns waits until kubectl would show these cells, each as NAME=VALUE, for a QoSVolume.
@@ -79,7 +80,7 @@ func (w *world) hold(p *api.VolumePlacement, node string) {
 func (w *world) sayMet(p *api.VolumePlacement, holds bool, reason string) {
 	w.Helper()
 	editStatus(w, p, func(p *api.VolumePlacement) {
-		meta.SetStatusCondition(&p.Status.Conditions, condition(api.ConditionContractMet, holds, reason, "so says the agent"))
+		meta.SetStatusCondition(&p.Status.Conditions, kube.Condition(api.ConditionContractMet, holds, reason, "so says the agent"))
 	})
 }
 

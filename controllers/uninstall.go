@@ -24,6 +24,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/bucketkeys"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/ownership"
 	"github.com/sluice-storage/sluice/internal/shelf"
 )
@@ -46,7 +47,7 @@ func Uninstall(ctx context.Context, config *rest.Config, namespace string) error
 	if err != nil {
 		return err
 	}
-	u := uninstaller{cluster{Client: c, live: c}, namespace}
+	u := uninstaller{cluster{Cluster: kube.Cluster{Client: c, Live: c}}, namespace}
 	for _, step := range []func(context.Context) error{
 		u.checkNoVolumes, u.stopController, u.deleteBackends, u.stopAgents, u.deleteOwnObjects, u.deleteCRDs,
 	} {
@@ -110,32 +111,32 @@ func (u uninstaller) volumes(ctx context.Context) (names []string, going int, er
 	for _, pv := range persistent.Items {
 		if handle := handleOf(&pv); handle != "" {
 			released[handle] = pv.Status.Phase == corev1.VolumeReleased && pv.Spec.PersistentVolumeReclaimPolicy == corev1.PersistentVolumeReclaimDelete
-			add("persistentvolume "+pv.Name, released[handle] || deleting(&pv))
+			add("persistentvolume "+pv.Name, released[handle] || kube.Deleting(&pv))
 		}
 	}
 	for _, v := range volumes.Items {
-		add(fmt.Sprintf("qosvolume %s/%s", v.Namespace, v.Name), deleting(&v))
+		add(fmt.Sprintf("qosvolume %s/%s", v.Namespace, v.Name), kube.Deleting(&v))
 	}
 	for _, p := range placements.Items {
 		name := "volumeplacement " + p.Name
 		if purpose := purposeOf(&p); purpose != "" {
 			name += " (" + purpose + ")"
 		}
-		add(name, deleting(&p) || released[p.Name])
+		add(name, kube.Deleting(&p) || released[p.Name])
 	}
 	var caches api.CachePlacementList
 	if err := u.List(ctx, &caches); ignoreGone(err) != nil {
 		return nil, 0, fmt.Errorf("listing caches: %w", err)
 	}
 	for _, c := range caches.Items {
-		add("cacheplacement "+c.Name, deleting(&c))
+		add("cacheplacement "+c.Name, kube.Deleting(&c))
 	}
 	var workflows api.WorkflowList
 	if err := u.List(ctx, &workflows); ignoreGone(err) != nil {
 		return nil, 0, fmt.Errorf("listing workflows: %w", err)
 	}
 	for _, w := range workflows.Items {
-		add(fmt.Sprintf("workflow %s/%s", w.Namespace, w.Name), deleting(&w))
+		add(fmt.Sprintf("workflow %s/%s", w.Namespace, w.Name), kube.Deleting(&w))
 	}
 	shelved, err := u.shelf(u.namespace).List(ctx)
 	if err != nil {
@@ -153,7 +154,7 @@ func (u uninstaller) volumes(ctx context.Context) (names []string, going int, er
 // stopController stops what would make backends and Secrets again, and starts it
 // again if it took on a volume at the last moment.
 func (u uninstaller) stopController(ctx context.Context) error {
-	deployment, err := find[appsv1.Deployment](ctx, u, client.ObjectKey{Namespace: u.namespace, Name: controllerDeployment})
+	deployment, err := kube.Find[appsv1.Deployment](ctx, u, client.ObjectKey{Namespace: u.namespace, Name: controllerDeployment})
 	if err != nil || deployment == nil {
 		return err
 	}
@@ -181,7 +182,7 @@ func (u uninstaller) deleteBackends(ctx context.Context) error {
 			return ignoreGone(err)
 		}
 		for _, b := range backends.Items {
-			err := u.patchMetadata(ctx, &b, controllerutil.RemoveFinalizer, finalizer)
+			err := u.PatchMetadata(ctx, &b, controllerutil.RemoveFinalizer, kube.Finalizer)
 			if err == nil {
 				err = u.Delete(ctx, &b)
 			}

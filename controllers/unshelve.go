@@ -14,6 +14,7 @@ import (
 	"k8s.io/apimachinery/pkg/types"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/shelf"
 )
 
@@ -46,7 +47,7 @@ func (c cluster) unshelve(ctx context.Context, namespace string, entry shelf.Ent
 }
 
 func metadataAnew(saved metav1.ObjectMeta) metav1.ObjectMeta {
-	return metav1.ObjectMeta{Name: saved.Name, Labels: saved.Labels, Annotations: saved.Annotations, Finalizers: []string{finalizer}}
+	return metav1.ObjectMeta{Name: saved.Name, Labels: saved.Labels, Annotations: saved.Annotations, Finalizers: []string{kube.Finalizer}}
 }
 
 func (c cluster) unshelvePlacement(ctx context.Context, entry shelf.Entry) (back bool, err error) {
@@ -54,7 +55,7 @@ func (c cluster) unshelvePlacement(ctx context.Context, entry shelf.Entry) (back
 	if err := entry.Decode(&saved); err != nil {
 		return false, err
 	}
-	if p, err := find[api.VolumePlacement](ctx, c.live, named(saved.Name)); p != nil || err != nil {
+	if p, err := kube.Find[api.VolumePlacement](ctx, c.Live, kube.Named(saved.Name)); p != nil || err != nil {
 		return p != nil && p.UID != saved.UID, err
 	}
 	text, err := json.Marshal(placementReturn{saved.UID, saved.Status})
@@ -88,17 +89,17 @@ func (c cluster) finishReturn(ctx context.Context, p *api.VolumePlacement) error
 			return err
 		}
 	}
-	if p.Spec.Erase && !deleting(p) {
-		return deleteUnchanged(ctx, c, p)
+	if p.Spec.Erase && !kube.Deleting(p) {
+		return kube.DeleteUnchanged(ctx, c, p)
 	}
 	if p.Spec.PlacedFor == was.UID && p.Status.Contents == was.Status.Contents {
 		p.Spec.PlacedFor = p.UID
 	}
 	delete(p.Annotations, returnAnnotation)
-	if err := c.Update(ctx, p); err != nil || deleting(p) {
+	if err := c.Update(ctx, p); err != nil || kube.Deleting(p) {
 		return err
 	}
-	c.event(p, corev1.EventTypeWarning, "DeletionUndone", "UndoDeletion",
+	c.Event(p, corev1.EventTypeWarning, "DeletionUndone", "UndoDeletion",
 		"the VolumePlacement was deleted with its CRD, or while it was in use, and has been made again. To erase the data, delete its claim or its VolumeSnapshot first.")
 	return nil
 }
@@ -108,7 +109,7 @@ func (c cluster) unshelveBackend(ctx context.Context, entry shelf.Entry) (back b
 	if err := entry.Decode(&saved); err != nil {
 		return false, err
 	}
-	b, err := find[api.StorageBackend](ctx, c.live, named(saved.Name))
+	b, err := kube.Find[api.StorageBackend](ctx, c.Live, kube.Named(saved.Name))
 	switch {
 	case err != nil || b != nil && b.UID == saved.UID:
 		return false, err

@@ -1,5 +1,6 @@
-// Package homes holds the rules for using a HomeServer, so that the controller
-// and the agents apply them alike.
+// Package homes has the rules for using a HomeServer, which the controller and the
+// agents apply alike, and its reconciler. That writes only a HomeServer's status and
+// its key in the agents' Secret.
 package homes
 
 import (

@@ -78,7 +78,7 @@ func (p *pass) checkHomes(ctx context.Context) error {
 		named[e.Home] = true
 	}
 	for _, name := range slices.Sorted(maps.Keys(named)) {
-		if _, err := p.home(ctx, p.live, name); err != nil {
+		if _, err := p.home(ctx, p.Live, name); err != nil {
 			return err
 		}
 	}

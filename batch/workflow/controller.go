@@ -22,15 +22,13 @@ import (
 
 	"k8s.io/apimachinery/pkg/api/equality"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
-	"k8s.io/client-go/tools/events"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/controller/controllerutil"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
-
-const finalizer = "storage.sluice.dev/protection"
 
 var errBehind = errors.New("the cache is behind the API server")
 
@@ -57,9 +55,7 @@ const (
 
 type reconciler struct {
 	Config
-	client.Client
-	live   client.Reader
-	events events.EventRecorder
+	kube.Cluster
 }
 
 // pass is one look at one Workflow.
@@ -97,7 +93,7 @@ func (r *reconciler) reconcile(ctx context.Context, key client.ObjectKey) (done 
 		return false, err
 	}
 	p := &pass{reconciler: r, now: time.Now(), w: &api.Workflow{}}
-	err = r.live.Get(ctx, key, p.w)
+	err = r.Live.Get(ctx, key, p.w)
 	if client.IgnoreNotFound(err) != nil {
 		return false, err
 	}
@@ -109,7 +105,7 @@ func (r *reconciler) reconcile(ctx context.Context, key client.ObjectKey) (done 
 		if done, err = p.sweep(ctx, listed, nil); !done || err != nil {
 			return false, err
 		}
-		return true, client.IgnoreNotFound(p.editFinalizers(ctx, p.w, controllerutil.RemoveFinalizer, finalizer))
+		return true, client.IgnoreNotFound(p.PatchMetadata(ctx, p.w, controllerutil.RemoveFinalizer, kube.Finalizer))
 	case ended(p.w):
 		return p.sweep(ctx, listed, p.keptByStatus())
 	}
@@ -118,7 +114,7 @@ func (r *reconciler) reconcile(ctx context.Context, key client.ObjectKey) (done 
 
 // advance takes one step of a Workflow that has not ended.
 func (p *pass) advance(ctx context.Context, listed inventory) error {
-	if err := p.editFinalizers(ctx, p.w, controllerutil.AddFinalizer, finalizer); err != nil {
+	if err := p.PatchMetadata(ctx, p.w, controllerutil.AddFinalizer, kube.Finalizer); err != nil {
 		return err
 	}
 	before := p.w.Status.DeepCopy()
@@ -163,13 +159,4 @@ func (p *pass) store(ctx context.Context, before *api.WorkflowStatus) error {
 	}
 	p.announce(before)
 	return nil
-}
-
-// editFinalizers patches by compare-and-swap, and so leaves the spec as its author spelled it.
-func (r *reconciler) editFinalizers(ctx context.Context, object client.Object, edit func(client.Object, string) bool, name string) error {
-	before := object.DeepCopyObject().(client.Object)
-	if !edit(object, name) {
-		return nil
-	}
-	return r.Patch(ctx, object, client.MergeFromWithOptions(before, client.MergeFromWithOptimisticLock{}))
 }

@@ -32,12 +32,12 @@ func (p *pass) ticket(ctx context.Context, t pipeline.Task) (string, error) {
 	if volume == nil {
 		return "", errBehind
 	}
-	home, err := p.home(ctx, p.live, e.Home)
+	home, err := p.home(ctx, p.Live, e.Home)
 	if err != nil {
 		return "", err
 	}
 	var keys corev1.Secret
-	if err := p.live.Get(ctx, client.ObjectKey{Namespace: p.Namespace, Name: bucketkeys.SecretName}, &keys); client.IgnoreNotFound(err) != nil {
+	if err := p.Live.Get(ctx, client.ObjectKey{Namespace: p.Namespace, Name: bucketkeys.SecretName}, &keys); client.IgnoreNotFound(err) != nil {
 		return "", err
 	}
 	secret := homes.Bucket(home, &keys).Credentials.SecretAccessKey

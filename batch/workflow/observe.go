@@ -54,7 +54,7 @@ func (p *pass) observe(ctx context.Context) (pipeline.World, error) {
 // behind that of the one that recorded it.
 func (p *pass) confirmLoss(ctx context.Context) error {
 	var live api.QoSVolumeList
-	if err := p.live.List(ctx, &live, client.InNamespace(p.w.Namespace), client.MatchingLabels(p.labels())); err != nil {
+	if err := p.Live.List(ctx, &live, client.InNamespace(p.w.Namespace), client.MatchingLabels(p.labels())); err != nil {
 		return err
 	}
 	for i := range live.Items {
@@ -94,7 +94,7 @@ func (p *pass) taskStatus(ctx context.Context, active api.ActiveJob) (pipeline.T
 	if job == nil || job.UID != active.UID {
 		// Another replica's cache may have been ahead of this one.
 		job = &batchv1.Job{}
-		if err := p.live.Get(ctx, client.ObjectKey{Namespace: p.w.Namespace, Name: active.Name}, job); apierrors.IsNotFound(err) || job.UID != active.UID {
+		if err := p.Live.Get(ctx, client.ObjectKey{Namespace: p.w.Namespace, Name: active.Name}, job); apierrors.IsNotFound(err) || job.UID != active.UID {
 			return interrupted, client.IgnoreNotFound(err)
 		}
 		return pipeline.TaskStatus{}, nil
@@ -131,7 +131,7 @@ func (p *pass) taskStatus(ctx context.Context, active api.ActiveJob) (pipeline.T
 // failedWithoutPod tells a pod that was deleted from one that the cache has yet to see.
 func (p *pass) failedWithoutPod(ctx context.Context, job *batchv1.Job) (pipeline.TaskStatus, error) {
 	var pods corev1.PodList
-	err := p.live.List(ctx, &pods, client.InNamespace(job.Namespace),
+	err := p.Live.List(ctx, &pods, client.InNamespace(job.Namespace),
 		client.MatchingLabels(p.labels()), client.MatchingLabels{batchv1.ControllerUidLabel: string(job.UID)})
 	if len(pods.Items) > 0 {
 		return pipeline.TaskStatus{}, err

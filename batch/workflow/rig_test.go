@@ -28,6 +28,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/internal/apitest"
 	"github.com/sluice-storage/sluice/internal/bucketkeys"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/ownership"
 )
 
@@ -134,7 +135,8 @@ func (r *rig) start(f fault) (stop func()) {
 	})
 	must(r, err)
 	member := ownership.New(kubernetes.NewForConfigOrDie(cluster), apitest.Namespace, "only", time.Second)
-	must(r, errors.Join(mgr.Add(member), Add(context.Background(), mgr, member, Config{Namespace: apitest.Namespace, Image: "sluice", AgentPort: 7471, Tick: 100 * time.Millisecond})))
+	c := kube.Cluster{Client: mgr.GetClient(), Live: mgr.GetAPIReader(), Events: mgr.GetEventRecorder("sluice-controller"), Member: member}
+	must(r, errors.Join(mgr.Add(member), Add(context.Background(), mgr, c, Config{Namespace: apitest.Namespace, Image: "sluice", AgentPort: 7471, Tick: 100 * time.Millisecond})))
 	return apitest.Background(r, mgr.Start)
 }
 

@@ -36,10 +36,10 @@ func (p *pass) bereft(ctx context.Context, v *api.QoSVolume) (bool, error) {
 	case own && p.w.DeletionTimestamp == nil:
 		return false, nil
 	case own:
-		return crds.Workflows.Took(ctx, p.live, p.w)
+		return crds.Workflows.Took(ctx, p.Live, p.w)
 	case metav1.GetControllerOfNoCopy(v) == nil:
 		return true, nil
 	}
-	crd, err := crds.Workflows.Get(ctx, p.live)
+	crd, err := crds.Workflows.Get(ctx, p.Live)
 	return crd == nil || crd.DeletionTimestamp != nil, err
 }

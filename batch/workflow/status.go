@@ -164,7 +164,7 @@ func (p *pass) announce(before *api.WorkflowStatus) {
 }
 
 func (p *pass) event(kind, reason, note string) {
-	p.events.Eventf(p.w, nil, kind, reason, "Run", "%s", clip(note))
+	p.Events.Eventf(p.w, nil, kind, reason, "Run", "%s", clip(note))
 }
 
 func clip(text string) string {

@@ -101,18 +101,18 @@ func (p *pass) unprotect(ctx context.Context, v *api.QoSVolume, kept map[string]
 		return nil
 	}
 	var claim corev1.PersistentVolumeClaim
-	if err := p.live.Get(ctx, client.ObjectKeyFromObject(v), &claim); err != nil || claim.DeletionTimestamp == nil || api.OriginOf(&claim) != api.OriginQoSVolume {
+	if err := p.Live.Get(ctx, client.ObjectKeyFromObject(v), &claim); err != nil || claim.DeletionTimestamp == nil || api.OriginOf(&claim) != api.OriginQoSVolume {
 		return client.IgnoreNotFound(err)
 	}
 	// No pod starts with a deleted claim, but one of the tenant's may have it already.
 	var pods corev1.PodList
-	if err := p.live.List(ctx, &pods, client.InNamespace(v.Namespace)); err != nil {
+	if err := p.Live.List(ctx, &pods, client.InNamespace(v.Namespace)); err != nil {
 		return err
 	}
 	if slices.ContainsFunc(pods.Items, func(pod corev1.Pod) bool { return pod.Spec.NodeName != "" && !terminal(&pod) && mounts(&pod, v.Name) }) {
 		return nil
 	}
-	return client.IgnoreNotFound(p.editFinalizers(ctx, &claim, controllerutil.RemoveFinalizer, claimProtection))
+	return client.IgnoreNotFound(p.PatchMetadata(ctx, &claim, controllerutil.RemoveFinalizer, claimProtection))
 }
 
 func mounts(pod *corev1.Pod, claim string) bool {

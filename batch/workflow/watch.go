@@ -19,6 +19,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/ownership"
 	"github.com/sluice-storage/sluice/internal/policy/balance"
 )
@@ -35,9 +36,20 @@ func Cached() cache.ByObject {
 	return cache.ByObject{Label: labels.NewSelector().Add(*ours)}
 }
 
+// Pods are created only in dry runs, and deleted only from nodes that are dead.
+//
+// +kubebuilder:rbac:groups=storage.sluice.dev,resources=workflows,verbs=get;list;watch;patch
+// +kubebuilder:rbac:groups=storage.sluice.dev,resources=workflows/status,verbs=update
+// +kubebuilder:rbac:groups=storage.sluice.dev,resources=cacheplacements,verbs=list;watch;create;delete
+// +kubebuilder:rbac:groups=storage.sluice.dev,resources=homeservers,verbs=get;list;watch
+// +kubebuilder:rbac:groups=batch,resources=jobs,verbs=get;list;watch;create;patch;delete
+// +kubebuilder:rbac:groups="",resources=pods,verbs=list;watch;create;delete
+// +kubebuilder:rbac:groups="",resources=namespaces,verbs=get;list;watch
+// +kubebuilder:rbac:groups="",resources=resourcequotas,verbs=list;watch
+
 // Add has each replica run the Workflows of its shards.
-func Add(ctx context.Context, mgr manager.Manager, member *ownership.Member, config Config) error {
-	r := &reconciler{Config: config, Client: mgr.GetClient(), live: mgr.GetAPIReader(), events: mgr.GetEventRecorder("sluice-controller")}
+func Add(ctx context.Context, mgr manager.Manager, c kube.Cluster, config Config) error {
+	r := &reconciler{Config: config, Cluster: c}
 	b := builder.ControllerManagedBy(mgr).Named("workflow").
 		Watches(&api.Workflow{}, r.soon(func(w client.Object) (client.ObjectKey, bool) { return client.ObjectKeyFromObject(w), true }))
 	err := mgr.GetFieldIndexer().IndexField(ctx, &api.VolumePlacement{}, placementsByTag, func(object client.Object) []string {
@@ -57,7 +69,7 @@ func Add(ctx context.Context, mgr manager.Manager, member *ownership.Member, con
 			return nil
 		}))
 	}
-	return errors.Join(err, member.Share(b, ownership.Shared{Reconciler: r, Workers: 4, In: r.inShards, Untimed: true}))
+	return errors.Join(err, c.Member.Share(b, ownership.Shared{Reconciler: r, Workers: 4, In: r.inShards, Untimed: true}))
 }
 
 // soon waits a moment, so that one pass and one write serve many events.

@@ -1,4 +1,4 @@
-package controllers
+package cacheplacement
 
 import (
 	"cmp"
@@ -12,12 +12,13 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/controllers/ledger"
+	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/ledger"
 	"github.com/sluice-storage/sluice/internal/policy/blockcache"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 )
 
-// A sharePlan is where a cache is to be, and for how long that holds without news.
+// A sharePlan is where a cache is to be, and for how long that holds if nothing changes.
 type sharePlan struct {
 	shares   []api.CacheShare
 	admitted metav1.Condition
@@ -38,7 +39,7 @@ func planShares(p *api.CachePlacement, backends []api.StorageBackend, replaceAft
 			if left <= 0 {
 				continue
 			}
-			plan.again = sooner(plan.again, left)
+			plan.again = kube.Sooner(plan.again, left)
 		}
 		share.Address = cmp.Or(b.Status.Address, share.Address)
 		byNode[share.Node] = share
@@ -57,15 +58,15 @@ func planShares(p *api.CachePlacement, backends []api.StorageBackend, replaceAft
 
 	switch {
 	case short == 0:
-		plan.admitted = condition(api.ConditionAdmitted, true, api.ReasonReserved, fmt.Sprintf("%v is reserved", placement.Bytes(size)))
+		plan.admitted = kube.Condition(api.ConditionAdmitted, true, api.ReasonReserved, fmt.Sprintf("%v is reserved", placement.Bytes(size)))
 		return plan
-	case cacheAdmitted(p):
-		plan.admitted = condition(api.ConditionAdmitted, true, api.ReasonReserved, fmt.Sprintf(
+	case isAdmitted(p):
+		plan.admitted = kube.Condition(api.ConditionAdmitted, true, api.ReasonReserved, fmt.Sprintf(
 			"%v of %v is reserved. The rest has lost its backend, and waits for room.", placement.Bytes(size-missing), placement.Bytes(size)))
 	default:
-		plan.admitted = refuseCache(size, short, free, backends)
+		plan.admitted = refuse(size, short, free, backends)
 	}
-	plan.again = sooner(plan.again, cacheRetry)
+	plan.again = kube.Sooner(plan.again, retryAfter)
 	return plan
 }
 
@@ -79,7 +80,7 @@ func shareHosts(cache string, backends []api.StorageBackend, byNode map[string]a
 	for i := range backends {
 		b := ledger.Backend{StorageBackend: &backends[i]}
 		node := b.Spec.Disk.Node
-		if share, has := byNode[node]; has && share.Backend != b.Name || !takesShares(b.StorageBackend) || readiness(b.StorageBackend) != api.ReasonAvailable {
+		if share, has := byNode[node]; has && share.Backend != b.Name || !takesShares(b.StorageBackend) || !b.Available() {
 			continue
 		}
 		if best, found := hosts[node]; !found || cmp.Or(cmp.Compare(b.FreeFor(cache), best.FreeFor(cache)), cmp.Compare(best.Name, b.Name)) > 0 {
@@ -94,13 +95,13 @@ func shareHosts(cache string, backends []api.StorageBackend, byNode map[string]a
 	return hosts, free
 }
 
-func refuseCache(size, short int64, free []blockcache.Peer, backends []api.StorageBackend) metav1.Condition {
+func refuse(size, short int64, free []blockcache.Peer, backends []api.StorageBackend) metav1.Condition {
 	// A backend that is away may come back, and one that is not measured may be of any size.
 	largest, unknown := map[string]int64{}, false
 	for i := range backends {
 		if b := (ledger.Backend{StorageBackend: &backends[i]}); b.Spec.S3 == nil {
 			capacity := int64(b.Room().Capacity)
-			unknown = unknown || capacity == 0 && readiness(b.StorageBackend) == api.ReasonPending
+			unknown = unknown || capacity == 0 && b.Readiness() == api.ReasonPending
 			largest[b.Spec.Disk.Node] = max(largest[b.Spec.Disk.Node], blockcache.Footprint(capacity))
 		}
 	}
@@ -109,7 +110,7 @@ func refuseCache(size, short int64, free []blockcache.Peer, backends []api.Stora
 		capacity = min(capacity+most, size)
 	}
 	if capacity > 0 && capacity < size && !unknown {
-		return condition(api.ConditionAdmitted, false, api.ReasonTooLarge, fmt.Sprintf(
+		return kube.Condition(api.ConditionAdmitted, false, api.ReasonTooLarge, fmt.Sprintf(
 			"a cache of %v can never fit: with one disk backend on each node, the capacity is %v. Lower its size, or add a backend.",
 			placement.Bytes(size), placement.Bytes(capacity)))
 	}
@@ -122,7 +123,7 @@ func refuseCache(size, short int64, free []blockcache.Peer, backends []api.Stora
 	if more := len(free) - listed; more > 0 {
 		figures = append(figures, fmt.Sprintf("and there are %d more nodes", more))
 	}
-	return condition(api.ConditionAdmitted, false, api.ReasonInsufficientCapacity, fmt.Sprintf(
+	return kube.Condition(api.ConditionAdmitted, false, api.ReasonInsufficientCapacity, fmt.Sprintf(
 		"cannot reserve %v for a cache, which is %v more than is free: %s. Lower its size, free some space, or add a backend.",
 		placement.Bytes(size), placement.Bytes(short), cmp.Or(strings.Join(figures, ", "), "no disk backend is Ready")))
 }

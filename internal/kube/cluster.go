@@ -1,0 +1,84 @@
+// Package kube is what every reconciler needs of the API server: reading objects,
+// writing them by compare-and-swap, conditions and events. It decides nothing about
+// any kind of object.
+package kube
+
+import (
+	"context"
+	"errors"
+	"time"
+
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	"k8s.io/apimachinery/pkg/api/meta"
+	"k8s.io/apimachinery/pkg/runtime"
+	"k8s.io/client-go/tools/events"
+	"sigs.k8s.io/controller-runtime/pkg/builder"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/reconcile"
+
+	"github.com/sluice-storage/sluice/internal/ledger"
+	"github.com/sluice-storage/sluice/internal/ownership"
+)
+
+// Cluster is a reconciler's access to the API server.
+type Cluster struct {
+	// Client reads from the cache. That is enough for a decision about the very
+	// object that is then written by compare-and-swap.
+	client.Client
+	// Live is for evidence in other objects, and above all for their absence.
+	Live   client.Reader
+	Events events.EventRecorder
+	// Member says which work is this replica's.
+	Member *ownership.Member
+}
+
+// RequestsFor names the cached objects of a kind. It leaves kind as it is.
+func (c Cluster) RequestsFor(ctx context.Context, kind client.ObjectList, options ...client.ListOption) (requests []reconcile.Request, err error) {
+	list := kind.DeepCopyObject().(client.ObjectList)
+	if err := c.List(ctx, list, append(options, client.UnsafeDisableDeepCopy)...); err != nil {
+		return nil, err
+	}
+	err = meta.EachListItem(list, func(item runtime.Object) error {
+		requests = append(requests, reconcile.Request{NamespacedName: client.ObjectKeyFromObject(item.(client.Object))})
+		return nil
+	})
+	return requests, err
+}
+
+// WhileLeading completes a controller that runs on the leader alone, and whose
+// requests name the objects of a kind.
+func (c Cluster) WhileLeading(b *builder.Builder, workers int, r reconcile.Reconciler, kind client.ObjectList) error {
+	return c.Member.WhileLeading(b, ownership.Led{Reconciler: r, Workers: workers, All: func(ctx context.Context) ([]reconcile.Request, error) {
+		return c.RequestsFor(ctx, kind)
+	}})
+}
+
+// PatchMetadata writes by compare-and-swap what edit changes, if it reports a
+// change. Unlike an update, it leaves the spec spelled as its author wrote it.
+func (c Cluster) PatchMetadata(ctx context.Context, object client.Object, edit func(client.Object, string) bool, value string) error {
+	before := object.DeepCopyObject().(client.Object)
+	if !edit(object, value) {
+		return nil
+	}
+	return c.Patch(ctx, object, client.MergeFromWithOptions(before, client.MergeFromWithOptimisticLock{}))
+}
+
+// Outcome ends a reconcile. To lose a race is no fault: it is tried again once
+// the cache has had a moment to catch up.
+func Outcome(again time.Duration, err error) (reconcile.Result, error) {
+	switch {
+	case err == nil:
+		return reconcile.Result{RequeueAfter: again}, nil
+	case apierrors.IsConflict(err), apierrors.IsAlreadyExists(err), apierrors.IsNotFound(err), errors.Is(err, ledger.ErrStale):
+		return reconcile.Result{RequeueAfter: 200 * time.Millisecond}, nil
+	}
+	return reconcile.Result{}, err
+}
+
+// Sooner is the shorter of two pauses, of which zero means never.
+func Sooner(a, b time.Duration) time.Duration {
+	if a == 0 || b == 0 {
+		return max(a, b)
+	}
+	return min(a, b)
+}
