@@ -14,6 +14,7 @@ import (
 	"sync/atomic"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
 	"golang.org/x/sync/errgroup"
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/client-go/rest"
@@ -166,6 +167,8 @@ func (a *agent) serve(ctx context.Context) error {
 	nodes := liveness.NewDetector(a.cluster.client, a.Namespace, time.Now)
 	sender := events.NewSender(a.record, a.cluster.core.Events(corev1.NamespaceAll), a.Log)
 
+	registry := prometheus.NewRegistry()
+
 	var service *csi.Node
 	attacher := attach.New(attach.Config{
 		Engines: a.plane, Record: a.record, Cached: placements.Get, Nodes: nodes, Events: sender, Usage: a.usage,
@@ -181,7 +184,7 @@ func (a *agent) serve(ctx context.Context) error {
 	service, err := csi.NewNode(csi.NodeConfig{
 		Name: a.Node, KubeletDir: a.KubeletDir, StateDir: filepath.Join(a.StateDir, "staged"),
 		CgroupDir: filepath.Join(a.HostRoot, "sys/fs/cgroup"),
-		Attacher:  attacher, PodWanted: a.cluster.podWanted, Warn: sender.Warn, Log: a.Log,
+		Attacher:  attacher, PodWanted: a.cluster.podWanted, Warn: sender.Warn, Metrics: registry, Log: a.Log,
 	})
 	if err != nil {
 		return err
@@ -196,13 +199,14 @@ func (a *agent) serve(ctx context.Context) error {
 	}
 	pacer := &backend.Pacer{Gates: a.plane, Client: a.cluster.client, Cached: backends.Get, Now: time.Now}
 	cached := caches.New(caches.Config{
-		Node: a.Node, KubeletDir: a.KubeletDir, Plane: a.plane, Client: a.cluster.client, Source: a.cluster.source, Log: a.Log,
+		Node: a.Node, KubeletDir: a.KubeletDir, Plane: a.plane, Client: a.cluster.client, Source: a.cluster.source, Metrics: registry, Log: a.Log,
 		Keys: func() *corev1.Secret { return keys.Get(a.Namespace + "/" + bucketkeys.SecretName) },
 	})
 	orphaned := orphans.New(orphans.Config{
 		Node: a.Node, Namespace: a.Namespace, HostRoot: a.HostRoot, DefaultPath: filepath.Join(a.StateDir, "backend"), Plane: a.plane,
 		Client: a.cluster.client, Source: a.cluster.source, Placements: placements, Backends: backends, Log: a.Log,
 	})
+	registry.MustRegister(attacher, pacer, cached)
 	listener, err := net.Listen("tcp", a.MetricsAddress)
 	if err != nil {
 		return fmt.Errorf("listening for metrics and probes: %w", err)
@@ -243,7 +247,7 @@ func (a *agent) serve(ctx context.Context) error {
 		}
 	})
 	group.Go(func() error {
-		return serveHTTP(background, listener, rollout.NewGate(a.Node, placements, time.Now).Ready, extract.NewRelay(cached.Home, a.cluster.client, a.Node, a.Log), attacher, pacer, cached)
+		return serveHTTP(background, listener, rollout.NewGate(a.Node, placements, time.Now).Ready, extract.NewRelay(cached.Home, a.cluster.client, a.Node, a.Log), registry)
 	})
 	group.Go(func() error {
 		defer stop()

@@ -72,6 +72,9 @@ func TestAnAgentRestartsWithoutTheAPIServer(t *testing.T) {
 	if want := fmt.Sprintf(`sluice_volume_written_bytes_total{namespace=%q,persistentvolumeclaim=%q,volume=%[2]q} 4096`, namespace, v.name); !strings.Contains(a.get("/metrics"), want) {
 		t.Errorf("the metrics lack %s", want)
 	}
+	if want := `{driver_name="csi.sluice.dev",grpc_status_code="OK",method_name="/csi.v1.Node/NodePublishVolume"} 1`; !strings.Contains(a.get("/metrics"), want) {
+		t.Errorf("the metrics lack %s", want)
+	}
 	a.cutFromAPI()
 	a.stopAgent()
 	a.startAgent()

@@ -16,9 +16,7 @@ import (
 
 // serveHTTP answers probes, scrapes and extractions until ctx ends. /healthz asks nothing
 // of the API server or of any volume: a restart would mend neither.
-func serveHTTP(ctx context.Context, listener net.Listener, ready func() error, relay http.Handler, ours ...prometheus.Collector) error {
-	registry := prometheus.NewRegistry()
-	registry.MustRegister(ours...)
+func serveHTTP(ctx context.Context, listener net.Listener, ready func() error, relay http.Handler, registry *prometheus.Registry) error {
 	registry.MustRegister(collectors.NewGoCollector(), collectors.NewProcessCollector(collectors.ProcessCollectorOpts{}))
 	mux := http.NewServeMux()
 	mux.Handle("GET /metrics", promhttp.HandlerFor(registry, promhttp.HandlerOpts{MaxRequestsInFlight: 4}))

@@ -10,6 +10,7 @@ import (
 	"strings"
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
+	"github.com/prometheus/client_golang/prometheus"
 	"golang.org/x/sync/semaphore"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
@@ -27,7 +28,7 @@ import (
 
 // ServeController answers the CSI identity and controller calls on a Unix
 // socket until ctx ends. namespace is Sluice's own.
-func ServeController(ctx context.Context, socket string, config *rest.Config, namespace string, log *slog.Logger) error {
+func ServeController(ctx context.Context, socket string, config *rest.Config, namespace string, metrics prometheus.Registerer, log *slog.Logger) error {
 	scheme := runtime.NewScheme()
 	if err := errors.Join(clientgoscheme.AddToScheme(scheme), api.AddToScheme(scheme)); err != nil {
 		return err
@@ -36,10 +37,10 @@ func ServeController(ctx context.Context, socket string, config *rest.Config, na
 	if err != nil {
 		return fmt.Errorf("making a Kubernetes client: %w", err)
 	}
-	return csiserver.Serve(ctx, socket, log, func(server *grpc.Server) {
+	return csiserver.Driver{Name: api.DriverName, Metrics: metrics, Log: log, Register: func(server *grpc.Server) {
 		csi.RegisterIdentityServer(server, identity{})
 		csi.RegisterControllerServer(server, &controllerService{cluster: c, namespace: namespace, longWaits: semaphore.NewWeighted(mostLongWaits)})
-	})
+	}}.Serve(ctx, socket)
 }
 
 // controllerService only writes down what is asked, in VolumePlacements, and leaves

@@ -10,6 +10,7 @@ import (
 	"time"
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
+	"github.com/prometheus/client_golang/prometheus"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/credentials/insecure"
@@ -39,7 +40,7 @@ func TestControllerService(t *testing.T) {
 	t.Cleanup(func() { apitest.Must(t, server.Stop()) })
 	socket := filepath.Join(t.TempDir(), "csi.sock")
 	apitest.Background(t, func(ctx context.Context) error {
-		return ServeController(ctx, socket, server.Controller, apitest.Namespace, slog.New(slog.DiscardHandler))
+		return ServeController(ctx, socket, server.Controller, apitest.Namespace, prometheus.NewRegistry(), slog.New(slog.DiscardHandler))
 	})
 	apitest.Background(t, func(ctx context.Context) error {
 		return controllers.Run(ctx, server.Controller, controllers.Options{

@@ -9,6 +9,7 @@ import (
 	"sync"
 
 	"github.com/container-storage-interface/spec/lib/go/csi"
+	"github.com/prometheus/client_golang/prometheus"
 	"golang.org/x/sync/errgroup"
 	"google.golang.org/grpc"
 
@@ -35,8 +36,9 @@ type NodeConfig struct {
 	// PodWanted says whether a pod still exists and is not being deleted.
 	PodWanted func(ctx context.Context, namespace, name, uid string) (bool, error)
 	// Warn tells a volume's owner of something. It must not block.
-	Warn func(volume, reason, message string)
-	Log  *slog.Logger
+	Warn    func(volume, reason, message string)
+	Metrics prometheus.Registerer
+	Log     *slog.Logger
 }
 
 // Attacher gives volumes block devices on this node. The Node makes one call at
@@ -133,10 +135,10 @@ func NewNode(config NodeConfig) (*Node, error) {
 func (n *Node) Run(ctx context.Context) error {
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error {
-		return csiserver.ServeKubelet(ctx, api.DriverName, n.config.KubeletDir, n.config.Log, func(server *grpc.Server) {
+		return csiserver.Driver{Name: api.DriverName, Metrics: n.config.Metrics, Log: n.config.Log, Register: func(server *grpc.Server) {
 			csi.RegisterIdentityServer(server, identity{})
 			csi.RegisterNodeServer(server, nodeService{Node: n})
-		})
+		}}.ServeKubelet(ctx, n.config.KubeletDir)
 	})
 	group.Go(func() error { n.ceilings.Run(ctx); return nil })
 	group.Go(func() error { n.upkeep.Run(ctx, 8, n.keepUp); return nil })

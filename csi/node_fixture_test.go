@@ -12,6 +12,7 @@ import (
 	"testing"
 
 	spec "github.com/container-storage-interface/spec/lib/go/csi"
+	"github.com/prometheus/client_golang/prometheus"
 	"golang.org/x/sys/unix"
 	"google.golang.org/grpc"
 	"google.golang.org/grpc/codes"
@@ -77,7 +78,7 @@ func newNodeFixture(t *testing.T, fsType api.FSType) *nodeFixture {
 func (f *nodeFixture) start() {
 	var err error
 	f.node, err = csi.NewNode(csi.NodeConfig{
-		Name: "node-1", KubeletDir: f.dir, StateDir: f.dir + "/state", CgroupDir: f.cgroups.Root, Attacher: f,
+		Name: "node-1", KubeletDir: f.dir, StateDir: f.dir + "/state", CgroupDir: f.cgroups.Root, Attacher: f, Metrics: prometheus.NewRegistry(),
 		PodWanted: func(context.Context, string, string, string) (bool, error) {
 			return !f.with(func(v *loopVolume) { v.podLookups++ }).podsDeleted, nil
 		},

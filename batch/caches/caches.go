@@ -12,6 +12,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
 	"golang.org/x/sync/errgroup"
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/types"
@@ -43,7 +44,9 @@ type Config struct {
 	Source watch.Source
 	// Keys returns the Secret bucketkeys.SecretName, or nil.
 	Keys func() *corev1.Secret
-	Log  *slog.Logger
+	// Metrics is given those of the CSI calls.
+	Metrics prometheus.Registerer
+	Log     *slog.Logger
 }
 
 // Caches is all cache volumes, as one node sees them.
@@ -83,7 +86,8 @@ func (c *Caches) Run(ctx context.Context) error {
 	group.Go(func() error { return c.placements.Run(ctx, c.loop.Add) })
 	group.Go(func() error { return c.homes.Run(ctx, func(string) { c.LookAtAll() }) })
 	group.Go(func() error { c.keepReporting(ctx); return nil })
-	group.Go(func() error { return csiserver.ServeKubelet(ctx, api.CacheDriverName, c.KubeletDir, c.Log, c.register) })
+	driver := csiserver.Driver{Name: api.CacheDriverName, Register: c.register, Metrics: c.Metrics, Log: c.Log}
+	group.Go(func() error { return driver.ServeKubelet(ctx, c.KubeletDir) })
 	return group.Wait()
 }
 

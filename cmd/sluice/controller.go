@@ -9,6 +9,7 @@ import (
 	"github.com/spf13/cobra"
 	"golang.org/x/sync/errgroup"
 	"sigs.k8s.io/controller-runtime/pkg/client/config"
+	"sigs.k8s.io/controller-runtime/pkg/metrics"
 
 	"github.com/sluice-storage/sluice/controllers"
 	"github.com/sluice-storage/sluice/csi"
@@ -38,7 +39,9 @@ func newControllerCommand() *cobra.Command {
 			}
 			group, ctx := errgroup.WithContext(command.Context())
 			group.Go(func() error { return controllers.Run(ctx, cluster, options) })
-			group.Go(func() error { return csi.ServeController(ctx, socket, cluster, options.Namespace, slog.Default()) })
+			group.Go(func() error {
+				return csi.ServeController(ctx, socket, cluster, options.Namespace, metrics.Registry, slog.Default())
+			})
 			return group.Wait()
 		},
 	}

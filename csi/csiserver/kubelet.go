@@ -14,25 +14,25 @@ import (
 )
 
 // ServeKubelet is Serve for a driver's node service, which it announces once it listens.
-func ServeKubelet(ctx context.Context, driver, kubeletDir string, log *slog.Logger, register func(*grpc.Server)) error {
-	socket := filepath.Join(kubeletDir, "plugins", driver, "csi.sock")
+func (d Driver) ServeKubelet(ctx context.Context, kubeletDir string) error {
+	socket := filepath.Join(kubeletDir, "plugins", d.Name, "csi.sock")
 	if err := os.MkdirAll(filepath.Dir(socket), 0o750); err != nil {
 		return fmt.Errorf("making the folder for the CSI socket: %w", err)
 	}
 	group, ctx := errgroup.WithContext(ctx)
-	group.Go(func() error {
-		return Serve(ctx, socket, log, func(server *grpc.Server) {
-			register(server)
-			group.Go(func() error { return announce(ctx, driver, filepath.Join(kubeletDir, "plugins_registry"), socket, log) })
-		})
-	})
+	announcing := d
+	announcing.Register = func(server *grpc.Server) {
+		d.Register(server)
+		group.Go(func() error { return d.announce(ctx, filepath.Join(kubeletDir, "plugins_registry"), socket) })
+	}
+	group.Go(func() error { return announcing.Serve(ctx, socket) })
 	return group.Wait()
 }
 
 // announce tells the kubelet where the node service is, by serving a socket in
 // the folder that it watches. The socket goes when ctx ends.
-func announce(ctx context.Context, driver, registry, endpoint string, log *slog.Logger) error {
-	socket := filepath.Join(registry, driver+"-reg.sock")
+func (d Driver) announce(ctx context.Context, registry, endpoint string) error {
+	socket := filepath.Join(registry, d.Name+"-reg.sock")
 	if err := os.MkdirAll(registry, 0o750); err != nil {
 		return fmt.Errorf("making the kubelet's plugin registry: %w", err)
 	}
@@ -44,7 +44,7 @@ func announce(ctx context.Context, driver, registry, endpoint string, log *slog.
 		return fmt.Errorf("listening for the kubelet: %w", err)
 	}
 	server := grpc.NewServer()
-	registration.RegisterRegistrationServer(server, registrar{driver: driver, endpoint: endpoint, log: log})
+	registration.RegisterRegistrationServer(server, registrar{driver: d.Name, endpoint: endpoint, log: d.Log})
 	defer context.AfterFunc(ctx, server.Stop)()
 	if err := server.Serve(listener); err != nil && ctx.Err() == nil {
 		return fmt.Errorf("serving the kubelet on %s: %w", socket, err)

@@ -1,4 +1,5 @@
 // Package csiserver serves a CSI driver on a Unix socket, and tells the kubelet of it.
+// It logs and times the calls, and knows nothing of what they do.
 package csiserver
 
 import (
@@ -9,17 +10,28 @@ import (
 	"log/slog"
 	"net"
 	"os"
-	"runtime/debug"
 
+	"github.com/prometheus/client_golang/prometheus"
 	"google.golang.org/grpc"
-	"google.golang.org/grpc/codes"
-	"google.golang.org/grpc/status"
 )
 
-// Serve answers on a Unix socket, with the services that register adds, until ctx
-// ends. Calls under way are then cancelled: every CSI call is idempotent, and its
-// caller repeats it.
-func Serve(ctx context.Context, socket string, log *slog.Logger, register func(*grpc.Server)) error {
+// Driver is one of Sluice's CSI drivers, as one process serves it.
+type Driver struct {
+	Name string
+	// Register adds the driver's services. It is called once the socket listens.
+	Register func(*grpc.Server)
+	// Metrics is given the histogram of the driver's calls.
+	Metrics prometheus.Registerer
+	Log     *slog.Logger
+}
+
+// Serve answers on a Unix socket until ctx ends. Calls under way are then
+// cancelled: every CSI call is idempotent, and its caller repeats it.
+func (d Driver) Serve(ctx context.Context, socket string) error {
+	timing := newCallMetrics(d.Name)
+	if err := d.Metrics.Register(timing); err != nil {
+		return fmt.Errorf("registering the metrics of CSI calls: %w", err)
+	}
 	if err := os.Remove(socket); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return fmt.Errorf("removing the socket of an earlier run: %w", err)
 	}
@@ -30,27 +42,11 @@ func Serve(ctx context.Context, socket string, log *slog.Logger, register func(*
 	// A successor may already have put its own socket at this path.
 	listener.(*net.UnixListener).SetUnlinkOnClose(false)
 
-	server := grpc.NewServer(grpc.UnaryInterceptor(guard(log)))
-	register(server)
+	server := grpc.NewServer(grpc.ChainUnaryInterceptor(timing.intercept, d.logCall))
+	d.Register(server)
 	defer context.AfterFunc(ctx, server.Stop)()
 	if err := server.Serve(listener); err != nil && ctx.Err() == nil {
 		return fmt.Errorf("serving CSI calls on %s: %w", socket, err)
 	}
 	return nil
-}
-
-// guard logs failed calls, and keeps a panic in one call from ending the process.
-// It never logs a request, since one may carry secrets.
-func guard(log *slog.Logger) grpc.UnaryServerInterceptor {
-	return func(ctx context.Context, req any, info *grpc.UnaryServerInfo, handle grpc.UnaryHandler) (resp any, err error) {
-		defer func() {
-			if cause := recover(); cause != nil {
-				log.Error("CSI call panicked", "method", info.FullMethod, "panic", cause, "stack", string(debug.Stack()))
-				err = status.Errorf(codes.Internal, "panic: %v", cause)
-			} else if err != nil {
-				log.Warn("CSI call failed", "method", info.FullMethod, "error", err)
-			}
-		}()
-		return handle(ctx, req)
-	}
 }
