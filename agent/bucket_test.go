@@ -9,8 +9,9 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/s3backend"
 	"github.com/sluice-storage/sluice/internal/bucketkeys"
+	"github.com/sluice-storage/sluice/internal/objectstore"
 	"github.com/sluice-storage/sluice/internal/s3test"
 )
 
@@ -18,7 +19,7 @@ func TestACaretakerRebuildsFromABucketAndEveryRequestIsAccounted(t *testing.T) {
 	t.Parallel()
 	server := s3test.Start(t)
 	place := api.Bucket{Endpoint: server.Endpoint, Name: s3test.Bucket}
-	credentials := dataplane.Credentials{AccessKeyID: s3test.AccessKeyID, SecretAccessKey: s3test.SecretAccessKey}
+	credentials := objectstore.Keys{ID: s3test.AccessKeyID, Secret: s3test.SecretAccessKey}
 	encoded, err := bucketkeys.Encode(credentials)
 	secret := &corev1.Secret{ObjectMeta: metav1.ObjectMeta{Namespace: namespace, Name: bucketkeys.SecretName}, Data: map[string][]byte{"s3": encoded}}
 	must(t, err, cluster.Create(t.Context(), secret))
@@ -27,7 +28,7 @@ func TestACaretakerRebuildsFromABucketAndEveryRequestIsAccounted(t *testing.T) {
 	nodes := newNodes(t, 2, 0)
 	a, b, v := nodes[0], nodes[1], newVolume(t, nodes[0])
 	must(t, a.use(v), a.write(v, "a"), a.leave(v))
-	id, err := dataplane.EnsureBucketReplica(t.Context(), bucketkeys.Bucket(place, credentials), v.name, 8<<20, false)
+	id, err := s3backend.Ensure(t.Context(), bucketkeys.Bucket(place, credentials), v.name, 8<<20, false)
 	must(t, err)
 	readsBefore, writesBefore, _ := server.Requests()
 	v.edit(func(p *api.VolumePlacement) {

@@ -17,6 +17,7 @@ import (
 	"github.com/sluice-storage/sluice/agent/usage"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/engine"
 	"github.com/sluice-storage/sluice/internal/liveness"
 )
 
@@ -58,7 +59,7 @@ func TestAnIdleVolumeSetsNoTimerAndCausesNoRequest(t *testing.T) {
 	config.Wrap(func(next http.RoundTripper) http.RoundTripper { return countingTransport{next, &requests} })
 	counted, err := client.New(config, client.Options{Scheme: cluster.Scheme()})
 	must(t, err)
-	serving := dataplane.Status{ID: 1, Epoch: 1, Phase: dataplane.Serving, Size: written.get().Spec.Size.Value()}
+	serving := dataplane.Status{ID: 1, Epoch: 1, Status: engine.Status{Phase: engine.Serving}, Size: written.get().Spec.Size.Value()}
 	reading := serving
 	reading.ReadOnly = true
 	for role, test := range map[string]struct {

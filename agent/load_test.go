@@ -13,6 +13,7 @@ import (
 	"github.com/sluice-storage/sluice/agent/backend"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/iosched"
 )
 
 // scriptedGate is a backend whose volumes use what the test says, a second at a time.
@@ -25,7 +26,7 @@ type scriptedGate struct {
 
 func (g *scriptedGate) SetSchedule(string, dataplane.Schedule) error { return nil }
 
-func (g *scriptedGate) Load(string) (load dataplane.Load, _ error) {
+func (g *scriptedGate) Load(string) (load iosched.Stats, _ error) {
 	for _, used := range g.seconds {
 		load.BestEffort += used / float64(len(g.seconds))
 	}

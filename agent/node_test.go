@@ -32,7 +32,7 @@ import (
 	"k8s.io/client-go/util/connrotation"
 
 	"github.com/sluice-storage/sluice/agent"
-	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/keeper"
 )
 
 // node is a real agent and keeper, with the test in the kubelet's place.
@@ -90,7 +90,7 @@ func newNodes(t *testing.T, count int, scrubInterval time.Duration) []*node {
 }
 
 func (n *node) start() {
-	n.stopKeeper = n.background(func(ctx context.Context) error { return dataplane.RunKeeper(ctx, n.config.StateDir, n.config.Log) })
+	n.stopKeeper = n.background(func(ctx context.Context) error { return keeper.Serve(ctx, n.config.StateDir, n.config.Log) })
 	eventually(n.t, "the keeper listens", func() bool { return exists(n.config.StateDir + "/keeper.sock") })
 	n.startAgent()
 }

@@ -63,9 +63,9 @@ func TestSetMembers(t *testing.T) {
 	} {
 		t.Run(test.name, func(t *testing.T) {
 			v := newRecordedVolume(t)
-			var members []dataplane.Member
+			var members []lineage.Member
 			for _, name := range test.propose {
-				members = append(members, dataplane.Member{Backend: string(name), ID: string(name)})
+				members = append(members, lineage.Member{Backend: string(name), ID: string(name)})
 			}
 			change := lineage.Change{Epoch: test.epoch, Attach: cmp.Or(test.attach, "second"), Revision: test.revision}
 			_, err := record.Record{Client: cluster, Restores: test.restores}.SetMembers(t.Context(), v.name, lineage.Proposal{Change: change, Members: members})
@@ -73,7 +73,7 @@ func TestSetMembers(t *testing.T) {
 			for _, member := range v.get().Status.InSync {
 				got += member.ID
 			}
-			if got != test.want || (err != nil) != test.refused || errors.Is(err, dataplane.ErrDeposed) != test.deposed {
+			if got != test.want || (err != nil) != test.refused || errors.Is(err, lineage.ErrDeposed) != test.deposed {
 				t.Errorf("the set is %q, and the error %v", got, err)
 			}
 		})

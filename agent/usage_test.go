@@ -16,6 +16,7 @@ import (
 	"github.com/sluice-storage/sluice/agent/usage"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/engine"
 )
 
 // lossyTransport lets patches through and, while lose is set, loses their answers.
@@ -45,10 +46,12 @@ func TestUsageIsAddedOnceAndOnlyWhileAVolumeIsBusy(t *testing.T) {
 		v.edit(func(p *api.VolumePlacement) { p.Spec.Replicas[0].Cost.Read = read * 1e6 })
 		accounts.Learn(v.get())
 	}
-	count := func(engine uint64, userReads, reads int64) {
+	count := func(id uint64, userReads, reads int64) {
 		accounts.Count(dataplane.Status{
-			Volume: v.name, ID: engine, Reads: userReads, OutOfContract: 3 * time.Second,
-			Replicas: []dataplane.ReplicaStatus{{Backend: "a", Reads: reads}},
+			Volume: v.name, ID: id, Status: engine.Status{
+				Totals: engine.Totals{Reads: userReads}, OutOfContract: 3 * time.Second,
+				Replicas: []engine.ReplicaStatus{{Backend: "a", Reads: reads}},
+			},
 		})
 	}
 	expect := func(step string, reads int64, cost, outOfContract float64) {
@@ -114,7 +117,7 @@ func TestReadersAddUpTheirUsageAndShareTheWrites(t *testing.T) {
 	reader := func(c client.Client) *usage.Accounts {
 		accounts := usage.New(record.Record{Client: c}, func() time.Time { return now })
 		accounts.Learn(v.get())
-		accounts.Count(dataplane.Status{Volume: v.name, ID: 1, Reads: 10, Replicas: []dataplane.ReplicaStatus{{Backend: "a", Reads: 10}}})
+		accounts.Count(dataplane.Status{Volume: v.name, ID: 1, Status: engine.Status{Totals: engine.Totals{Reads: 10}, Replicas: []engine.ReplicaStatus{{Backend: "a", Reads: 10}}}})
 		return accounts
 	}
 	rival, config := reader(cluster), rest.CopyConfig(cluster.Admin)

@@ -17,9 +17,10 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/s3backend"
 	"github.com/sluice-storage/sluice/internal/bucketkeys"
 	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/objectstore"
 	"github.com/sluice-storage/sluice/internal/ownership"
 )
 
@@ -46,7 +47,7 @@ type bucketReconciler struct {
 var isBucket = predicate.NewPredicateFuncs(func(b client.Object) bool { return b.(*api.StorageBackend).Spec.S3 != nil })
 
 type proof struct {
-	bucket dataplane.Bucket
+	bucket objectstore.Config
 	at     time.Time
 }
 
@@ -104,9 +105,9 @@ func (r *bucketReconciler) check(ctx context.Context, b *api.StorageBackend) (me
 	}
 
 	bucket := bucketkeys.Bucket(placeOf(b), keys)
-	probe := dataplane.PingBucket
+	probe := s3backend.Ping
 	if last.bucket != bucket || time.Since(last.at) > fullProbeEvery {
-		probe, last = dataplane.ProbeBucket, proof{bucket, time.Now()}
+		probe, last = s3backend.Probe, proof{bucket, time.Now()}
 	}
 	patient, cancel := context.WithTimeout(ctx, probePatience)
 	defer cancel()

@@ -10,7 +10,7 @@ import (
 
 	"github.com/sluice-storage/sluice/agent/orphan"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/s3backend"
 	"github.com/sluice-storage/sluice/internal/kube"
 )
 
@@ -56,7 +56,7 @@ func (r *bucketImageReconciler) describeIn(ctx context.Context, replica api.Repl
 	if err == nil {
 		patient, cancel := context.WithTimeout(ctx, bucketPatience)
 		defer cancel()
-		err = dataplane.DescribeInBucket(patient, bucket, p.Name, description)
+		err = s3backend.Describe(patient, bucket, p.Name, description)
 	}
 	return err == nil, err
 }

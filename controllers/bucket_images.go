@@ -17,9 +17,10 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/s3backend"
 	"github.com/sluice-storage/sluice/internal/forward"
 	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/objectstore"
 	"github.com/sluice-storage/sluice/internal/ownership"
 )
 
@@ -129,14 +130,14 @@ func (r *bucketImageReconciler) attend(ctx context.Context, volume, backend stri
 	return recheckImage, r.ensure(ctx, p, backend, bucket)
 }
 
-func (r *bucketImageReconciler) ensure(ctx context.Context, p *api.VolumePlacement, backend string, bucket dataplane.Bucket) error {
+func (r *bucketImageReconciler) ensure(ctx context.Context, p *api.VolumePlacement, backend string, bucket objectstore.Config) error {
 	patient, cancel := context.WithTimeout(ctx, bucketPatience)
 	defer cancel()
 	member := slices.IndexFunc(p.Status.InSync, func(m api.Member) bool { return m.Backend == backend })
-	id, err := dataplane.EnsureBucketReplica(patient, bucket, p.Name, p.Spec.Size.Value(), member >= 0)
+	id, err := s3backend.Ensure(patient, bucket, p.Name, p.Spec.Size.Value(), member >= 0)
 	found := api.Image{Backend: backend}
 	switch {
-	case errors.Is(err, dataplane.ErrReplicaLost):
+	case errors.Is(err, s3backend.ErrLost):
 		found.Fault = fmt.Sprintf("%.500v", err)
 	case err != nil:
 		return err
@@ -155,13 +156,13 @@ func (r *bucketImageReconciler) ensure(ctx context.Context, p *api.VolumePlaceme
 	})
 }
 
-func (r *bucketImageReconciler) remove(ctx context.Context, p *api.VolumePlacement, backend string, bucket dataplane.Bucket) (time.Duration, error) {
+func (r *bucketImageReconciler) remove(ctx context.Context, p *api.VolumePlacement, backend string, bucket objectstore.Config) (time.Duration, error) {
 	patient, cancel := context.WithTimeout(ctx, bucketPatience)
 	defer cancel()
 	if holder := p.Status.Holder; holder != nil && kube.Deleting(p) && r.agents.Runs(holder.Node) {
 		return retryBucket, nil
 	}
-	if err := dataplane.RemoveBucketReplica(patient, bucket, p.Name); err != nil && !errors.Is(err, dataplane.ErrBucketMissing) {
+	if err := s3backend.Remove(patient, bucket, p.Name); err != nil && !errors.Is(err, objectstore.ErrNoBucket) {
 		return 0, err
 	}
 	return 0, r.editImages(ctx, p, func(p *api.VolumePlacement) bool {

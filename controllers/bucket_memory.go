@@ -5,17 +5,18 @@ import (
 	"errors"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/s3backend"
 	"github.com/sluice-storage/sluice/internal/forward"
+	"github.com/sluice-storage/sluice/internal/objectstore"
 )
 
 // consult brings a placement up to what its replica in a bucket remembers. It reports
 // a placement that has changed since it was read as Behind, since that calls for another look too.
-func (r *bucketImageReconciler) consult(ctx context.Context, seen *api.VolumePlacement, bucket dataplane.Bucket) (forward.Outcome, error) {
+func (r *bucketImageReconciler) consult(ctx context.Context, seen *api.VolumePlacement, bucket objectstore.Config) (forward.Outcome, error) {
 	patient, cancel := context.WithTimeout(ctx, bucketPatience)
 	defer cancel()
-	replica, err := dataplane.BucketMemory(patient, bucket, seen.Name)
-	if errors.Is(err, dataplane.ErrReplicaLost) || errors.Is(err, dataplane.ErrBucketMissing) {
+	replica, err := s3backend.Memory(patient, bucket, seen.Name)
+	if errors.Is(err, s3backend.ErrLost) || errors.Is(err, objectstore.ErrNoBucket) {
 		return forward.Current, nil
 	} else if err != nil {
 		return forward.Current, err

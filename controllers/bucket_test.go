@@ -46,7 +46,7 @@ func TestBucketReadiness(t *testing.T) {
 		t.Errorf("the backend shows the secret: %s", text)
 	}
 	handed := get(w, secret(bucketkeys.SecretName))
-	if len(handed.Data) != 1 || bucketkeys.Credentials(handed, "s3").SecretAccessKey != s3test.SecretAccessKey {
+	if len(handed.Data) != 1 || bucketkeys.Credentials(handed, "s3").Secret != s3test.SecretAccessKey {
 		t.Errorf("the agents should have the keys that worked, and no others: %d entries", len(handed.Data))
 	}
 	w.delete(b)

@@ -165,7 +165,7 @@ func TestAHomesKeysReachTheAgents(t *testing.T) {
 	awaitReady(api.ReasonBucketDenied)
 	w.giveKeys(s3test.SecretAccessKey)
 	awaitReady(api.ReasonAvailable)
-	if homes.Bucket(homeServer("lab"), get(w, secret(bucketkeys.SecretName))).Credentials.SecretAccessKey != s3test.SecretAccessKey {
+	if homes.Bucket(homeServer("lab"), get(w, secret(bucketkeys.SecretName))).Keys.Secret != s3test.SecretAccessKey {
 		t.Error("the agents do not have the keys")
 	}
 	stop()

@@ -16,10 +16,13 @@ import (
 
 	"github.com/sluice-storage/sluice/agent/orphan"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/folder"
+	"github.com/sluice-storage/sluice/dataplane/images"
+	"github.com/sluice-storage/sluice/dataplane/s3backend"
 	"github.com/sluice-storage/sluice/internal/bucketkeys"
 	"github.com/sluice-storage/sluice/internal/keylock"
 	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/objectstore"
 	"github.com/sluice-storage/sluice/internal/ownership"
 )
 
@@ -102,7 +105,7 @@ func (r *bucketOrphanReconciler) Reconcile(ctx context.Context, req reconcile.Re
 	}
 	site := orphan.Site{Backend: b.Name, Bucket: new(placeOf(b)), Store: bucketStore{bucket}, Live: r.Live, Writer: r}
 	if req.Namespace != "" {
-		return kube.Outcome(0, site.Tend(ctx, dataplane.ImagePlace{Volume: req.Namespace}))
+		return kube.Outcome(0, site.Tend(ctx, folder.Place{Volume: req.Namespace}))
 	}
 	if err := r.scan(ctx, site, bucket); err != nil || b.Annotations[api.ScannedAnnotation] == string(b.UID) {
 		return kube.Outcome(0, err)
@@ -112,14 +115,14 @@ func (r *bucketOrphanReconciler) Reconcile(ctx context.Context, req reconcile.Re
 	return kube.Outcome(0, r.Patch(ctx, b, client.MergeFrom(before)))
 }
 
-func (r *bucketOrphanReconciler) scan(ctx context.Context, site orphan.Site, bucket dataplane.Bucket) error {
+func (r *bucketOrphanReconciler) scan(ctx context.Context, site orphan.Site, bucket objectstore.Config) error {
 	patient, cancel := context.WithTimeout(ctx, bucketPatience)
 	defer cancel()
-	places, err := dataplane.BucketImages(patient, bucket)
+	places, err := s3backend.Images(patient, bucket)
 	if err != nil {
 		return err
 	}
-	due := map[dataplane.ImagePlace]bool{}
+	due := map[folder.Place]bool{}
 	for _, place := range places {
 		p, err := kube.Find[api.VolumePlacement](ctx, r, kube.Named(place.Volume))
 		if err != nil {
@@ -143,21 +146,21 @@ func (r *bucketOrphanReconciler) scan(ctx context.Context, site orphan.Site, buc
 }
 
 // bucketOf joins an S3 backend to the credentials that have worked for it.
-func (c cluster) bucketOf(ctx context.Context, namespace string, b *api.StorageBackend) (dataplane.Bucket, error) {
+func (c cluster) bucketOf(ctx context.Context, namespace string, b *api.StorageBackend) (objectstore.Config, error) {
 	secret, err := kube.Find[corev1.Secret](ctx, c.Live, client.ObjectKey{Namespace: namespace, Name: bucketkeys.SecretName})
 	return bucketkeys.Bucket(placeOf(b), bucketkeys.Credentials(secret, b.Name)), err
 }
 
 // bucketStore is a bucket as an orphan.Store.
-type bucketStore struct{ bucket dataplane.Bucket }
+type bucketStore struct{ bucket objectstore.Config }
 
-func (s bucketStore) Examine(ctx context.Context, place dataplane.ImagePlace) (dataplane.Image, error) {
+func (s bucketStore) Examine(ctx context.Context, place folder.Place) (images.Image, error) {
 	ctx, cancel := context.WithTimeout(ctx, bucketPatience)
 	defer cancel()
-	return dataplane.ExamineInBucket(ctx, s.bucket, place.Volume)
+	return s3backend.Examine(ctx, s.bucket, place.Volume)
 }
 
 // Dispose takes its time. Once it has begun the image has another version, so it could not go on later.
-func (s bucketStore) Dispose(ctx context.Context, place dataplane.ImagePlace, request api.ImageRequest, allowed func() error) error {
-	return dataplane.EraseInBucket(ctx, s.bucket, place.Volume, request.Version, allowed)
+func (s bucketStore) Dispose(ctx context.Context, place folder.Place, request api.ImageRequest, allowed func() error) error {
+	return s3backend.Erase(ctx, s.bucket, place.Volume, request.Version, allowed)
 }

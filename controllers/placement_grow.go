@@ -9,10 +9,10 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/internal/admission"
 	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/ledger"
+	"github.com/sluice-storage/sluice/internal/objectstore"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 )
 
@@ -69,9 +69,9 @@ func hindranceToGrowth(p *api.VolumePlacement, to placement.Bytes) *metav1.Condi
 		return refuse("a snapshot keeps its size. Restore it into a larger volume.")
 	case to > mostGrowth:
 		return refuse("a volume must stay below 16Ti. Ask for at most %dMi.", mostGrowth/placement.MiB)
-	case bucket >= 0 && to > dataplane.MaxBucketVolumeSize:
+	case bucket >= 0 && to > objectstore.MaxVolumeSize:
 		return refuse("%s holds volumes of up to %v. Ask for that, or move the replica to a disk with backendSelector.",
-			p.Spec.Replicas[bucket].Backend, placement.Bytes(dataplane.MaxBucketVolumeSize))
+			p.Spec.Replicas[bucket].Backend, placement.Bytes(objectstore.MaxVolumeSize))
 	case filling(p) || len(p.Status.InSync) == 0:
 		return new(growthWaits("the volume grows once it is whole"))
 	case awaitsCut(p):

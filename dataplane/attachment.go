@@ -12,12 +12,12 @@ import (
 
 	"github.com/sluice-storage/sluice/dataplane/aio"
 	"github.com/sluice-storage/sluice/dataplane/engine"
-	"github.com/sluice-storage/sluice/dataplane/folder"
 	"github.com/sluice-storage/sluice/dataplane/frontend"
 	"github.com/sluice-storage/sluice/dataplane/geometry"
 	"github.com/sluice-storage/sluice/dataplane/nbd"
 	"github.com/sluice-storage/sluice/dataplane/replica"
 	"github.com/sluice-storage/sluice/dataplane/wire"
+	"github.com/sluice-storage/sluice/internal/durable"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
@@ -69,7 +69,7 @@ type maintenance struct {
 // savedAttach is kept in the device's memory, beside the pending log. It is all
 // that a later process, perhaps of a later release, needs to go on.
 type savedAttach struct {
-	folder.Stamp
+	durable.Stamp
 	ID   uint64 `json:"id"`
 	Size int64  `json:"size"`
 	// DeviceSize is set while the device may not have followed Size.
@@ -84,7 +84,7 @@ type savedAttach struct {
 	Buckets map[string]savedBucket `json:"buckets,omitempty"`
 }
 
-var attachStamp = folder.Stamp{Format: "sluice-attach", Version: 1}
+var attachStamp = durable.Stamp{Format: "sluice-attach", Version: 1}
 
 func (n *Node) newAttachment(volume string) *attachment {
 	a := &attachment{

@@ -12,6 +12,9 @@ import (
 
 	"github.com/sluice-storage/sluice/dataplane/folder"
 	"github.com/sluice-storage/sluice/dataplane/iosched"
+	"github.com/sluice-storage/sluice/internal/durable"
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
+	"github.com/sluice-storage/sluice/internal/policy/shares"
 )
 
 // backend is an open Backend.
@@ -30,7 +33,7 @@ type backend struct {
 func newBackend(spec Backend) *backend {
 	return &backend{
 		Backend: spec, folder: folder.Backend{Path: spec.Path, ID: spec.ID}, replicas: map[string]*storedReplica{},
-		sched: iosched.New(iosched.Rates{}, iosched.Bounds{Max: 1}), schedule: Schedule{MaxShare: 1},
+		sched: iosched.New(scheduler.Rates{}, shares.Bounds{Max: 1}), schedule: Schedule{MaxShare: 1},
 	}
 }
 
@@ -67,7 +70,7 @@ func (n *Node) addBackend(spec Backend) (*backend, error) {
 			continue
 		}
 		if within(spec.Path, other.Path) || within(other.Path, spec.Path) {
-			return nil, fmt.Errorf("%w: it overlaps that of %s; choose a folder beside it", ErrPathInUse, other.Name)
+			return nil, fmt.Errorf("%w: it overlaps that of %s; choose a folder beside it", folder.ErrInUse, other.Name)
 		}
 		taken = append(taken, other.ID)
 	}
@@ -96,7 +99,7 @@ func (n *Node) CloseBackend(name string) error {
 	if err != nil {
 		return nil
 	}
-	if err := b.folder.Release(); err != nil && !errors.Is(err, ErrPathMissing) && !errors.Is(err, ErrPathInUse) && !errors.Is(err, ErrPathReadOnly) {
+	if err := b.folder.Release(); err != nil && !errors.Is(err, folder.ErrMissing) && !errors.Is(err, folder.ErrInUse) && !errors.Is(err, folder.ErrReadOnly) {
 		return err
 	}
 	return n.putBackend(name, nil)
@@ -143,38 +146,38 @@ func (n *Node) allBackends() []*backend {
 // savedBackends is the list in the state folder. It only lets a restart do
 // without the cluster: if it is lost, each backend comes back when it is opened.
 type savedBackends struct {
-	folder.Stamp
+	durable.Stamp
 	Backends []savedBackend `json:"backends"`
 }
 
 type savedBackend struct {
-	Name     string        `json:"name"`
-	Path     string        `json:"path"`
-	ID       string        `json:"id"`
-	Schedule savedSchedule `json:"schedule"`
+	Name     string   `json:"name"`
+	Path     string   `json:"path"`
+	ID       string   `json:"id"`
+	Schedule Schedule `json:"schedule"`
 }
 
-var backendsStamp = folder.Stamp{Format: "sluice-backends", Version: 1}
+var backendsStamp = durable.Stamp{Format: "sluice-backends", Version: 1}
 
 func (n *Node) backendsFile() string { return filepath.Join(n.config.StateDir, "backends.json") }
 
 func (n *Node) saveBackends() error {
 	saved := savedBackends{Stamp: backendsStamp}
 	for _, b := range n.allBackends() {
-		saved.Backends = append(saved.Backends, savedBackend{Name: b.Name, Path: b.Path, ID: b.ID, Schedule: b.currentSchedule().saved()})
+		saved.Backends = append(saved.Backends, savedBackend{Name: b.Name, Path: b.Path, ID: b.ID, Schedule: b.currentSchedule()})
 	}
-	return folder.WriteJSON(n.backendsFile(), saved)
+	return durable.WriteJSON(n.backendsFile(), saved)
 }
 
 func (n *Node) loadBackends() {
-	saved, found, err := folder.ReadJSON[savedBackends](n.backendsFile(), backendsStamp)
+	saved, found, err := durable.ReadJSON[savedBackends](n.backendsFile(), backendsStamp)
 	if err != nil {
 		n.config.Log.Warn("replicas wait until their backends are opened again", "error", err)
 	}
 	if found {
 		for _, b := range saved.Backends {
 			n.backends[b.Name] = newBackend(Backend{Name: b.Name, Path: b.Path, ID: b.ID})
-			n.backends[b.Name].setSchedule(b.Schedule.restore())
+			n.backends[b.Name].setSchedule(b.Schedule)
 		}
 	}
 }

@@ -1,27 +1,11 @@
 package dataplane
 
-import (
-	"github.com/sluice-storage/sluice/dataplane/folder"
-	"github.com/sluice-storage/sluice/dataplane/store"
-)
-
-// ErrReplicaMissing means that a backend's disk is there, and a replica is not on it.
-var ErrReplicaMissing = store.ErrMissing
-
-type (
-	// FolderContents is what lies in a folder, whoever has claimed it.
-	FolderContents = folder.Contents
-	// Footprint is a replica's size, and what it takes of the disk.
-	Footprint = folder.Footprint
-)
-
-// SurveyFolder looks into a folder that need not be an open backend's, and changes nothing.
-func SurveyFolder(path string) (FolderContents, error) { return folder.Survey(path) }
+import "github.com/sluice-storage/sluice/dataplane/folder"
 
 // BackendUsage is what a backend's files take of its filesystem.
 type BackendUsage struct {
 	// Replicas is by volume.
-	Replicas map[string]Footprint
+	Replicas map[string]folder.Footprint
 	// SetAside is the bytes in set-aside/, and Caches those of the caches that are in use.
 	SetAside, Caches int64
 }

@@ -10,7 +10,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
+	"github.com/sluice-storage/sluice/dataplane/engine"
 	"github.com/sluice-storage/sluice/dataplane/folder"
+	"github.com/sluice-storage/sluice/internal/durable"
 )
 
 func TestUnfitFoldersAreRefused(t *testing.T) {
@@ -24,13 +26,13 @@ func TestUnfitFoldersAreRefused(t *testing.T) {
 		backend Backend
 		want    error
 	}{
-		"absent":               {Backend{Path: filepath.Join(t.TempDir(), "absent")}, ErrPathMissing},
-		"an empty mount point": {Backend{Path: t.TempDir(), ID: "known"}, ErrPathMissing},
-		"read-only":            {Backend{Path: readOnly}, ErrPathReadOnly},
-		"another's":            {Backend{Path: n.backend.Path}, ErrPathInUse},
-		"inside another's":     {Backend{Path: filepath.Join(n.backend.Path, "replicas")}, ErrPathInUse},
-		"another's by a link":  {Backend{Path: alias}, ErrPathInUse},
-		"another node's":       {Backend{Path: r.nodes[1].backend.Path}, ErrPathInUse},
+		"absent":               {Backend{Path: filepath.Join(t.TempDir(), "absent")}, folder.ErrMissing},
+		"an empty mount point": {Backend{Path: t.TempDir(), ID: "known"}, folder.ErrMissing},
+		"read-only":            {Backend{Path: readOnly}, folder.ErrReadOnly},
+		"another's":            {Backend{Path: n.backend.Path}, folder.ErrInUse},
+		"inside another's":     {Backend{Path: filepath.Join(n.backend.Path, "replicas")}, folder.ErrInUse},
+		"another's by a link":  {Backend{Path: alias}, folder.ErrInUse},
+		"another node's":       {Backend{Path: r.nodes[1].backend.Path}, folder.ErrInUse},
 	} {
 		c.backend.Name = "second"
 		if _, err := n.OpenBackend(c.backend); !errors.Is(err, c.want) {
@@ -49,10 +51,10 @@ func TestAbsentDiskIsWaitedForAndNeverRemade(t *testing.T) {
 	r.stop(n)
 	check(t, errors.Join(os.Rename(n.backend.Path, elsewhere), os.Mkdir(n.backend.Path, 0o700)))
 	r.start(n)
-	if _, err := n.EnsureReplica(n.backend.Name, testVolume, testSize, false); !errors.Is(err, ErrPathMissing) {
+	if _, err := n.EnsureReplica(n.backend.Name, testVolume, testSize, false); !errors.Is(err, folder.ErrMissing) {
 		t.Errorf("EnsureReplica: %v", err)
 	}
-	if err := n.RemoveReplica(n.backend.Name, testVolume, true); !errors.Is(err, ErrPathMissing) {
+	if err := n.RemoveReplica(n.backend.Name, testVolume, true); !errors.Is(err, folder.ErrMissing) {
 		t.Errorf("RemoveReplica: %v", err)
 	}
 	ctx, cancel := context.WithCancel(t.Context())
@@ -62,7 +64,7 @@ func TestAbsentDiskIsWaitedForAndNeverRemade(t *testing.T) {
 	go func() { _, err := n.Attach(ctx, v); attached <- err }()
 	r.await("the reason", func() bool {
 		s, _ := n.Status(testVolume)
-		return s.Phase == Waiting && strings.Contains(s.Reason, "mount the disk")
+		return s.Phase == engine.Waiting && strings.Contains(s.Reason, "mount the disk")
 	})
 	check(t, unix.Rename(elsewhere, n.backend.Path))
 	check(t, <-attached)
@@ -109,7 +111,7 @@ func FuzzStoredJSON(f *testing.F) {
 	f.Add([]byte(strings.Replace(backendsVersion1, `"version":1`, `"version":2`, 1)))
 	f.Add([]byte(markerVersion1))
 	f.Fuzz(func(t *testing.T, input []byte) {
-		if got, err := folder.DecodeJSON[savedBackends](input, backendsStamp); err == nil && got.Stamp != backendsStamp {
+		if got, err := durable.DecodeJSON[savedBackends](input, backendsStamp); err == nil && got.Stamp != backendsStamp {
 			t.Fatalf("%+v was read as a list of backends", got.Stamp)
 		}
 	})

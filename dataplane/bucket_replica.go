@@ -9,8 +9,11 @@ import (
 
 	"github.com/sluice-storage/sluice/dataplane/iosched"
 	"github.com/sluice-storage/sluice/dataplane/replica"
+	"github.com/sluice-storage/sluice/dataplane/s3backend"
 	"github.com/sluice-storage/sluice/dataplane/s3store"
 	"github.com/sluice-storage/sluice/internal/objectstore"
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
+	"github.com/sluice-storage/sluice/internal/policy/shares"
 )
 
 // bucketReplica is a replica in a bucket, its replica.Host and its s3store.Host.
@@ -34,13 +37,13 @@ func newBucketReplica(a *attachment, backend string, config objectstore.Config) 
 		volume: a.volume, log: a.log.With("backend", backend),
 		client: objectstore.NewClient(config), sched: a.node.bucketSchedulers.acquire(backend),
 	}
-	r.chores = r.sched.NewFlow(iosched.Contract{})
+	r.chores = r.sched.NewFlow(scheduler.Contract{})
 	r.Replica = replica.New(r)
 	return r
 }
 
 func (r *bucketReplica) Open() (replica.Store, error) {
-	s, err := s3store.Open(s3store.Config{Objects: r.client, Folder: bucketFolder(r.volume), Host: r, Limits: s3store.Standard})
+	s, err := s3store.Open(s3store.Config{Objects: r.client, Folder: s3backend.Folder(r.volume), Host: r, Limits: s3store.Standard})
 	if err != nil {
 		return nil, err
 	}
@@ -105,7 +108,7 @@ func (r *bucketReplica) Warn(err error) {
 
 func (r *bucketReplica) Pace(bytes int64) {
 	granted := make(permit)
-	r.chores.Go(granted, iosched.Permit, int(bytes))
+	r.chores.Go(granted, scheduler.Permit, int(bytes))
 	<-granted
 }
 
@@ -130,29 +133,27 @@ type bucketScheduler struct {
 func (all *bucketSchedulers) acquire(backend string) *bucketScheduler {
 	all.mu.Lock()
 	defer all.mu.Unlock()
-	g := all.scheds[backend]
-	if g == nil {
+	s := all.scheds[backend]
+	if s == nil {
 		if all.scheds == nil {
 			all.scheds = map[string]*bucketScheduler{}
 		}
-		g = &bucketScheduler{Scheduler: iosched.New(iosched.Rates{}, iosched.Bounds{Max: 1}), all: all, backend: backend}
-		all.scheds[backend] = g
+		s = &bucketScheduler{Scheduler: iosched.New(scheduler.Rates{}, shares.Bounds{Max: 1}), all: all, backend: backend}
+		all.scheds[backend] = s
 	}
-	g.users++
-	return g
+	s.users++
+	return s
 }
 
-func (g *bucketScheduler) release() {
-	g.all.mu.Lock()
-	g.users--
-	last := g.users == 0
+func (s *bucketScheduler) release() {
+	s.all.mu.Lock()
+	s.users--
+	last := s.users == 0
 	if last {
-		delete(g.all.scheds, g.backend)
+		delete(s.all.scheds, s.backend)
 	}
-	g.all.mu.Unlock()
+	s.all.mu.Unlock()
 	if last {
-		g.Close()
+		s.Close()
 	}
 }
-
-func (g *bucketScheduler) setRates(rates Rates) { g.SetRates(iosched.Rates(rates)) }

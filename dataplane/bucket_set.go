@@ -10,6 +10,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/engine"
 	"github.com/sluice-storage/sluice/dataplane/frontend"
 	"github.com/sluice-storage/sluice/internal/objectstore"
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
 
 // maxSavedBuckets leaves the rest of a device's state to the engine, which ends if it cannot save.
@@ -18,7 +19,20 @@ const maxSavedBuckets = frontend.MaxState / 2
 // savedBucket is all that is needed to reach a replica in a bucket.
 type savedBucket struct {
 	objectstore.Config
-	Rates engine.Rates `json:"rates,omitzero"`
+	SavedKeys savedKeys       `json:"keys"`
+	Rates     scheduler.Rates `json:"rates,omitzero"`
+}
+
+// savedKeys is needed because objectstore.Keys will not be marshalled.
+type savedKeys struct {
+	ID     string `json:"id"`
+	Secret string `json:"secret"`
+	Token  string `json:"token,omitempty"`
+}
+
+func (b savedBucket) config() objectstore.Config {
+	b.Keys = objectstore.Keys(b.SavedKeys)
+	return b.Config
 }
 
 // bucketsOf returns an attach's buckets by backend, under new settings. One that
@@ -34,9 +48,9 @@ func bucketsOf(s Settings, old map[string]savedBucket, inUse []engine.ReplicaSta
 		if delete(buckets, r.Backend); r.Bucket == nil {
 			continue
 		}
-		b := savedBucket{Config: r.Bucket.config(), Rates: engine.Rates(r.Rates)}
-		if b.Keys == (objectstore.Keys{}) {
-			b.Keys = old[r.Backend].Keys
+		b := savedBucket{Config: *r.Bucket, SavedKeys: savedKeys(r.Bucket.Keys), Rates: r.Rates}
+		if b.SavedKeys == (savedKeys{}) {
+			b.SavedKeys = old[r.Backend].SavedKeys
 		}
 		buckets[r.Backend] = b
 	}
@@ -71,10 +85,10 @@ func (s *bucketSet) apply(a *attachment, buckets map[string]savedBucket) {
 	for backend, b := range buckets {
 		r := s.replicas[backend]
 		if delete(s.replicas, backend); r == nil {
-			r = newBucketReplica(a, backend, b.Config)
+			r = newBucketReplica(a, backend, b.config())
 		}
-		r.client.Configure(b.Config)
-		r.sched.setRates(Rates(b.Rates))
+		r.client.Configure(b.config())
+		r.sched.SetRates(b.Rates)
 		replicas[backend] = r
 	}
 	for _, dropped := range s.replicas {

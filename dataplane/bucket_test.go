@@ -13,25 +13,30 @@ import (
 	"strings"
 	"testing"
 
+	"github.com/sluice-storage/sluice/dataplane/engine"
+	"github.com/sluice-storage/sluice/dataplane/s3backend"
+	"github.com/sluice-storage/sluice/internal/objectstore"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 	"github.com/sluice-storage/sluice/internal/s3test"
 )
 
 const bucketBackend = "s3"
 
 // addBucket gives the volume a replica on a real S3 server, which is not yet a member.
-func (r *rig) addBucket() (*s3test.Server, Member) {
+func (r *rig) addBucket() (*s3test.Server, lineage.Member) {
 	server := s3test.Start(r.t)
-	r.bucket = &Bucket{Endpoint: server.Endpoint, Name: s3test.Bucket, Prefix: "sluice", Credentials: Credentials{
-		AccessKeyID: s3test.AccessKeyID, SecretAccessKey: s3test.SecretAccessKey,
+	r.bucket = &objectstore.Config{Endpoint: server.Endpoint, Bucket: s3test.Bucket, Prefix: "sluice", Keys: objectstore.Keys{
+		ID: s3test.AccessKeyID, Secret: s3test.SecretAccessKey,
 	}}
-	id, err := EnsureBucketReplica(r.t.Context(), *r.bucket, testVolume, testSize, false)
+	id, err := s3backend.Ensure(r.t.Context(), *r.bucket, testVolume, testSize, false)
 	check(r.t, err)
-	return server, Member{Backend: bucketBackend, ID: id}
+	return server, lineage.Member{Backend: bucketBackend, ID: id}
 }
 
-func (n *rigNode) bucketStatus() ReplicaStatus {
+func (n *rigNode) bucketStatus() engine.ReplicaStatus {
 	s, _ := n.Status(testVolume)
-	return s.Replicas[slices.IndexFunc(s.Replicas, func(r ReplicaStatus) bool { return r.Backend == bucketBackend })]
+	return s.Replicas[slices.IndexFunc(s.Replicas, func(r engine.ReplicaStatus) bool { return r.Backend == bucketBackend })]
 }
 
 func TestVolumeOutlivesItsDiskInABucket(t *testing.T) {
@@ -71,27 +76,27 @@ func TestVolumeOutlivesItsDiskInABucket(t *testing.T) {
 func TestBucketAloneFencesAndResumesUntold(t *testing.T) {
 	r := newRig(t, 2)
 	_, member := r.addBucket()
-	r.members, r.diskless = []Member{member}, true
+	r.members, r.diskless = []lineage.Member{member}, true
 	first, second := r.nodes[0], r.nodes[1]
 	var log bytes.Buffer
 	old := r.attach(first)
 	r.io(old, "write -P 1 0 1M", "flush")
 
 	// Settings without credentials keep the ones in use, across a restart too.
-	credentials := r.bucket.Credentials
-	r.bucket.Credentials = Credentials{}
+	credentials := r.bucket.Keys
+	r.bucket.Keys = objectstore.Keys{}
 	check(t, first.Update(testVolume, r.epoch, r.settings()))
 	r.stop(first)
 	first.config.Log = slog.New(slog.NewTextHandler(&log, &slog.HandlerOptions{Level: slog.LevelDebug}))
 	r.start(first)
 	r.io(old, "write -P 2 4k 4k", "flush", "read -P 1 0 4k")
 
-	r.bucket.Credentials = Credentials{AccessKeyID: credentials.AccessKeyID, SecretAccessKey: credentials.SecretAccessKey + "x"}
+	r.bucket.Keys = objectstore.Keys{ID: credentials.ID, Secret: credentials.Secret + "x"}
 	check(t, first.Update(testVolume, r.epoch, r.settings()))
 	done := make(chan error)
 	go func() { done <- tryIO(old, "read -P 1 8k 4k") }()
-	r.await("the refusal", func() bool { return strings.Contains(first.bucketStatus().Reason, ErrBucketDenied.Error()) })
-	r.bucket.Credentials = credentials
+	r.await("the refusal", func() bool { return strings.Contains(first.bucketStatus().Reason, objectstore.ErrDenied.Error()) })
+	r.bucket.Keys = credentials
 	check(t, first.Update(testVolume, r.epoch, r.settings()))
 	check(t, <-done)
 
@@ -99,7 +104,7 @@ func TestBucketAloneFencesAndResumesUntold(t *testing.T) {
 	if tryIO(old, "write -P 9 0 8k", "flush") == nil {
 		t.Error("the old device completed a flush")
 	}
-	if s, _ := first.Status(testVolume); s.Phase != Deposed {
+	if s, _ := first.Status(testVolume); s.Phase != engine.Deposed {
 		t.Errorf("the old engine is %s", s.Phase)
 	}
 	r.io(current, "read -P 1 0 4k", "read -P 2 4k 4k")
@@ -123,44 +128,63 @@ func TestMembersBucketReplicaIsNeverRemade(t *testing.T) {
 	r := &rig{t: t}
 	server, member := r.addBucket()
 	ctx, b := t.Context(), *r.bucket
-	check(t, errors.Join(ProbeBucket(ctx, b), PingBucket(ctx, b)))
+	check(t, errors.Join(s3backend.Probe(ctx, b), s3backend.Ping(ctx, b)))
 	for _, isMember := range []bool{true, false} {
-		if id, err := EnsureBucketReplica(ctx, b, testVolume, testSize, isMember); id != member.ID || err != nil {
+		if id, err := s3backend.Ensure(ctx, b, testVolume, testSize, isMember); id != member.ID || err != nil {
 			t.Errorf("got %q, %v", id, err)
 		}
 	}
-	other, err := EnsureBucketReplica(ctx, b, testVolume+"2", testSize, false)
-	check(t, errors.Join(err, RemoveBucketReplica(ctx, b, testVolume), RemoveBucketReplica(ctx, b, testVolume)))
-	if _, err := EnsureBucketReplica(ctx, b, testVolume, testSize, true); !errors.Is(err, ErrReplicaLost) || server.StoredBytes("sluice/replicas/db") > 0 {
+	other, err := s3backend.Ensure(ctx, b, testVolume+"2", testSize, false)
+	check(t, errors.Join(err, s3backend.Remove(ctx, b, testVolume), s3backend.Remove(ctx, b, testVolume)))
+	if _, err := s3backend.Ensure(ctx, b, testVolume, testSize, true); !errors.Is(err, s3backend.ErrLost) || server.StoredBytes("sluice/replicas/db") > 0 {
 		t.Errorf("a member that is gone: %v", err)
 	}
-	if id, err := EnsureBucketReplica(ctx, b, testVolume+"2", testSize, true); id != other || err != nil {
+	if id, err := s3backend.Ensure(ctx, b, testVolume+"2", testSize, true); id != other || err != nil {
 		t.Errorf("its neighbour: %q, %v", id, err)
 	}
-	if _, err := EnsureBucketReplica(ctx, b, testVolume, MaxBucketVolumeSize+1<<20, false); err == nil {
+	if _, err := s3backend.Ensure(ctx, b, testVolume, objectstore.MaxVolumeSize+1<<20, false); err == nil {
 		t.Error("a replica over the limit was made")
 	}
-	b.Name = "absent"
-	if _, err := EnsureBucketReplica(ctx, b, testVolume, testSize, true); !errors.Is(err, ErrBucketMissing) || errors.Is(err, ErrReplicaLost) {
+	b.Bucket = "absent"
+	if _, err := s3backend.Ensure(ctx, b, testVolume, testSize, true); !errors.Is(err, objectstore.ErrNoBucket) || errors.Is(err, s3backend.ErrLost) {
 		t.Errorf("a missing bucket: %v", err)
 	}
 }
 
 func TestCredentialsDoNotPrint(t *testing.T) {
-	b := Bucket{Credentials: Credentials{"secret-1", "secret-2", "secret-3"}}
+	b := objectstore.Config{Keys: objectstore.Keys{ID: "secret-1", Secret: "secret-2", Token: "secret-3"}}
 	var out bytes.Buffer
-	_, _ = fmt.Fprintf(&out, "%v %+v %#v %s %q", b, &b, b, b.Credentials, b.Credentials)
-	check(t, json.NewEncoder(&out).Encode(Replica{Bucket: &b}))
-	slog.New(slog.NewTextHandler(&out, nil)).Info("", "bucket", b, "credentials", b.Credentials)
-	slog.New(slog.NewJSONHandler(&out, nil)).Info("", "bucket", b, "credentials", b.Credentials)
+	_, _ = fmt.Fprintf(&out, "%v %+v %#v %s %q", b, &b, b, b.Keys, b.Keys)
+	check(t, json.NewEncoder(&out).Encode([]any{Replica{Bucket: &b}, b.Keys}))
+	slog.New(slog.NewTextHandler(&out, nil)).Info("", "bucket", b, "credentials", b.Keys)
+	slog.New(slog.NewJSONHandler(&out, nil)).Info("", "bucket", b, "credentials", b.Keys)
 	if strings.Contains(out.String(), "secret-") {
 		t.Error(&out)
 	}
 }
 
 func TestOversizedCredentialsAreRefused(t *testing.T) {
-	b := Bucket{Credentials: Credentials{SessionToken: strings.Repeat("x", maxSavedBuckets)}}
+	b := objectstore.Config{Keys: objectstore.Keys{Token: strings.Repeat("x", maxSavedBuckets)}}
 	if _, err := bucketsOf(Settings{Replicas: []Replica{{Bucket: &b}}}, nil, nil); err == nil {
 		t.Error("credentials that leave the engine no room for its state were taken")
+	}
+}
+
+// A device's state outlives an upgrade, and so does the list of backends.
+func TestSavedFormats(t *testing.T) {
+	b := objectstore.Config{Endpoint: "e", Region: "r", Bucket: "b", Prefix: "p", Keys: objectstore.Keys{ID: "i", Secret: "s", Token: "t"}}
+	rates := scheduler.Rates{BytesPerSecond: 1, IOPS: 2}
+	buckets, err := bucketsOf(Settings{Replicas: []Replica{{Backend: "s3", Bucket: &b, Rates: rates}}}, nil, nil)
+	check(t, err)
+	schedule := Schedule{BytesPerSecond: 3, MaxShare: 1, Measured: scheduler.Costs{Read: rates, Flush: 4}, PooledShare: new(0.5)}
+	got, err := json.Marshal([]any{buckets["s3"], schedule})
+	check(t, err)
+	const bucket = `{"endpoint":"e","region":"r","bucket":"b","prefix":"p","keys":{"id":"i","secret":"s","token":"t"},"rates":{"bytesPerSecond":1,"iops":2}}`
+	if want := `[` + bucket + `,{"bytesPerSecond":3,"iops":0,"minShare":0,"maxShare":1,"measured":{"read":{"bytesPerSecond":1,"iops":2},"write":{},"flush":4}}]`; string(got) != want {
+		t.Errorf("got %s", got)
+	}
+	var read savedBucket
+	if check(t, json.Unmarshal([]byte(bucket), &read)); read.config() != b {
+		t.Errorf("it is read as %+v", read.config())
 	}
 }

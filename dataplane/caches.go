@@ -1,7 +1,6 @@
 package dataplane
 
 import (
-	"context"
 	"errors"
 	"fmt"
 	"io/fs"
@@ -9,6 +8,7 @@ import (
 	"strings"
 
 	"github.com/sluice-storage/sluice/dataplane/cache"
+	"github.com/sluice-storage/sluice/dataplane/folder"
 	"github.com/sluice-storage/sluice/internal/objectstore"
 )
 
@@ -16,7 +16,7 @@ import (
 type Cache struct {
 	// ID is never used for another cache. It is spelled like a volume's name.
 	ID   string
-	Home Bucket
+	Home objectstore.Config
 	// Path is a folder below the home's prefix, or is empty.
 	Path   string
 	Shares []CacheShare
@@ -34,14 +34,14 @@ type CacheBytes struct{ FromHome, FromPeers, FromLocal int64 }
 // SetCache makes a cache known, or brings it up to date. After a restart its mounts
 // wait for this. If its backend fails, the cache works and keeps nothing here.
 func (n *Node) SetCache(c Cache) error {
-	if err := checkName(c.ID); err != nil {
+	if err := folder.CheckName(c.ID); err != nil {
 		return err
 	}
 	path := strings.TrimSuffix(c.Path, "/")
 	if c.Path != "" && (path == "." || !fs.ValidPath(path)) {
 		return fmt.Errorf("%.300q cannot be a cache's path: it must be relative, with no . or .. or // in it", c.Path)
 	}
-	spec := cache.Spec{Home: c.Home.config(), Path: path}
+	spec := cache.Spec{Home: c.Home, Path: path}
 	var own CacheShare
 	for _, share := range c.Shares {
 		spec.Peers = append(spec.Peers, cache.Peer{Node: share.Node, Address: share.Address, Size: share.Size})
@@ -79,7 +79,7 @@ func (n *Node) removeShares(id, exceptBackend string) (err error) {
 
 // RemoveCache removes a cache's files. Mounts that are left fail their reads.
 func (n *Node) RemoveCache(id string) error {
-	if err := checkName(id); err != nil {
+	if err := folder.CheckName(id); err != nil {
 		return err
 	}
 	n.caches.Remove(id)
@@ -107,9 +107,3 @@ func (n *Node) MountCache(id, target string) error { return n.caches.Mount(id, t
 // UnmountCache undoes MountCache, even if the mount is dead or has readers waiting.
 // It returns the ID of the cache, if the mount was alive.
 func (n *Node) UnmountCache(target string) (id string, err error) { return n.caches.Unmount(target) }
-
-// PingHome checks with one short listing that a bucket can be a cache's home.
-func PingHome(ctx context.Context, b Bucket) error {
-	_, _, err := objectstore.NewDistantClient(b.config()).Children(ctx, "", "", 1)
-	return err
-}

@@ -6,6 +6,9 @@ import (
 	"strconv"
 	"strings"
 	"testing"
+
+	"github.com/sluice-storage/sluice/dataplane/engine"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 const copyVolume = "copy"
@@ -13,7 +16,7 @@ const copyVolume = "copy"
 func (r *rig) point(n *rigNode, name string) Source {
 	r.t.Helper()
 	check(r.t, n.TakeSnapshotPoint(testVolume, name))
-	var point SnapshotPointStatus
+	var point engine.SnapshotPointStatus
 	r.await("the snapshot point", func() bool {
 		s, _ := n.Status(testVolume)
 		point = s.SnapshotPoint
@@ -34,7 +37,7 @@ func (r *rig) hydrate(n *rigNode, source Source, size int64) (hydration Hydratio
 	check(r.t, err)
 	_, err = n.Attach(r.t.Context(), Volume{
 		Name: copyVolume, Size: size, Epoch: earlier.Epoch + 1, Attach: source.SnapshotPoint, Lineage: earlier.Lineage,
-		Maintenance: true, Hydrating: true, Members: []Member{{Backend: n.backend.Name, ID: id}},
+		Maintenance: true, Hydrating: true, Members: []lineage.Member{{Backend: n.backend.Name, ID: id}},
 		Settings: Settings{Replicas: []Replica{{Backend: n.backend.Name, Node: n.config.Name}}},
 	})
 	check(r.t, err)

@@ -14,26 +14,26 @@ type sessionFlow struct {
 	sched *iosched.Scheduler
 	flow  *iosched.Flow
 	// asked is the flow's totals when Report was last called.
-	asked iosched.FlowStats
+	asked scheduler.FlowStats
 }
 
 func newSessionFlow(sched *iosched.Scheduler) *sessionFlow {
-	return &sessionFlow{sched: sched, flow: sched.NewFlow(iosched.Contract{})}
+	return &sessionFlow{sched: sched, flow: sched.NewFlow(scheduler.Contract{})}
 }
 
 func (f *sessionFlow) Go(t replica.Task, r *wire.Request) {
-	kind, bytes := iosched.Write, int(r.Length)
+	kind, bytes := scheduler.Write, int(r.Length)
 	switch {
 	case r.Op == wire.OpPermit:
-		kind = iosched.Permit
+		kind = scheduler.Permit
 	case r.Op == wire.OpFlush, r.Op == wire.OpSnapshotPoint, r.Op == wire.OpRemember:
-		kind = iosched.Flush
+		kind = scheduler.Flush
 	case r.Op == wire.OpSeal:
-		kind, bytes = iosched.Prepaid, 0
+		kind, bytes = scheduler.Prepaid, 0
 	case r.Flags&wire.Prepaid != 0:
-		kind = iosched.Prepaid
+		kind = scheduler.Prepaid
 	case !r.Op.Changes():
-		kind = iosched.Read
+		kind = scheduler.Read
 	}
 	if r.Op == wire.OpZero {
 		bytes = 0
@@ -42,8 +42,8 @@ func (f *sessionFlow) Go(t replica.Task, r *wire.Request) {
 }
 
 func (f *sessionFlow) SetShare(s wire.Share) {
-	f.flow.SetContract(iosched.Contract{
-		Floor: iosched.Rates{BytesPerSecond: s.BytesPerSecond, IOPS: s.IOPS}, Firm: !s.Soft, Weight: int(s.Weight), RealTime: s.RealTime,
+	f.flow.SetContract(scheduler.Contract{
+		Floor: scheduler.Rates{BytesPerSecond: s.BytesPerSecond, IOPS: s.IOPS}, Firm: !s.Soft, Weight: int(s.Weight), RealTime: s.RealTime,
 	})
 }
 

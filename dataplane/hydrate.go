@@ -8,8 +8,10 @@ import (
 	"time"
 
 	"github.com/sluice-storage/sluice/dataplane/engine"
+	"github.com/sluice-storage/sluice/dataplane/folder"
 	"github.com/sluice-storage/sluice/dataplane/geometry"
 	"github.com/sluice-storage/sluice/dataplane/hydrate"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 const (
@@ -24,7 +26,7 @@ type Source struct {
 	Volume, SnapshotPoint string
 	// Size and Members are those of the SnapshotPointStatus.
 	Size    int64
-	Members []Member
+	Members []lineage.Member
 	// Replicas say where the members are.
 	Replicas []Replica
 }
@@ -64,7 +66,7 @@ func (n *Node) Hydrate(volume string, source Source, from int64) error {
 		return fmt.Errorf("%s has %d bytes, too few for a copy of %d", volume, a.size(), source.Size)
 	}
 	settings, err := n.readerSettings(Reader{Members: source.Members, Settings: Settings{Replicas: source.Replicas}})
-	if err = errors.Join(err, checkSize(source.Size), checkName(source.Volume)); err != nil {
+	if err = errors.Join(err, checkSize(source.Size), folder.CheckName(source.Volume)); err != nil {
 		return err
 	}
 	a.updating.Lock()

@@ -21,6 +21,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/sluice-storage/sluice/dataplane/buffer"
+	"github.com/sluice-storage/sluice/dataplane/engine"
+	"github.com/sluice-storage/sluice/dataplane/keeper"
 	"github.com/sluice-storage/sluice/dataplane/wire"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
 	"github.com/sluice-storage/sluice/internal/testcerts"
@@ -46,7 +48,7 @@ func TestMain(m *testing.M) {
 	case "keeper":
 		ctx, stop := context.WithCancel(context.Background())
 		go func() { _, _ = io.Copy(io.Discard, os.Stdin); stop() }()
-		err = RunKeeper(ctx, os.Args[1], slog.New(slog.DiscardHandler))
+		err = keeper.Serve(ctx, os.Args[1], slog.New(slog.DiscardHandler))
 	case "node":
 		err = obey(json.NewDecoder(os.Stdin), json.NewEncoder(os.Stdout))
 	default:
@@ -110,7 +112,7 @@ func obey(orders *json.Decoder, answers *json.Encoder) (err error) {
 
 func countWhole(n *Node) (whole int) {
 	for _, s := range n.Attached() {
-		if s.Phase == Serving && !slices.ContainsFunc(s.Replicas, func(r ReplicaStatus) bool { return !r.Connected }) {
+		if s.Phase == engine.Serving && !slices.ContainsFunc(s.Replicas, func(r engine.ReplicaStatus) bool { return !r.Connected }) {
 			whole++
 		}
 	}
@@ -202,7 +204,7 @@ func BenchmarkIdleVolumes(b *testing.B) {
 	for i := range 2 * idleVolumes {
 		v := Volume{Name: fmt.Sprint("volume-", i), Size: idleSize, Epoch: 1, Attach: "first", Settings: settings, Maintenance: i >= idleVolumes}
 		for j, n := range nodes {
-			v.Members = append(v.Members, Member{Backend: settings.Replicas[j].Backend, ID: n.call(order{Ensure: v.Name})})
+			v.Members = append(v.Members, lineage.Member{Backend: settings.Replicas[j].Backend, ID: n.call(order{Ensure: v.Name})})
 		}
 		if device := nodes[i/idleVolumes].call(order{Attach: &v}); device != "" {
 			devices = append(devices, device)

@@ -7,19 +7,22 @@ import (
 	"path/filepath"
 	"testing"
 	"time"
+
+	"github.com/sluice-storage/sluice/dataplane/folder"
+	"github.com/sluice-storage/sluice/dataplane/images"
 )
 
 func TestDescriptionsAreWrittenOnlyWhenTheyChange(t *testing.T) {
 	n := newRig(t, 1).nodes[0]
 	_, err := n.EnsureReplica(n.backend.Name, testVolume, testSize, false)
 	check(t, err)
-	path := filepath.Join(n.backend.Path, "replicas", testVolume, descriptionName)
-	describe := func(text string) (stored []byte, found *Description) {
+	path := filepath.Join(n.backend.Path, "replicas", testVolume, images.DescriptionName)
+	describe := func(text string) (stored []byte, found *images.Description) {
 		t.Helper()
 		check(t, n.Describe(n.backend.Name, testVolume, []byte(text)))
 		stored, err := os.ReadFile(path)
 		check(t, err)
-		image, err := n.Examine(n.backend.Name, ImagePlace{Volume: testVolume})
+		image, err := n.Examine(n.backend.Name, folder.Place{Volume: testVolume})
 		check(t, err)
 		return stored, image.Description
 	}
@@ -44,8 +47,8 @@ func TestDescriptionsAreWrittenOnlyWhenTheyChange(t *testing.T) {
 
 func TestOnlyTheVersionThatWasMeantIsErased(t *testing.T) {
 	n := newRig(t, 1).nodes[0]
-	backend, place, yes := n.backend.Name, ImagePlace{Volume: testVolume}, func() error { return nil }
-	remake := func() Image {
+	backend, place, yes := n.backend.Name, folder.Place{Volume: testVolume}, func() error { return nil }
+	remake := func() images.Image {
 		t.Helper()
 		check(t, n.RemoveReplica(backend, testVolume, false))
 		_, err := n.EnsureReplica(backend, testVolume, testSize, false)
@@ -55,14 +58,14 @@ func TestOnlyTheVersionThatWasMeantIsErased(t *testing.T) {
 		return image
 	}
 	first, second := remake(), remake()
-	if err := n.EraseImage(backend, place, first.Version, yes); !errors.Is(err, ErrImageChanged) {
+	if err := n.EraseImage(backend, place, first.Version, yes); !errors.Is(err, images.ErrChanged) {
 		t.Fatalf("another replica in its place got %v", err)
 	}
 	no := errors.New("no")
 	if err := n.EraseImage(backend, place, second.Version, func() error { return no }); !errors.Is(err, no) {
 		t.Fatalf("a refusal became %v", err)
 	}
-	for _, outside := range []ImagePlace{{Volume: ".."}, {Volume: testVolume, SetAside: ".."}, {Volume: testVolume, SetAside: "../../replicas/db"}} {
+	for _, outside := range []folder.Place{{Volume: ".."}, {Volume: testVolume, SetAside: ".."}, {Volume: testVolume, SetAside: "../../replicas/db"}} {
 		if err := n.EraseImage(backend, outside, second.Version, yes); err == nil {
 			t.Fatalf("%v was taken for a place", outside)
 		}

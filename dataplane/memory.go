@@ -7,8 +7,7 @@ import (
 
 	"github.com/sluice-storage/sluice/dataplane/block"
 	"github.com/sluice-storage/sluice/dataplane/buffer"
-	"github.com/sluice-storage/sluice/dataplane/s3store"
-	"github.com/sluice-storage/sluice/internal/objectstore"
+	"github.com/sluice-storage/sluice/dataplane/folder"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
@@ -19,15 +18,6 @@ func (n *Node) Memory(backend, volume string) (lineage.Replica, error) {
 		return lineage.Replica{}, err
 	}
 	return r.Probe()
-}
-
-// BucketMemory is Memory for a replica in a bucket. It takes one GET.
-func BucketMemory(ctx context.Context, b Bucket, volume string) (lineage.Replica, error) {
-	if err := checkName(volume); err != nil {
-		return lineage.Replica{}, err
-	}
-	info, memory, err := s3store.Describe(ctx, objectstore.NewClient(b.config()), bucketFolder(volume))
-	return memory.Of(info), lostIfGone(err)
 }
 
 // Untold reports whether an open replica here has been attached, but never by an
@@ -59,7 +49,7 @@ func (n *Node) KeepFork(backend, volume, id string) error {
 // Fork says where in a backend's folder the latest fork of a volume is kept. It is empty if there is none.
 func (n *Node) Fork(backend, volume string) (string, error) {
 	b, err := n.backend(backend)
-	if err = errors.Join(err, checkName(volume)); err != nil {
+	if err = errors.Join(err, folder.CheckName(volume)); err != nil {
 		return "", err
 	}
 	return b.folder.Fork(volume)

@@ -4,11 +4,9 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"log/slog"
 	"net"
 	"os"
 	"path/filepath"
-	"regexp"
 	"sync"
 	"syscall"
 	"time"
@@ -129,25 +127,10 @@ func (n *Node) Close() error {
 	return n.keeper.Close()
 }
 
-// RunKeeper holds the node's devices across restarts of its Node, until ctx ends.
-func RunKeeper(ctx context.Context, stateDir string, log *slog.Logger) error {
-	return keeper.Serve(ctx, stateDir, log)
-}
-
 func (n *Node) exportFolder() string { return filepath.Join(n.config.StateDir, "nbd") }
 
 func (n *Node) changed(volume string) {
 	if n.config.Changed != nil {
 		n.config.Changed(volume)
 	}
-}
-
-// A volume's name becomes the name of a folder and of a socket.
-var volumeName = regexp.MustCompile(`^[a-z0-9][a-z0-9.-]{0,249}$`)
-
-func checkName(volume string) error {
-	if !volumeName.MatchString(volume) {
-		return fmt.Errorf("%.300q cannot name a volume: use up to 250 lower-case letters, digits, dots and dashes", volume)
-	}
-	return nil
 }

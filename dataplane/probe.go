@@ -15,6 +15,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/wire"
 	"github.com/sluice-storage/sluice/internal/policy/rating"
 	"github.com/sluice-storage/sluice/internal/policy/scheduler"
+	"github.com/sluice-storage/sluice/internal/policy/shares"
 )
 
 const (
@@ -42,7 +43,7 @@ func (n *Node) Probe(ctx context.Context, backend string) (f rating.Figures, err
 	// Otherwise it has an I/O scheduler of its own, and so is no part of the backend's load.
 	host := &scratchHost{sched: b.sched}
 	if s := b.currentSchedule(); s.BytesPerSecond > 0 || s.IOPS > 0 || b.sched.Stats().Load == (scheduler.Load{}) {
-		host.sched = iosched.New(iosched.Rates{}, iosched.Bounds{Max: 1})
+		host.sched = iosched.New(scheduler.Rates{}, shares.Bounds{Max: 1})
 		defer host.sched.Close()
 	}
 	listener, err := net.Listen("tcp", "127.0.0.1:0")

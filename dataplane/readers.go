@@ -7,6 +7,8 @@ import (
 	"slices"
 
 	"github.com/sluice-storage/sluice/dataplane/engine"
+	"github.com/sluice-storage/sluice/dataplane/folder"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 // AttachReader starts a read-only device, and returns once a member serves it.
@@ -14,7 +16,7 @@ import (
 // earlier write epoch. If it fails nothing is left, and the status is the engine's last.
 func (n *Node) AttachReader(ctx context.Context, r Reader) (Status, error) {
 	settings, err := n.readerSettings(r)
-	if err = errors.Join(err, checkSize(r.Size), checkName(r.Name)); err != nil {
+	if err = errors.Join(err, checkSize(r.Size), folder.CheckName(r.Name)); err != nil {
 		return Status{}, err
 	}
 	if r.SealedEpoch != r.WriteEpoch {
@@ -29,7 +31,7 @@ func (n *Node) AttachReader(ctx context.Context, r Reader) (Status, error) {
 	}
 	defer done()
 	if a := n.attachment(r.Name); a != nil && a.device != nil {
-		return Status{}, ErrDeposed
+		return Status{}, lineage.ErrDeposed
 	}
 	if err := n.replaceForReader(n.reader(r.Name), r); err != nil {
 		return Status{}, err
@@ -60,7 +62,7 @@ func (n *Node) replaceForReader(old *attachment, r Reader) error {
 	switch {
 	case old == nil || old.device == nil:
 	case old.saved.Epoch > r.WriteEpoch:
-		return ErrDeposed
+		return lineage.ErrDeposed
 	case old.saved.Epoch == r.WriteEpoch && !ended(old.engine.Status()):
 		return fmt.Errorf("%s already has a device here at write epoch %d", r.Name, r.WriteEpoch)
 	default:
@@ -97,7 +99,7 @@ func (n *Node) UpdateReader(r Reader) error {
 	case a == nil:
 		return ErrNotAttached
 	case r.WriteEpoch > a.saved.Epoch:
-		a.engine.Depose(fmt.Sprintf("%v, for writing at epoch %d", ErrDeposed, r.WriteEpoch))
+		a.engine.Depose(fmt.Sprintf("%v, for writing at epoch %d", lineage.ErrDeposed, r.WriteEpoch))
 		return nil
 	case r.WriteEpoch < a.saved.Epoch || r.SealedEpoch != r.WriteEpoch:
 		return nil

@@ -9,6 +9,9 @@ import (
 	"testing"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/sluice-storage/sluice/dataplane/engine"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 // fillAndSeal returns what a reader of the volume is given.
@@ -140,7 +143,7 @@ func TestReaderResumesUntoldAndEndsWithALaterWriter(t *testing.T) {
 	if tryRead(device, "read 0 1M") == nil {
 		t.Error("the old reader reads on")
 	}
-	if _, err := r.nodes[1].AttachReader(t.Context(), reader); !errors.Is(err, ErrDeposed) {
+	if _, err := r.nodes[1].AttachReader(t.Context(), reader); !errors.Is(err, lineage.ErrDeposed) {
 		t.Errorf("an attach from an old record: %v", err)
 	}
 	check(t, tryRead(r.attachReader(n, later), "read -P 2 0 1M"))
@@ -176,11 +179,11 @@ func TestReaderTrustsOnlyASealedRecord(t *testing.T) {
 		t.Error("a device in use was replaced")
 	}
 	check(t, errors.Join(n.UpdateReader(unsealed), n.UpdateReader(earlier)))
-	if s, _ := n.ReaderStatus(testVolume); s.Phase != Serving || len(s.Replicas) != 1 {
+	if s, _ := n.ReaderStatus(testVolume); s.Phase != engine.Serving || len(s.Replicas) != 1 {
 		t.Errorf("after old copies of the record: %+v", s)
 	}
 	check(t, n.UpdateReader(later))
-	if s, _ := n.ReaderStatus(testVolume); s.Phase != Deposed {
+	if s, _ := n.ReaderStatus(testVolume); s.Phase != engine.Deposed {
 		t.Errorf("after a later writer: %+v", s)
 	}
 }

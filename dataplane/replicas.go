@@ -7,6 +7,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/sluice-storage/sluice/dataplane/folder"
 	"github.com/sluice-storage/sluice/dataplane/replica"
 	"github.com/sluice-storage/sluice/dataplane/store"
 	"github.com/sluice-storage/sluice/dataplane/wire"
@@ -31,7 +32,7 @@ type storedReplica struct {
 
 func (n *Node) replica(backend, volume string) (*storedReplica, error) {
 	b, err := n.backend(backend)
-	if err = errors.Join(err, checkName(volume)); err != nil {
+	if err = errors.Join(err, folder.CheckName(volume)); err != nil {
 		return nil, err
 	}
 	b.mu.Lock()

@@ -13,7 +13,9 @@ import (
 	"testing"
 	"time"
 
+	"github.com/sluice-storage/sluice/dataplane/keeper"
 	"github.com/sluice-storage/sluice/dataplane/wire"
+	"github.com/sluice-storage/sluice/internal/objectstore"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
 	"github.com/sluice-storage/sluice/internal/testcerts"
 )
@@ -28,13 +30,13 @@ type rig struct {
 	t     *testing.T
 	nodes []*rigNode
 	// bucket, if set, has a replica too, and with diskless the only one.
-	bucket   *Bucket
+	bucket   *objectstore.Config
 	diskless bool
 
 	mu      sync.Mutex
 	epoch   uint64
 	lineage lineage.Lineage
-	members []Member
+	members []lineage.Member
 }
 
 type rigNode struct {
@@ -61,9 +63,9 @@ func newRig(t *testing.T, nodes int) *rig {
 			Log: slog.New(slog.NewTextHandler(t.Output(), nil)).With("node", name),
 		}}
 		ctx, stopKeeper := context.WithCancel(context.Background())
-		var keeper sync.WaitGroup
-		keeper.Go(func() {
-			if err := RunKeeper(ctx, n.config.StateDir, n.config.Log); err != nil {
+		var keeping sync.WaitGroup
+		keeping.Go(func() {
+			if err := keeper.Serve(ctx, n.config.StateDir, n.config.Log); err != nil {
 				t.Error(err)
 			}
 		})
@@ -80,7 +82,7 @@ func newRig(t *testing.T, nodes int) *rig {
 				r.stop(n)
 			}
 			stopKeeper()
-			keeper.Wait()
+			keeping.Wait()
 		})
 		info, err := n.OpenBackend(n.backend)
 		check(t, err)
@@ -122,7 +124,7 @@ func (r *rig) SetMembers(_ context.Context, volume string, p lineage.Proposal) (
 	return next, err
 }
 
-func (r *rig) inSync() []Member {
+func (r *rig) inSync() []lineage.Member {
 	r.mu.Lock()
 	defer r.mu.Unlock()
 	return slices.Clone(r.members)
@@ -133,7 +135,7 @@ func (r *rig) provision() {
 	for _, n := range r.nodes {
 		id, err := n.EnsureReplica(n.backend.Name, testVolume, testSize, false)
 		check(r.t, err)
-		r.members = append(r.members, Member{Backend: n.backend.Name, ID: id})
+		r.members = append(r.members, lineage.Member{Backend: n.backend.Name, ID: id})
 	}
 }
 

@@ -2,39 +2,25 @@ package dataplane
 
 import (
 	"fmt"
-	"time"
 
-	"github.com/sluice-storage/sluice/dataplane/engine"
 	"github.com/sluice-storage/sluice/dataplane/iosched"
 	"github.com/sluice-storage/sluice/internal/policy/scheduler"
+	"github.com/sluice-storage/sluice/internal/policy/shares"
 )
 
 // Schedule is how a backend's time is given out.
 type Schedule struct {
 	// BytesPerSecond and IOPS are the stated rates, to which it is paced. Zero means no pacing.
-	BytesPerSecond, IOPS int64
-	// Measured prices its requests, and paces nothing.
-	Measured scheduler.Costs
+	BytesPerSecond int64 `json:"bytesPerSecond"`
+	IOPS           int64 `json:"iops"`
 	// MinShare and MaxShare bound the real-time class's share, from 0 to 1.
-	MinShare, MaxShare float64
+	MinShare float64 `json:"minShare"`
+	MaxShare float64 `json:"maxShare"`
+	// Measured prices its requests, and paces nothing.
+	Measured scheduler.Costs `json:"measured,omitzero"`
 	// PooledShare, if set, replaces the share that the backend would choose by itself.
-	PooledShare *float64
-}
-
-// Load is what a backend is doing. All its numbers are parts of the backend's time.
-type Load struct {
-	// RealTimeShare is the share in force. The best-effort class has the rest.
-	RealTimeShare float64
-	// RealTime, BestEffort and Background are what each class has used of late.
-	RealTime, BestEffort, Background float64
-	// RealTimeNeed and BestEffortNeed are the estimates from which a pool's share is made.
-	RealTimeNeed, BestEffortNeed float64
-	// Unsqueezed is what is left to work beyond floors: 1 unless it gives way to a contract.
-	Unsqueezed float64
-	// Slow is set while the disk does not keep up with its rates, and Delivers
-	// is then the part of them that it gives.
-	Slow     bool
-	Delivers float64
+	// It changes often and soon goes stale, so it is not saved.
+	PooledShare *float64 `json:"-"`
 }
 
 // SetSchedule changes an open backend's schedule, from now on and after a restart.
@@ -65,26 +51,20 @@ func (n *Node) SetDeviceLoad(backend string, part float64) error {
 }
 
 // Load describes an open backend's load.
-func (n *Node) Load(backend string) (Load, error) {
+func (n *Node) Load(backend string) (iosched.Stats, error) {
 	b, err := n.backend(backend)
 	if err != nil {
-		return Load{}, err
+		return iosched.Stats{}, err
 	}
-	s := b.sched.Stats()
-	return Load{
-		RealTimeShare: s.RealTimeShare,
-		RealTime:      s.Load.RealTime, BestEffort: s.Load.BestEffort, Background: s.Load.Background,
-		RealTimeNeed: s.Estimate.RealTime, BestEffortNeed: s.Estimate.BestEffort,
-		Unsqueezed: s.Unsqueezed, Slow: s.Delivery.Limited, Delivers: s.Delivery.Fraction,
-	}, nil
+	return b.sched.Stats(), nil
 }
 
 func (b *backend) setSchedule(s Schedule) {
 	b.mu.Lock()
 	defer b.mu.Unlock()
 	if s.saved() != b.schedule.saved() {
-		b.sched.SetRates(iosched.Rates{BytesPerSecond: s.BytesPerSecond, IOPS: s.IOPS})
-		b.sched.SetBounds(iosched.Bounds{Min: s.MinShare, Max: s.MaxShare})
+		b.sched.SetRates(scheduler.Rates{BytesPerSecond: s.BytesPerSecond, IOPS: s.IOPS})
+		b.sched.SetBounds(shares.Bounds{Min: s.MinShare, Max: s.MaxShare})
 	}
 	b.sched.SetCosts(s.Measured)
 	if s.PooledShare != nil {
@@ -101,31 +81,7 @@ func (b *backend) currentSchedule() Schedule {
 	return b.schedule
 }
 
-// savedSchedule leaves out the pooled share, which changes often and soon goes stale.
-type savedSchedule struct {
-	BytesPerSecond int64      `json:"bytesPerSecond"`
-	IOPS           int64      `json:"iops"`
-	MinShare       float64    `json:"minShare"`
-	MaxShare       float64    `json:"maxShare"`
-	Measured       savedCosts `json:"measured,omitzero"`
-}
-
-type savedCosts struct {
-	Read  engine.Rates  `json:"read"`
-	Write engine.Rates  `json:"write"`
-	Flush time.Duration `json:"flush"`
-}
-
-func (s Schedule) saved() savedSchedule {
-	return savedSchedule{
-		BytesPerSecond: s.BytesPerSecond, IOPS: s.IOPS, MinShare: s.MinShare, MaxShare: s.MaxShare,
-		Measured: savedCosts{Read: engine.Rates(s.Measured.Read), Write: engine.Rates(s.Measured.Write), Flush: s.Measured.Flush},
-	}
-}
-
-func (s savedSchedule) restore() Schedule {
-	return Schedule{
-		BytesPerSecond: s.BytesPerSecond, IOPS: s.IOPS, MinShare: s.MinShare, MaxShare: s.MaxShare,
-		Measured: scheduler.Costs{Read: scheduler.Rates(s.Measured.Read), Write: scheduler.Rates(s.Measured.Write), Flush: s.Measured.Flush},
-	}
+func (s Schedule) saved() Schedule {
+	s.PooledShare = nil
+	return s
 }

@@ -1,16 +1,5 @@
 package dataplane
 
-// SnapshotPointStatus is the outcome of the last call of TakeSnapshotPoint for an attach, in this process.
-type SnapshotPointStatus struct {
-	Name string
-	Done bool
-	// Size is the volume's at the snapshot point, and Members are the replicas that keep it.
-	Size    int64
-	Members []Member
-	// Reason says why others do not.
-	Reason string
-}
-
 // TakeSnapshotPoint starts having a volume's members on disks keep it as it is now, until
 // DropSnapshotPoint. The name is never used again. It has up to 100 lower-case letters,
 // digits, dots and dashes. A snapshot point counts only if the epoch is still held after it.

@@ -8,9 +8,9 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/sluice-storage/sluice/dataplane/iosched"
 	"github.com/sluice-storage/sluice/dataplane/replica"
 	"github.com/sluice-storage/sluice/dataplane/wire"
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
 
 // VolumeUse is what a volume's reads and writes have taken of one backend, from
@@ -98,7 +98,7 @@ func (u *use) total() VolumeUse {
 	return total
 }
 
-func (v *VolumeUse) add(s iosched.FlowStats) {
+func (v *VolumeUse) add(s scheduler.FlowStats) {
 	v.Time += s.Served
 	v.Bytes += s.Bytes
 	v.Requests += s.Ops

@@ -15,6 +15,8 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/folder"
 	"github.com/sluice-storage/sluice/dataplane/frontend"
 	"github.com/sluice-storage/sluice/dataplane/geometry"
+	"github.com/sluice-storage/sluice/internal/durable"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 // sealTimeout bounds the part of a detach that only spares the next attach some work.
@@ -72,7 +74,7 @@ func (n *Node) awaitService(ctx context.Context, a *attachment) (Status, error) 
 	case err != nil:
 		err = fmt.Errorf("%s: %w", s.Reason, err)
 	case s.Phase == engine.Deposed:
-		err = ErrDeposed
+		err = lineage.ErrDeposed
 	case s.Phase == engine.Failed:
 		err = errors.New(s.Reason)
 	default:
@@ -89,7 +91,7 @@ func (v Volume) check() error {
 	case v.Maintenance && v.WriteEpoch >= v.Epoch:
 		return fmt.Errorf("maintenance at epoch %d cannot follow a writer of epoch %d", v.Epoch, v.WriteEpoch)
 	}
-	return errors.Join(checkSize(v.Size), checkName(v.Name))
+	return errors.Join(checkSize(v.Size), folder.CheckName(v.Name))
 }
 
 func checkSize(size int64) error {
@@ -136,7 +138,7 @@ func (n *Node) resume(volume string) {
 	a := n.newAttachment(volume)
 	var err error
 	if a.device, err = frontend.Resume(context.Background(), a.frontendConfig(), n.keeper.Files(volume)); err == nil {
-		a.saved, err = folder.DecodeJSON[savedAttach](a.device.State(), attachStamp)
+		a.saved, err = durable.DecodeJSON[savedAttach](a.device.State(), attachStamp)
 	}
 	if err != nil {
 		if !errors.Is(err, frontend.ErrDestroyed) {
@@ -248,7 +250,7 @@ func (n *Node) Update(volume string, epoch uint64, s Settings) error {
 	case a == nil:
 		return ErrNotAttached
 	case epoch > a.saved.Epoch:
-		a.engine.Depose(ErrDeposed.Error())
+		a.engine.Depose(lineage.ErrDeposed.Error())
 	case epoch == a.saved.Epoch:
 		return a.update(s)
 	}
@@ -273,7 +275,7 @@ func (a *attachment) update(s Settings) error {
 // Depose ends an engine whose epoch the record has given to another attach.
 func (n *Node) Depose(volume string) {
 	if a := n.attachment(volume); a != nil {
-		a.engine.Depose(ErrDeposed.Error())
+		a.engine.Depose(lineage.ErrDeposed.Error())
 	}
 }
 

@@ -8,7 +8,8 @@ import (
 	"testing"
 
 	"github.com/sluice-storage/sluice/dataplane/engine"
-	"github.com/sluice-storage/sluice/dataplane/folder"
+	"github.com/sluice-storage/sluice/internal/durable"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 func (n *rigNode) file(name string) string {
@@ -77,7 +78,7 @@ func TestTakeoverFencesTheOldDevice(t *testing.T) {
 		t.Error("the deposed device completed a durable write")
 	}
 	r.io(current, "read -P 1 0 64k")
-	if s, _ := r.nodes[0].Status(testVolume); s.Phase != Deposed {
+	if s, _ := r.nodes[0].Status(testVolume); s.Phase != engine.Deposed {
 		t.Errorf("the old attach is %s", s.Phase)
 	}
 	check(t, r.nodes[0].Detach(t.Context(), testVolume))
@@ -120,21 +121,21 @@ func TestMissingImageNeverComesBackEmpty(t *testing.T) {
 	check(t, os.RemoveAll(n.file("")))
 	_, err := n.EnsureReplica(n.backend.Name, testVolume, testSize, false)
 	check(t, err)
-	if s, err := n.Attach(t.Context(), r.nextAttach()); err == nil || s.Phase != Failed || len(n.Attached()) > 0 {
+	if s, err := n.Attach(t.Context(), r.nextAttach()); err == nil || s.Phase != engine.Failed || len(n.Attached()) > 0 {
 		t.Errorf("got %v, %+v", err, s)
 	}
 }
 
 // An agent resumes the devices of the release before it.
 func TestVersion1AttachIsRead(t *testing.T) {
-	got, err := folder.DecodeJSON[savedAttach]([]byte(`{"format":"sluice-attach","version":1,"size":1048576,"epoch":3,
+	got, err := durable.DecodeJSON[savedAttach]([]byte(`{"format":"sluice-attach","version":1,"size":1048576,"epoch":3,
 		"settings":{"replicas":[{"backend":"a","address":"h:1","local":true,"share":{"iops":5}}],"iops":9,"floor":{"iops":5}},
 		"view":{"revision":2,"members":[{"backend":"a","id":"x"}],"unsettled":true,"proposed":[{"backend":"b","id":"y"}],
 			"reconciled":true,"ended":"Deposed","reason":"why"}}`), attachStamp)
 	check(t, err)
 	v, s := got.View, got.Settings
 	if got.Size != 1<<20 || got.Epoch != 3 || s.IOPS != 9 || s.Floor.IOPS != 5 || !s.Replicas[0].Local || s.Replicas[0].Share.IOPS != 5 ||
-		v.Revision != 2 || v.Members[0] != (engine.Member{Backend: "a", ID: "x"}) || v.Proposed[0].ID != "y" ||
+		v.Revision != 2 || v.Members[0] != (lineage.Member{Backend: "a", ID: "x"}) || v.Proposed[0].ID != "y" ||
 		!v.Unsettled || !v.Reconciled || v.Ended != engine.Deposed {
 		t.Errorf("got %+v", got)
 	}

@@ -19,9 +19,11 @@ import (
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/csi"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/engine"
 	"github.com/sluice-storage/sluice/internal/forward"
 	"github.com/sluice-storage/sluice/internal/keylock"
 	"github.com/sluice-storage/sluice/internal/liveness"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 const (
@@ -199,7 +201,7 @@ func (a *Attacher) Initialize(ctx context.Context, name string, epoch uint64, fo
 	}
 	switch status, attached := a.Engines.Status(name); {
 	case !attached || status.Epoch != epoch:
-		return "", dataplane.ErrDeposed
+		return "", lineage.ErrDeposed
 	case !status.Known.Used:
 		if err := format(p.Spec.FSType); err != nil {
 			return "", err
@@ -280,9 +282,9 @@ func (a *Attacher) Seal(ctx context.Context, name string) error {
 func (a *Attacher) start(ctx context.Context, v *volume, p *api.VolumePlacement) error {
 	a.learn(v, p)
 	v.scrub, v.cut, v.fillSaved = scrubState{}, cutState{}, a.Now()
-	v.holder.told = dataplane.Status{Epoch: uint64(p.Status.Epoch), Phase: dataplane.Serving}
+	v.holder.told = dataplane.Status{Epoch: uint64(p.Status.Epoch), Status: engine.Status{Phase: engine.Serving}}
 	for _, member := range p.Status.InSync {
-		v.holder.told.Replicas = append(v.holder.told.Replicas, dataplane.ReplicaStatus{Backend: member.Backend, InSync: true})
+		v.holder.told.Replicas = append(v.holder.told.Replicas, engine.ReplicaStatus{Backend: member.Backend, InSync: true})
 	}
 	attachCtx, cancel := context.WithTimeout(ctx, engineTimeout)
 	defer cancel()
@@ -304,7 +306,7 @@ func (a *Attacher) start(ctx context.Context, v *volume, p *api.VolumePlacement)
 		a.Log.Info("attached", "volume", p.Name, "epoch", p.Status.Epoch, "purpose", p.Status.Holder.Purpose, "device", status.Device)
 		return nil
 	}
-	if status.Phase == dataplane.Failed {
+	if status.Phase == engine.Failed {
 		a.announce(v.name, &v.holder, status)
 		err = errors.Join(err, a.report(ctx, v, p, status))
 	}
@@ -365,5 +367,5 @@ func (a *Attacher) learn(v *volume, p *api.VolumePlacement) {
 }
 
 func ended(status dataplane.Status) bool {
-	return status.Phase == dataplane.Deposed || status.Phase == dataplane.Failed
+	return status.Phase == engine.Deposed || status.Phase == engine.Failed
 }

@@ -9,13 +9,15 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/engine"
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
 
-func floorOf(contract api.Contract) dataplane.Rates {
-	return dataplane.Rates{BytesPerSecond: contract.Bandwidth.Floor(), IOPS: contract.IOPS.Reserved}
+func floorOf(contract api.Contract) scheduler.Rates {
+	return scheduler.Rates{BytesPerSecond: contract.Bandwidth.Floor(), IOPS: contract.IOPS.Reserved}
 }
 
-func hasFloor(contract api.Contract) bool { return floorOf(contract) != dataplane.Rates{} }
+func hasFloor(contract api.Contract) bool { return floorOf(contract) != scheduler.Rates{} }
 
 // setContractMet tells a busy volume from an idle one only in the metrics, and
 // keeps the figure with which a breach began. Either would cause steady writes.
@@ -58,29 +60,29 @@ func missOf(contract api.Contract, status dataplane.Status) (miss *api.Miss, cau
 	return nil, ""
 }
 
-func causeOf(kind dataplane.Cause, backend string) (reason, cause string) {
+func causeOf(kind engine.Cause, backend string) (reason, cause string) {
 	switch kind {
-	case dataplane.CauseBackendSlow:
+	case engine.BackendSlow:
 		return api.ReasonBackendSlow, fmt.Sprintf("Backend %s is slower than its rates. Check its disk, and any bandwidth and iops that it states.", backend)
-	case dataplane.CauseReplicaAway:
+	case engine.ReplicaAway:
 		return api.ReasonReplicaAway, fmt.Sprintf("I/O waited for the replica on backend %s, which could not be reached. Check its node.", backend)
 	}
 	return api.ReasonBackendBusy, fmt.Sprintf("Requests wait at backend %s, or on the way to it. "+
 		"Check its status and its network; a Soft floor gets only what Firm ones leave.", backend)
 }
 
-func shortfall(floor dataplane.FloorStatus) string {
+func shortfall(floor engine.FloorStatus) string {
 	_, cause := causeOf(floor.Cause, floor.Backend)
 	return fmt.Sprintf("The volume got %.0f%% of its floor over ten seconds. %s", 100*floor.Attainment, cause)
 }
 
-func lateness(latency dataplane.LatencyStatus) string {
+func lateness(latency engine.LatencyStatus) string {
 	return fmt.Sprintf("Only %.4g%% of the volume's reads, writes or flushes were in time over ten seconds. %s", 100*latency.Attainment, latenessCause(latency))
 }
 
-func latenessCause(latency dataplane.LatencyStatus) string {
+func latenessCause(latency engine.LatencyStatus) string {
 	cause := fmt.Sprintf("Backend %s, or the way to it, held up the most, although other work gave way. Check its load and its network, or relax the target.", latency.Backend)
-	if latency.Cause != dataplane.CauseBackendBusy {
+	if latency.Cause != engine.BackendBusy {
 		_, cause = causeOf(latency.Cause, latency.Backend)
 	}
 	if !latency.Feasible {

@@ -12,6 +12,8 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/engine"
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
 
 func TestSettingsCarryTheContractInForce(t *testing.T) {
@@ -27,10 +29,10 @@ func TestSettingsCarryTheContractInForce(t *testing.T) {
 			Cost: api.Prices{Read: 3}, Latency: []api.Latency{median}}},
 	}}, nil)
 	want := dataplane.Settings{
-		BytesPerSecond: 8000, IOPS: 80, Floor: dataplane.Rates{BytesPerSecond: 1000, IOPS: 10}, Weight: 200, Soft: true,
-		Replicas: []dataplane.Replica{{Backend: "b", Node: "n", Address: "a", Floor: dataplane.Rates{BytesPerSecond: 600, IOPS: 6},
-			ReadCost: 3, Latency: []dataplane.LatencyStep{{Fraction: 0.5, Within: time.Second}}}},
-		Latency: dataplane.LatencyTarget{Fraction: 0.5, Within: time.Second, ReadShare: new(0.75)},
+		BytesPerSecond: 8000, IOPS: 80, Floor: scheduler.Rates{BytesPerSecond: 1000, IOPS: 10}, Weight: 200, Soft: true,
+		Replicas: []dataplane.Replica{{Backend: "b", Node: "n", Address: "a", Floor: scheduler.Rates{BytesPerSecond: 600, IOPS: 6},
+			ReadCost: 3, Latency: []engine.Step{{Fraction: 0.5, Within: time.Second}}}},
+		Latency: engine.Target{Step: engine.Step{Fraction: 0.5, Within: time.Second}, ReadShare: new(0.75)},
 	}
 	if !reflect.DeepEqual(got, want) {
 		t.Errorf("got %+v, want %+v", got, want)
@@ -39,36 +41,36 @@ func TestSettingsCarryTheContractInForce(t *testing.T) {
 
 func TestContractMetChangesOnlyWithTheCause(t *testing.T) {
 	p := &api.VolumePlacement{}
-	var latency dataplane.LatencyStatus
-	expect := func(floor dataplane.FloorStatus, want string) {
+	var latency engine.LatencyStatus
+	expect := func(floor engine.FloorStatus, want string) {
 		t.Helper()
-		setContractMet(p, dataplane.Status{Phase: dataplane.Serving, Floor: floor, Latency: latency})
+		setContractMet(p, dataplane.Status{Status: engine.Status{Phase: engine.Serving, Floor: floor, Latency: latency}})
 		c := meta.FindStatusCondition(p.Status.Conditions, api.ConditionContractMet)
 		if got := string(c.Status) + " " + c.Reason + " " + c.Message; !strings.HasPrefix(got, want) {
 			t.Errorf("got %q, want %q", got, want)
 		}
 	}
-	breach := func(attainment float64, cause dataplane.Cause, backend string) dataplane.FloorStatus {
-		return dataplane.FloorStatus{Breached: true, Attainment: attainment, Cause: cause, Backend: backend}
+	breach := func(attainment float64, cause engine.Cause, backend string) engine.FloorStatus {
+		return engine.FloorStatus{Breached: true, Attainment: attainment, Cause: cause, Backend: backend}
 	}
-	expect(dataplane.FloorStatus{}, "True NoFloor")
+	expect(engine.FloorStatus{}, "True NoFloor")
 	p.Spec.Contract.IOPS.Reserved = 100
-	expect(dataplane.FloorStatus{}, "True Met")
-	expect(breach(0.4, dataplane.CauseBackendSlow, "a"), "False BackendSlow The volume got 40% of its floor over ten seconds. Backend a ")
-	expect(breach(0.3, dataplane.CauseBackendSlow, "a"), "False BackendSlow The volume got 40%")
-	expect(breach(0.3, dataplane.CauseBackendSlow, "b"), "False BackendSlow The volume got 30% of its floor over ten seconds. Backend b ")
-	expect(breach(0.3, dataplane.CauseBackendBusy, "b"), "False BackendBusy")
-	expect(breach(0, dataplane.CauseReplicaAway, "b"), "False ReplicaAway")
-	expect(dataplane.FloorStatus{Attainment: 1}, "True Met")
+	expect(engine.FloorStatus{}, "True Met")
+	expect(breach(0.4, engine.BackendSlow, "a"), "False BackendSlow The volume got 40% of its floor over ten seconds. Backend a ")
+	expect(breach(0.3, engine.BackendSlow, "a"), "False BackendSlow The volume got 40%")
+	expect(breach(0.3, engine.BackendSlow, "b"), "False BackendSlow The volume got 30% of its floor over ten seconds. Backend b ")
+	expect(breach(0.3, engine.BackendBusy, "b"), "False BackendBusy")
+	expect(breach(0, engine.ReplicaAway, "b"), "False ReplicaAway")
+	expect(engine.FloorStatus{Attainment: 1}, "True Met")
 
 	p.Spec.Contract = api.Contract{Latency: &api.Latency{Percentile: 99}}
-	expect(dataplane.FloorStatus{}, "True Met")
-	latency = dataplane.LatencyStatus{Missed: true, Attainment: 0.805}
-	expect(dataplane.FloorStatus{}, "False LatencyMissed Only 80.5% of the volume's reads, writes or flushes were in time over ten seconds. No read plan")
+	expect(engine.FloorStatus{}, "True Met")
+	latency = engine.LatencyStatus{Missed: true, Attainment: 0.805}
+	expect(engine.FloorStatus{}, "False LatencyMissed Only 80.5% of the volume's reads, writes or flushes were in time over ten seconds. No read plan")
 	latency.Attainment = 0.7
-	expect(dataplane.FloorStatus{}, "False LatencyMissed Only 80.5%")
+	expect(engine.FloorStatus{}, "False LatencyMissed Only 80.5%")
 	latency.Missed = false
-	expect(dataplane.FloorStatus{}, "True Met")
+	expect(engine.FloorStatus{}, "True Met")
 }
 
 func TestAReaderHasItsFloorOnTheGrantedBackendAlone(t *testing.T) {
@@ -99,14 +101,14 @@ func TestAReaderHasItsFloorOnTheGrantedBackendAlone(t *testing.T) {
 
 func TestAReadersMissChangesOnlyWithTheCause(t *testing.T) {
 	var request api.Request
-	report := func(floor dataplane.FloorStatus) *api.Miss {
-		setMissed(&request, api.Contract{IOPS: api.IOPS{Reserved: 10}}, dataplane.Status{Floor: floor})
+	report := func(floor engine.FloorStatus) *api.Miss {
+		setMissed(&request, api.Contract{IOPS: api.IOPS{Reserved: 10}}, dataplane.Status{Status: engine.Status{Floor: floor}})
 		return request.Missed
 	}
-	first := report(dataplane.FloorStatus{Breached: true, Attainment: 0.4, Cause: dataplane.CauseBackendSlow, Backend: "a"})
-	same := report(dataplane.FloorStatus{Breached: true, Attainment: 0.3, Cause: dataplane.CauseBackendSlow, Backend: "a"})
-	other := report(dataplane.FloorStatus{Breached: true, Attainment: 0.3, Cause: dataplane.CauseReplicaAway, Backend: "a"})
-	if met := report(dataplane.FloorStatus{}); first.Reason != api.ReasonBackendSlow || *same != *first || other.Reason != api.ReasonReplicaAway || met != nil {
+	first := report(engine.FloorStatus{Breached: true, Attainment: 0.4, Cause: engine.BackendSlow, Backend: "a"})
+	same := report(engine.FloorStatus{Breached: true, Attainment: 0.3, Cause: engine.BackendSlow, Backend: "a"})
+	other := report(engine.FloorStatus{Breached: true, Attainment: 0.3, Cause: engine.ReplicaAway, Backend: "a"})
+	if met := report(engine.FloorStatus{}); first.Reason != api.ReasonBackendSlow || *same != *first || other.Reason != api.ReasonReplicaAway || met != nil {
 		t.Errorf("got %v, %v, %v and %v", first, same, other, met)
 	}
 }

@@ -8,6 +8,7 @@ import (
 	"github.com/sluice-storage/sluice/agent/record"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 // saveFillEvery bounds the work that an interrupted copy does twice.
@@ -41,7 +42,7 @@ func sourceOf(p *api.VolumePlacement) dataplane.Source {
 	cut := p.Spec.Source.Cut
 	source := dataplane.Source{Volume: p.Spec.Source.Volume, SnapshotPoint: record.CutName(cut.UID, cut.ID), Size: cut.Size}
 	for _, m := range cut.Members {
-		source.Members = append(source.Members, dataplane.Member(m))
+		source.Members = append(source.Members, lineage.Member(m))
 	}
 	for _, r := range p.Spec.Source.Replicas {
 		source.Replicas = append(source.Replicas, dataplane.Replica{Backend: r.Backend, Node: r.Node, Address: r.Address})

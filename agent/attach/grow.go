@@ -6,6 +6,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 // Grow implements csi.Attacher. A reader's device keeps the size that it was made with.
@@ -23,7 +24,7 @@ func (a *Attacher) Grow(ctx context.Context, name string) (size int64, err error
 	}
 	// A later holder may have begun with a smaller size than the replicas would be given here.
 	if uint64(p.Status.Epoch) != status.Epoch {
-		return 0, dataplane.ErrDeposed
+		return 0, lineage.ErrDeposed
 	}
 	return p.Spec.Size.Value(), a.followSize(ctx, p, status)
 }

@@ -9,6 +9,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/engine"
 )
 
 // I/O that hangs or fails keeps no contract, even one with no floor. The controller
@@ -19,10 +20,10 @@ import (
 func (a *Attacher) judgeHolder(p *api.VolumePlacement, status dataplane.Status, stall stallState) {
 	was := meta.FindStatusCondition(p.Status.Conditions, api.ConditionContractMet)
 	missed := metav1.Condition{Type: api.ConditionContractMet, Status: metav1.ConditionFalse}
-	waiting := status.Phase == dataplane.Waiting
+	waiting := status.Phase == engine.Waiting
 	switch {
 	case status.Maintenance, slices.Contains(p.Status.SilentNodes, a.Record.Node):
-	case status.Phase == dataplane.Failed:
+	case status.Phase == engine.Failed:
 		missed.Reason, missed.Message = api.ReasonDataLost, "The device fails all I/O: "+status.Reason
 		meta.SetStatusCondition(&p.Status.Conditions, missed)
 	case waiting && stall.told && (was == nil || was.Reason != api.ReasonIOWaiting):
@@ -35,7 +36,7 @@ func (a *Attacher) judgeHolder(p *api.VolumePlacement, status dataplane.Status, 
 
 // judgeReader is judgeHolder for one of many readers.
 func (a *Attacher) judgeReader(request *api.Request, contract api.Contract, status dataplane.Status, stall stallState) {
-	switch waiting := status.Phase == dataplane.Waiting; {
+	switch waiting := status.Phase == engine.Waiting; {
 	case waiting && stall.told && (request.Missed == nil || request.Missed.Reason != api.ReasonIOWaiting):
 		request.Missed = &api.Miss{Reason: api.ReasonIOWaiting, Message: a.heldUp(status)}
 	case !waiting || request.Missed == nil:

@@ -15,6 +15,7 @@ import (
 	"github.com/sluice-storage/sluice/agent/record"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/engine"
 )
 
 // report writes what an engine knows to the placement, if the cached one lacks it.
@@ -44,9 +45,9 @@ func setDataIntact(p *api.VolumePlacement, status dataplane.Status, scrubbedClea
 	case was != nil && was.Reason == api.ReasonBlocksLost && !scrubbedClean:
 		// A new engine knows nothing of lost blocks until it comes to them.
 		return
-	case status.Phase == dataplane.Failed:
+	case status.Phase == engine.Failed:
 		condition.Reason, condition.Message = api.ReasonDataLost, "The device fails all I/O: "+status.Reason
-	case status.Phase == dataplane.Serving:
+	case status.Phase == engine.Serving:
 		condition.Status, condition.Reason, condition.Message = metav1.ConditionTrue, api.ReasonIntact, "No acknowledged data is known to be lost."
 	default:
 		return
@@ -90,18 +91,18 @@ func (a *Attacher) announce(volume string, s *story, now dataplane.Status) {
 	s.told = now
 	if was.Epoch != now.Epoch {
 		// The engine was resumed, and the last process has told of its past.
-		was = dataplane.Status{Phase: dataplane.Serving, Replicas: now.Replicas}
+		was = dataplane.Status{Status: engine.Status{Phase: engine.Serving, Replicas: now.Replicas}}
 	}
 	warn := func(reason, format string, args ...any) { a.Events.Warn(volume, reason, fmt.Sprintf(format, args...)) }
 
 	switch {
 	case now.Phase == was.Phase:
-	case now.Phase == dataplane.Failed:
+	case now.Phase == engine.Failed:
 		warn("DeviceFailed", "The engine on node %s fails all I/O: %s.", a.Record.Node, now.Reason)
 	case now.Maintenance:
-	case now.Phase == dataplane.Deposed && now.ReadOnly:
+	case now.Phase == engine.Deposed && now.ReadOnly:
 		warn("Deposed", "A writer has taken the volume from the readers on node %s, whose device fails all I/O.", a.Record.Node)
-	case now.Phase == dataplane.Deposed:
+	case now.Phase == engine.Deposed:
 		warn("Deposed", "The volume has been attached elsewhere, so its device on node %s fails all I/O.", a.Record.Node)
 	}
 	if repaired := now.RepairedBlocks - was.RepairedBlocks; repaired > 0 {
@@ -111,7 +112,7 @@ func (a *Attacher) announce(volume string, s *story, now dataplane.Status) {
 		warn(api.ReasonBlocksLost, "%s", blocksLost(now.LostBlocks))
 	}
 	for _, replica := range now.Replicas {
-		told := func(r dataplane.ReplicaStatus) bool { return r.Backend == replica.Backend && r.BadReads > 0 }
+		told := func(r engine.ReplicaStatus) bool { return r.Backend == replica.Backend && r.BadReads > 0 }
 		if replica.BadReads > 0 && !slices.ContainsFunc(was.Replicas, told) {
 			warn("DamageFound", "A reader on node %s has met a damaged block on backend %s. The next scrub repairs it. Check the disk.", a.Record.Node, replica.Backend)
 		}
@@ -139,8 +140,8 @@ type stallState struct {
 func (a *Attacher) announceStall(volume string, s *story, status dataplane.Status) time.Duration {
 	waited := a.Now().Sub(s.stall.since)
 	switch {
-	case status.Phase != dataplane.Waiting || status.Maintenance:
-		if s.stall.told && status.Phase == dataplane.Serving {
+	case status.Phase != engine.Waiting || status.Maintenance:
+		if s.stall.told && status.Phase == engine.Serving {
 			a.Events.Note(volume, "IOResumed", fmt.Sprintf("I/O on node %s goes on, after %v.", a.Record.Node, waited.Round(time.Second)))
 		}
 		s.stall = stallState{}
@@ -156,7 +157,7 @@ func (a *Attacher) announceStall(volume string, s *story, status dataplane.Statu
 
 func (a *Attacher) announceMembers(volume string, was, now dataplane.Status) {
 	for _, replica := range now.Replicas {
-		member := slices.ContainsFunc(was.Replicas, func(r dataplane.ReplicaStatus) bool { return r.Backend == replica.Backend && r.InSync })
+		member := slices.ContainsFunc(was.Replicas, func(r engine.ReplicaStatus) bool { return r.Backend == replica.Backend && r.InSync })
 		switch {
 		case member && !replica.InSync:
 			a.Events.Warn(volume, "ReplicaOutOfSync", fmt.Sprintf("The replica on backend %s has left the in-sync set: %s.",

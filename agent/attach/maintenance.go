@@ -8,6 +8,7 @@ import (
 	"github.com/sluice-storage/sluice/agent/record"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/engine"
 	"github.com/sluice-storage/sluice/internal/liveness"
 )
 
@@ -158,7 +159,7 @@ func (a *Attacher) startMaintenance(ctx context.Context, v *volume, seen *api.Vo
 }
 
 func (a *Attacher) endMaintenanceIfDone(ctx context.Context, v *volume, p *api.VolumePlacement, status dataplane.Status, copying bool) (time.Duration, error) {
-	serving := status.Phase == dataplane.Serving
+	serving := status.Phase == engine.Serving
 	needed := status.Repairing || repairNeed(p, a.presence(ctx)) == needNow
 	_, cutAsked := record.OpenCut(p)
 	switch {

@@ -7,6 +7,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/engine"
 )
 
 // The claim's labels are empty until a restarted agent has heard from the API server.
@@ -60,28 +61,28 @@ var (
 			func(u api.Usage) float64 { return u.OutOfContractSeconds }},
 	}
 
-	floorMetrics = []metric[dataplane.FloorStatus]{
+	floorMetrics = []metric[engine.FloorStatus]{
 		{describe("volume_floor_attainment_ratio", "The part of the floor owed in the last ten seconds that was delivered."), prometheus.GaugeValue,
-			func(f dataplane.FloorStatus) float64 { return f.Attainment }},
+			func(f engine.FloorStatus) float64 { return f.Attainment }},
 		{describe("volume_floor_owed_seconds_total", "Seconds of its floor that the volume has asked for."), prometheus.CounterValue,
-			func(f dataplane.FloorStatus) float64 { return f.Owed.Seconds() }},
+			func(f engine.FloorStatus) float64 { return f.Owed.Seconds() }},
 		{describe("volume_floor_short_seconds_total", "Seconds of its floor that the volume asked for and did not get."), prometheus.CounterValue,
-			func(f dataplane.FloorStatus) float64 { return f.Short.Seconds() }},
+			func(f engine.FloorStatus) float64 { return f.Short.Seconds() }},
 	}
 
-	replicaMetrics = []metric[dataplane.ReplicaStatus]{
+	replicaMetrics = []metric[engine.ReplicaStatus]{
 		{describe("replica_in_sync", "1 if the replica is in the in-sync set.", "backend"), prometheus.GaugeValue,
-			func(r dataplane.ReplicaStatus) float64 { return one(r.InSync) }},
+			func(r engine.ReplicaStatus) float64 { return one(r.InSync) }},
 		{describe("replica_connected", "1 if the engine can use the replica.", "backend"), prometheus.GaugeValue,
-			func(r dataplane.ReplicaStatus) float64 { return one(r.Connected) }},
+			func(r engine.ReplicaStatus) float64 { return one(r.Connected) }},
 		{describe("replica_reads_total", "Billable reads sent to the replica.", "backend"), prometheus.CounterValue,
-			func(r dataplane.ReplicaStatus) float64 { return float64(r.Reads) }},
+			func(r engine.ReplicaStatus) float64 { return float64(r.Reads) }},
 		{describe("replica_writes_total", "Billable writes sent to the replica.", "backend"), prometheus.CounterValue,
-			func(r dataplane.ReplicaStatus) float64 { return float64(r.Writes) }},
+			func(r engine.ReplicaStatus) float64 { return float64(r.Writes) }},
 		{describe("replica_unchecked_bytes", "Bytes left to compare before the replica is in sync.", "backend"), prometheus.GaugeValue,
-			func(r dataplane.ReplicaStatus) float64 { return float64(r.BytesToCheck) }},
+			func(r engine.ReplicaStatus) float64 { return float64(r.BytesToCheck) }},
 		{describe("replica_copied_bytes_total", "Bytes that repair has sent to the replica.", "backend"), prometheus.CounterValue,
-			func(r dataplane.ReplicaStatus) float64 { return float64(r.CopiedBytes) }},
+			func(r engine.ReplicaStatus) float64 { return float64(r.CopiedBytes) }},
 	}
 )
 
@@ -122,7 +123,7 @@ func (a *Attacher) Collect(out chan<- prometheus.Metric) {
 			labels := append([]string{status.Volume, claim.Namespace, claim.Name}, more...)
 			out <- prometheus.MustNewConstMetric(desc, kind, value, labels...)
 		}
-		for _, phase := range []dataplane.Phase{dataplane.Waiting, dataplane.Serving, dataplane.Deposed, dataplane.Failed} {
+		for _, phase := range []engine.Phase{engine.Waiting, engine.Serving, engine.Deposed, engine.Failed} {
 			send(phaseDesc, prometheus.GaugeValue, one(status.Phase == phase), string(phase))
 		}
 		for _, m := range volumeMetrics {

@@ -5,7 +5,7 @@ import (
 
 	"github.com/prometheus/client_golang/prometheus"
 
-	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/engine"
 	"github.com/sluice-storage/sluice/internal/policy/latency"
 )
 
@@ -18,21 +18,21 @@ var (
 
 	latencyMetrics = []latencyMetric{
 		{describe("volume_read_latency_seconds", "The time of a read, for each 128 KiB of it."), requestBuckets,
-			func(l *dataplane.Latencies) *latency.Histogram { return &l.Read }},
+			func(l *engine.Latencies) *latency.Histogram { return &l.Read }},
 		{describe("volume_write_latency_seconds", "The time of a write, for each 128 KiB of it."), requestBuckets,
-			func(l *dataplane.Latencies) *latency.Histogram { return &l.Write }},
+			func(l *engine.Latencies) *latency.Histogram { return &l.Write }},
 		{describe("volume_flush_latency_seconds", "The time of a flush."), flushBuckets,
-			func(l *dataplane.Latencies) *latency.Histogram { return &l.Flush }},
+			func(l *engine.Latencies) *latency.Histogram { return &l.Flush }},
 	}
 )
 
 type latencyMetric struct {
 	desc      *prometheus.Desc
 	buckets   []int
-	histogram func(*dataplane.Latencies) *latency.Histogram
+	histogram func(*engine.Latencies) *latency.Histogram
 }
 
-func (m latencyMetric) of(latencies *dataplane.Latencies, labels ...string) prometheus.Metric {
+func (m latencyMetric) of(latencies *engine.Latencies, labels ...string) prometheus.Metric {
 	h, within := m.histogram(latencies), map[float64]uint64{}
 	var count uint64
 	for bucket, n := range h.Counts {

@@ -12,6 +12,7 @@ import (
 	"github.com/sluice-storage/sluice/agent/record"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/engine"
 	"github.com/sluice-storage/sluice/internal/forward"
 )
 
@@ -80,16 +81,16 @@ func (a *Attacher) keepReading(ctx context.Context, v *volume, p *api.VolumePlac
 // all lost their images. The reader has been given those of cached.
 func (a *Attacher) failIfLost(ctx context.Context, cached *api.VolumePlacement) error {
 	status, _ := a.Engines.ReaderStatus(cached.Name)
-	if status.Phase != dataplane.Waiting || status.Epoch != uint64(cached.Status.WriteEpoch) || !record.Sealed(cached) ||
+	if status.Phase != engine.Waiting || status.Epoch != uint64(cached.Status.WriteEpoch) || !record.Sealed(cached) ||
 		len(status.Replicas) != len(cached.Status.InSync) ||
-		slices.ContainsFunc(status.Replicas, func(r dataplane.ReplicaStatus) bool { return !r.Missing }) {
+		slices.ContainsFunc(status.Replicas, func(r engine.ReplicaStatus) bool { return !r.Missing }) {
 		return nil
 	}
 	const reason = "no replica in the in-sync set has the data any more"
 	lost := false
 	_, err := a.Record.Update(ctx, cached.Name, func(p *api.VolumePlacement) error {
 		if lost = p.Status.WriteEpoch == cached.Status.WriteEpoch && slices.Equal(p.Status.InSync, cached.Status.InSync); lost {
-			setDataIntact(p, dataplane.Status{Phase: dataplane.Failed, Reason: reason}, false)
+			setDataIntact(p, dataplane.Status{Status: engine.Status{Phase: engine.Failed, Reason: reason}}, false)
 		}
 		return nil
 	})

@@ -86,7 +86,7 @@ func (a *Attacher) keepForward(ctx context.Context, cached *api.VolumePlacement,
 	}
 	p, err := a.Record.Update(ctx, cached.Name, func(p *api.VolumePlacement) error { return a.inform(p, status) })
 	switch {
-	case errors.Is(err, dataplane.ErrDeposed):
+	case errors.Is(err, lineage.ErrDeposed):
 		a.Engines.Depose(cached.Name)
 	case !errors.Is(err, record.ErrGone):
 		return p, err
@@ -102,7 +102,7 @@ func (a *Attacher) inform(p *api.VolumePlacement, status dataplane.Status) error
 		forward.To(p, *status.Later)
 	case ended(status), recorded.Epoch > known.Epoch:
 	case recorded.Rivals(known.Epoch, known.Attach), lineage.Compare(recorded.Lineage, known.Lineage) == lineage.Forked:
-		return dataplane.ErrDeposed
+		return lineage.ErrDeposed
 	default:
 		if forward.To(p, lineage.Replica{State: known}); p.Status.Holder == nil {
 			p.Status.Holder = &api.Holder{Node: a.Record.Node, Purpose: api.PurposeWorkload, Since: metav1.NewTime(a.Now())}

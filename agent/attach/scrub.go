@@ -8,6 +8,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/engine"
 )
 
 // saveScrubEvery bounds the work that an interrupted scrub does twice.
@@ -51,7 +52,7 @@ func (a *Attacher) keepScrubbing(ctx context.Context, v *volume, p *api.VolumePl
 		return wait, nil
 	}
 	resting := v.scrub.stalled && a.Now().Sub(v.scrub.saved) < quietPoll
-	if resting || status.Phase != dataplane.Serving || status.Repairing || !a.scrubs.take(v.name) {
+	if resting || status.Phase != engine.Serving || status.Repairing || !a.scrubs.take(v.name) {
 		return workPoll, nil
 	}
 	err := a.startScrub(ctx, v)

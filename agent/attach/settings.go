@@ -9,7 +9,9 @@ import (
 	"github.com/sluice-storage/sluice/agent/record"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/engine"
 	"github.com/sluice-storage/sluice/internal/bucketkeys"
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
 
 // checkKeys keeps an engine from dropping a member in a bucket only because this
@@ -41,7 +43,7 @@ func keepGrantedFloor(settings *dataplane.Settings, p *api.VolumePlacement, node
 	}
 	for i := range settings.Replicas {
 		replica := &settings.Replicas[i]
-		replica.Floor = dataplane.Rates{}
+		replica.Floor = scheduler.Rates{}
 		if granted && replica.Backend == grant.Backend {
 			replica.Floor = settings.Floor
 		}
@@ -65,7 +67,7 @@ func settingsOf(p *api.VolumePlacement, keys *corev1.Secret) dataplane.Settings 
 		Used:           p.Status.Contents == api.ContentsInUse,
 	}
 	if target := contract.Latency; target != nil {
-		settings.Latency = dataplane.LatencyTarget{Fraction: target.Percentile / 100, Within: target.Within.Duration}
+		settings.Latency = engine.Target{Step: engine.Step{Fraction: target.Percentile / 100, Within: target.Within.Duration}}
 		if reads := contract.ReadPercent; reads != nil {
 			settings.Latency.ReadShare = new(float64(*reads) / 100)
 		}
@@ -73,17 +75,17 @@ func settingsOf(p *api.VolumePlacement, keys *corev1.Secret) dataplane.Settings 
 	for _, r := range p.Spec.Replicas {
 		replica := dataplane.Replica{
 			Backend: r.Backend, Node: r.Node, Address: r.Address, Retiring: r.Retiring,
-			Floor: dataplane.Rates(r.Floor), ReadCost: r.Cost.Read,
+			Floor: scheduler.Rates(r.Floor), ReadCost: r.Cost.Read,
 		}
 		if filling {
-			replica.Floor = dataplane.Rates{}
+			replica.Floor = scheduler.Rates{}
 		}
 		for _, step := range r.Latency {
-			replica.Latency = append(replica.Latency, dataplane.LatencyStep{Fraction: step.Percentile / 100, Within: step.Within.Duration})
+			replica.Latency = append(replica.Latency, engine.Step{Fraction: step.Percentile / 100, Within: step.Within.Duration})
 		}
 		if r.S3 != nil {
 			replica.Bucket = new(bucketkeys.Bucket(r.S3.Bucket, bucketkeys.Credentials(keys, r.Backend)))
-			replica.Rates = dataplane.Rates(r.S3.Rates)
+			replica.Rates = scheduler.Rates(r.S3.Rates)
 		}
 		settings.Replicas = append(settings.Replicas, replica)
 	}

@@ -8,6 +8,8 @@ import (
 	"github.com/sluice-storage/sluice/agent/record"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/engine"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 const (
@@ -64,7 +66,7 @@ func (a *Attacher) Reconcile(ctx context.Context, name string) (time.Duration, e
 		return 0, err
 	}
 	again, err := a.keepAttached(ctx, v, p, status)
-	if errors.Is(err, dataplane.ErrDeposed) {
+	if errors.Is(err, lineage.ErrDeposed) {
 		return busyPoll, nil
 	}
 	return soonest(again, poll), err
@@ -102,7 +104,7 @@ func (a *Attacher) keepAttached(ctx context.Context, v *volume, p *api.VolumePla
 			return 0, err
 		}
 	}
-	if uint64(p.Status.Epoch) > status.Epoch || status.Phase == dataplane.Deposed {
+	if uint64(p.Status.Epoch) > status.Epoch || status.Phase == engine.Deposed {
 		return a.stopUnlessStaged(ctx, v)
 	}
 	if !ended(status) {
@@ -133,7 +135,7 @@ func (a *Attacher) keepAttached(ctx context.Context, v *volume, p *api.VolumePla
 	case status.Maintenance:
 		again, err := a.endMaintenanceIfDone(ctx, v, p, status, filling || v.cut.attempt != nil)
 		return soonest(again, cutAgain), err
-	case status.Phase == dataplane.Failed:
+	case status.Phase == engine.Failed:
 		return a.stopUnlessStaged(ctx, v)
 	}
 	return soonest(scrubAgain, cutAgain), nil

@@ -19,6 +19,7 @@ import (
 	"github.com/sluice-storage/sluice/agent/patience"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/folder"
 )
 
 const (
@@ -141,11 +142,11 @@ func swapStatus(ctx context.Context, c client.Client, cached, changed *api.Stora
 func (r *Reconciler) explain(b *api.StorageBackend, err error) (reason, message string) {
 	reason, remedy := api.ReasonPathError, "Check the disk."
 	switch {
-	case errors.Is(err, dataplane.ErrPathMissing):
+	case errors.Is(err, folder.ErrMissing):
 		reason, remedy = api.ReasonPathMissing, "Make the folder, or mount its disk."
-	case errors.Is(err, dataplane.ErrPathReadOnly):
+	case errors.Is(err, folder.ErrReadOnly):
 		reason, remedy = api.ReasonPathReadOnly, "Mount its disk for writing."
-	case errors.Is(err, dataplane.ErrPathInUse):
+	case errors.Is(err, folder.ErrInUse):
 		reason, remedy = api.ReasonPathInUse, "Delete this backend, and make one with a folder of its own."
 	}
 	if known, ok := errors.AsType[absence](err); ok {

@@ -7,6 +7,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/folder"
 )
 
 // absence is a folder that is not the backend's, with its own way out.
@@ -19,7 +20,7 @@ func (a absence) Error() string { return a.cause }
 func (a absence) Unwrap() error { return a.kind }
 
 func absent(err error) bool {
-	return errors.Is(err, dataplane.ErrPathMissing) || errors.Is(err, dataplane.ErrPathInUse)
+	return errors.Is(err, folder.ErrMissing) || errors.Is(err, folder.ErrInUse)
 }
 
 func (r *Reconciler) host() host { return host(r.HostRoot) }
@@ -79,11 +80,11 @@ func (r *Reconciler) forgetIfRemade(b *api.StorageBackend, spec dataplane.Backen
 // openOrClaim claims no mount point whose disk the node itself expects.
 func (r *Reconciler) openOrClaim(b *api.StorageBackend, spec dataplane.Backend) (dataplane.BackendInfo, error) {
 	if spec.ID == "" && r.served(b.Name) == "" {
-		found, errFolder := dataplane.SurveyFolder(spec.Path)
+		found, errFolder := folder.Survey(spec.Path)
 		holder, errMount := r.host().mountOf(b.Spec.Disk.Path)
 		if errFolder == nil && errMount == nil && found.ID == "" {
 			if point := r.host().awaitedMount(b.Spec.Disk.Path, holder); point != "" {
-				return dataplane.BackendInfo{}, absence{dataplane.ErrPathMissing,
+				return dataplane.BackendInfo{}, absence{folder.ErrMissing,
 					"/etc/fstab has a disk for " + point + ", which is not mounted", "Mount it, or take it out of /etc/fstab."}
 			}
 		}
@@ -93,8 +94,8 @@ func (r *Reconciler) openOrClaim(b *api.StorageBackend, spec dataplane.Backend) 
 
 // changeDisk goes on with a folder that is not the one on record, where it is safe to. Otherwise it says why not.
 func (r *Reconciler) changeDisk(b *api.StorageBackend, spec dataplane.Backend, refusal error) (info dataplane.BackendInfo, err error) {
-	found, err := dataplane.SurveyFolder(spec.Path)
-	if errors.Is(err, dataplane.ErrPathMissing) {
+	found, err := folder.Survey(spec.Path)
+	if errors.Is(err, folder.ErrMissing) {
 		return info, refusal
 	} else if err != nil {
 		return info, err
@@ -112,7 +113,7 @@ func (r *Reconciler) changeDisk(b *api.StorageBackend, spec dataplane.Backend, r
 		returned := found.ID == b.Status.FormerID || served != "" && served != found.ID || e.covered()
 		lacking := slices.IndexFunc(b.Status.Reservations, func(held api.Reservation) bool { return !slices.Contains(found.Volumes, held.Volume) })
 		if returned && lacking >= 0 {
-			return info, absence{dataplane.ErrPathInUse,
+			return info, absence{folder.ErrInUse,
 				"an earlier disk of this backend is back, and lacks replicas that were made since, such as that of " + b.Status.Reservations[lacking].Volume,
 				"Put back the disk that it has displaced or hidden, or to go on with this one, delete the backend and make it again."}
 		}
@@ -128,7 +129,7 @@ func (r *Reconciler) changeDisk(b *api.StorageBackend, spec dataplane.Backend, r
 		doubt = "it holds files, and no backend.json to say whose they are"
 	}
 	if doubt != "" {
-		return info, absence{dataplane.ErrPathMissing, fmt.Sprintf("%v: %s", dataplane.ErrPathMissing, doubt),
+		return info, absence{folder.ErrMissing, fmt.Sprintf("%v: %s", folder.ErrMissing, doubt),
 			"Mount the disk that was there, or if that is gone for good, delete the backend and make it again."}
 	}
 	if err := r.Store.CloseBackend(b.Name); err != nil {

@@ -29,8 +29,8 @@ func (p *Pacer) Collect(out chan<- prometheus.Metric) {
 			continue
 		}
 		delivered := 1.0
-		if load.Slow {
-			delivered = load.Delivers
+		if load.Delivery.Limited {
+			delivered = load.Delivery.Fraction
 		}
 		out <- prometheus.MustNewConstMetric(deliveredDesc, prometheus.GaugeValue, delivered, b.Name)
 		out <- prometheus.MustNewConstMetric(limitDesc, prometheus.GaugeValue, load.Unsqueezed, b.Name)

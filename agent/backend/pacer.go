@@ -12,6 +12,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/iosched"
 	"github.com/sluice-storage/sluice/internal/admission"
 )
 
@@ -29,7 +30,7 @@ const (
 // Gates is the part of the data plane that gives out the backends' time.
 type Gates interface {
 	SetSchedule(backend string, s dataplane.Schedule) error
-	Load(backend string) (dataplane.Load, error)
+	Load(backend string) (iosched.Stats, error)
 	Use(backend string) ([]dataplane.VolumeUse, error)
 	Backends() []dataplane.Backend
 }
@@ -123,14 +124,14 @@ func percent(part float64) int32 { return int32(math.Round(100 * part)) }
 
 func apart(a, b int32) int32 { return max(a-b, b-a) }
 
-func percentsOf(load dataplane.Load) (classes *api.BackendLoad, delivered *int32) {
-	if load.Slow {
-		delivered = new(min(percent(load.Delivers), 100))
+func percentsOf(load iosched.Stats) (classes *api.BackendLoad, delivered *int32) {
+	if load.Delivery.Limited {
+		delivered = new(min(percent(load.Delivery.Fraction), 100))
 	}
 	return &api.BackendLoad{
 		RealTimeShare: percent(load.RealTimeShare),
 		RealTime:      percent(load.RealTime), BestEffort: percent(load.BestEffort), Background: percent(load.Background),
-		RealTimeNeed: percent(load.RealTimeNeed), BestEffortNeed: percent(load.BestEffortNeed),
+		RealTimeNeed: percent(load.Estimate.RealTime), BestEffortNeed: percent(load.Estimate.BestEffort),
 	}, delivered
 }
 

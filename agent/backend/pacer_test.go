@@ -9,6 +9,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/iosched"
 	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
 
@@ -27,7 +28,11 @@ func TestOnlyStatedRatesPace(t *testing.T) {
 }
 
 func TestWhichLoadsAreReported(t *testing.T) {
-	type load = dataplane.Load
+	type load = iosched.Stats
+	busy := func(realTime, bestEffort float64) load {
+		return load{Load: scheduler.Load{RealTime: realTime, BestEffort: bestEffort}}
+	}
+	slow := func(part float64) load { return load{Delivery: scheduler.Delivery{Limited: true, Fraction: part}} }
 	status := func(l load) (s api.StorageBackendStatus) {
 		s.Load, s.DeliveredPercent = percentsOf(l)
 		return s
@@ -38,17 +43,17 @@ func TestWhichLoadsAreReported(t *testing.T) {
 		want     bool
 	}{
 		"idle":                 {load{}, load{}, time.Hour, false},
-		"steady":               {load{BestEffort: 0.5}, load{BestEffort: 0.53}, time.Hour, false},
-		"a change":             {load{BestEffort: 0.5}, load{BestEffort: 0.4}, reportEvery, true},
-		"too soon":             {load{BestEffort: 0.5}, load{BestEffort: 0.1}, sampleEvery, false},
-		"a sharp change":       {load{BestEffort: 0.5}, load{RealTime: 0.2, BestEffort: 0.6}, reportSoon, true},
-		"a slight one, soon":   {load{BestEffort: 0.5}, load{BestEffort: 0.6}, reportSoon, false},
-		"gone idle":            {load{RealTime: 0.02}, load{}, reportEvery, true},
+		"steady":               {busy(0, 0.5), busy(0, 0.53), time.Hour, false},
+		"a change":             {busy(0, 0.5), busy(0, 0.4), reportEvery, true},
+		"too soon":             {busy(0, 0.5), busy(0, 0.1), sampleEvery, false},
+		"a sharp change":       {busy(0, 0.5), busy(0.2, 0.6), reportSoon, true},
+		"a slight one, soon":   {busy(0, 0.5), busy(0, 0.6), reportSoon, false},
+		"gone idle":            {busy(0.02, 0), load{}, reportEvery, true},
 		"a new share":          {load{RealTimeShare: 0.5}, load{RealTimeShare: 0.51}, reportEvery, true},
-		"found slow":           {load{}, load{Slow: true, Delivers: 0.4}, 0, true},
-		"steadily slow":        {load{Slow: true, Delivers: 0.4}, load{Slow: true, Delivers: 0.42}, time.Hour, false},
-		"slower":               {load{Slow: true, Delivers: 0.4}, load{Slow: true, Delivers: 0.2}, reportEvery, true},
-		"no longer found slow": {load{Slow: true, Delivers: 0.4}, load{Delivers: 0.4}, 0, true},
+		"found slow":           {load{}, slow(0.4), 0, true},
+		"steadily slow":        {slow(0.4), slow(0.42), time.Hour, false},
+		"slower":               {slow(0.4), slow(0.2), reportEvery, true},
+		"no longer found slow": {slow(0.4), load{Delivery: scheduler.Delivery{Fraction: 0.4}}, 0, true},
 	} {
 		if got := worthReporting(status(test.was), status(test.now), nil, test.since); got != test.want {
 			t.Errorf("%s: got %t", name, got)

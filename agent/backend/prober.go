@@ -14,6 +14,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/iosched"
 	"github.com/sluice-storage/sluice/internal/admission"
 	"github.com/sluice-storage/sluice/internal/policy/rating"
 	"github.com/sluice-storage/sluice/internal/workloop"
@@ -32,7 +33,7 @@ var errGaveWay = errors.New("a volume has I/O to do")
 type Probes interface {
 	Probe(ctx context.Context, backend string) (rating.Figures, error)
 	Requests(backend string) int64
-	Load(backend string) (dataplane.Load, error)
+	Load(backend string) (iosched.Stats, error)
 	Use(backend string) ([]dataplane.VolumeUse, error)
 	SetDeviceLoad(backend string, part float64) error
 }
@@ -189,8 +190,8 @@ func (p *Prober) watch(ctx context.Context, id string) (time.Duration, error) {
 	for _, name := range uncapped {
 		// One that has closed says nothing, and leaves soon.
 		load, _ := p.plane.Load(name)
-		if load.Slow {
-			seen.delivers = min(seen.delivers, load.Delivers)
+		if load.Delivery.Limited {
+			seen.delivers = min(seen.delivers, load.Delivery.Fraction)
 		}
 		use, _ := p.plane.Use(name)
 		for _, u := range use {

@@ -17,6 +17,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/iosched"
 	"github.com/sluice-storage/sluice/internal/policy/rating"
 	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
@@ -84,12 +85,12 @@ func (m *machine) Requests(string) int64                   { return m.total.Load
 func (*machine) Use(string) ([]dataplane.VolumeUse, error) { return nil, nil }
 func (*machine) SetDeviceLoad(string, float64) error       { return nil }
 
-func (m *machine) Load(backend string) (dataplane.Load, error) {
+func (m *machine) Load(backend string) (iosched.Stats, error) {
 	rated := m.members[backend].device.published
 	if m.slowTo == 0 || 2*m.slowTo > rated.Write.IOPS {
-		return dataplane.Load{}, nil
+		return iosched.Stats{}, nil
 	}
-	return dataplane.Load{Slow: true, Delivers: float64(m.slowTo) / float64(rated.Write.IOPS)}, nil
+	return iosched.Stats{Delivery: scheduler.Delivery{Limited: true, Fraction: float64(m.slowTo) / float64(rated.Write.IOPS)}}, nil
 }
 
 // run returns the number of probes in some time, and of the changes to the first backend's status.

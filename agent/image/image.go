@@ -12,7 +12,7 @@ import (
 	"github.com/sluice-storage/sluice/agent/patience"
 	"github.com/sluice-storage/sluice/agent/record"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/store"
 	"github.com/sluice-storage/sluice/internal/liveness"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
@@ -112,7 +112,7 @@ func (r *Reconciler) keep(ctx context.Context, p *api.VolumePlacement, backend s
 	if errors.Is(fault, patience.ErrNoAnswer) {
 		return 0, fault
 	} else if fault != nil {
-		return checkFaulty, r.report(ctx, p, api.Image{Backend: backend, Fault: fault.Error(), Missing: errors.Is(fault, dataplane.ErrReplicaMissing)})
+		return checkFaulty, r.report(ctx, p, api.Image{Backend: backend, Fault: fault.Error(), Missing: errors.Is(fault, store.ErrMissing)})
 	}
 	fork, err := patience.Do(&r.opening, backend, diskWait, func() (string, error) { return r.Store.Fork(backend, p.Name) })
 	if err != nil {

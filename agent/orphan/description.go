@@ -4,7 +4,7 @@ import (
 	"encoding/json"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/images"
 )
 
 // Describe returns what is to be kept beside p's replicas, for when they are orphaned. It is nil
@@ -34,7 +34,7 @@ func Describe(p *api.VolumePlacement) json.RawMessage {
 }
 
 // Decode returns nil if there is no description, or none that can be read.
-func Decode(stored *dataplane.Description) *api.Description {
+func Decode(stored *images.Description) *api.Description {
 	var d api.Description
 	if stored == nil || json.Unmarshal(stored.Volume, &d) != nil || d.Volume == "" {
 		return nil

@@ -12,13 +12,14 @@ import (
 	"k8s.io/apimachinery/pkg/util/validation"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/folder"
+	"github.com/sluice-storage/sluice/dataplane/images"
 	"github.com/sluice-storage/sluice/internal/forward"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 // Name is that of the OrphanedImage for a place. It starts with the volume's.
-func (s Site) Name(place dataplane.ImagePlace) string {
+func (s Site) Name(place folder.Place) string {
 	sum := sha256.Sum256(fmt.Appendf(nil, "%s/%s/%s", s.Node, s.Backend, place.Path()))
 	name := fmt.Sprintf("%s-%x", place.Volume, sum[:4])
 	if len(validation.IsDNS1123Subdomain(name)) > 0 {
@@ -28,11 +29,11 @@ func (s Site) Name(place dataplane.ImagePlace) string {
 }
 
 // PlaceOf is where an object says that its image is.
-func PlaceOf(o *api.OrphanedImage) dataplane.ImagePlace {
-	return dataplane.ImagePlace{Volume: o.Status.Volume, SetAside: o.Status.SetAside}
+func PlaceOf(o *api.OrphanedImage) folder.Place {
+	return folder.Place{Volume: o.Status.Volume, SetAside: o.Status.SetAside}
 }
 
-func (s Site) statusOf(place dataplane.ImagePlace, image dataplane.Image) api.OrphanedImageStatus {
+func (s Site) statusOf(place folder.Place, image images.Image) api.OrphanedImageStatus {
 	m := image.Memory
 	status := api.OrphanedImageStatus{
 		Volume: place.Volume, Backend: s.Backend, Node: s.Node, BackendPath: s.Path, Bucket: s.Bucket,

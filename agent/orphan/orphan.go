@@ -17,7 +17,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/folder"
+	"github.com/sluice-storage/sluice/dataplane/images"
 	"github.com/sluice-storage/sluice/internal/forward"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
@@ -27,10 +28,10 @@ var ErrUnfinished = errors.New("the image is still being removed")
 
 // Store reaches one backend's images.
 type Store interface {
-	// Examine returns dataplane.ErrNoImage for a place that is empty.
-	Examine(ctx context.Context, place dataplane.ImagePlace) (dataplane.Image, error)
+	// Examine returns images.ErrNotFound for a place that is empty.
+	Examine(ctx context.Context, place folder.Place) (images.Image, error)
 	// Dispose carries out a request, if allowed agrees at the last moment.
-	Dispose(ctx context.Context, place dataplane.ImagePlace, request api.ImageRequest, allowed func() error) error
+	Dispose(ctx context.Context, place folder.Place, request api.ImageRequest, allowed func() error) error
 }
 
 // Site is a backend, which the cluster may not have.
@@ -49,25 +50,25 @@ type Site struct {
 }
 
 // lists reports whether p, which may be nil, has a replica in a place.
-func (s Site) lists(p *api.VolumePlacement, place dataplane.ImagePlace) bool {
+func (s Site) lists(p *api.VolumePlacement, place folder.Place) bool {
 	return p != nil && place.SetAside == "" &&
 		slices.ContainsFunc(p.Spec.Replicas, func(r api.ReplicaLocation) bool { return r.Backend == s.Backend && r.Node == s.Node })
 }
 
 // Accounts reports whether p, which may be nil, accounts for the image in a place.
-func (s Site) Accounts(p *api.VolumePlacement, place dataplane.ImagePlace) bool {
+func (s Site) Accounts(p *api.VolumePlacement, place folder.Place) bool {
 	return s.lists(p, place) && !p.RecordMissing()
 }
 
 // Tend makes the OrphanedImage of a place agree with what is there, and answers its request.
 // After an error it is to be called again.
-func (s Site) Tend(ctx context.Context, place dataplane.ImagePlace) error {
+func (s Site) Tend(ctx context.Context, place folder.Place) error {
 	o := &api.OrphanedImage{ObjectMeta: metav1.ObjectMeta{Name: s.Name(place)}}
 	if err := s.Live.Get(ctx, client.ObjectKeyFromObject(o), o); client.IgnoreNotFound(err) != nil {
 		return err
 	}
 	image, err := s.Store.Examine(ctx, place)
-	if errors.Is(err, dataplane.ErrNoImage) {
+	if errors.Is(err, images.ErrNotFound) {
 		return s.withdraw(ctx, o)
 	} else if err != nil {
 		return err
@@ -109,7 +110,7 @@ func (s Site) withdraw(ctx context.Context, o *api.OrphanedImage) error {
 
 // inform returns the volume's placement, or nil, once that knows all that an image which
 // it does not list does. After a restore of etcd such an image may have the newest data.
-func (s Site) inform(ctx context.Context, place dataplane.ImagePlace, memory lineage.Replica) (p *api.VolumePlacement, err error) {
+func (s Site) inform(ctx context.Context, place folder.Place, memory lineage.Replica) (p *api.VolumePlacement, err error) {
 	err = retry.RetryOnConflict(retry.DefaultRetry, func() error {
 		before := &api.VolumePlacement{}
 		if err := s.Live.Get(ctx, client.ObjectKey{Name: place.Volume}, before); apierrors.IsNotFound(err) && !apierrors.IsUnexpectedServerError(err) {
@@ -128,7 +129,7 @@ func (s Site) inform(ctx context.Context, place dataplane.ImagePlace, memory lin
 }
 
 // allow goes by the placement as it is now.
-func (s Site) allow(ctx context.Context, place dataplane.ImagePlace, memory lineage.Replica, request api.ImageRequest) error {
+func (s Site) allow(ctx context.Context, place folder.Place, memory lineage.Replica, request api.ImageRequest) error {
 	if time.Now().After(request.Until.Time) {
 		return errors.New("the request has lapsed; make it again, and if that recurs check the clocks")
 	}

@@ -9,7 +9,7 @@ import (
 	"github.com/sluice-storage/sluice/agent/orphan"
 	"github.com/sluice-storage/sluice/agent/patience"
 	"github.com/sluice-storage/sluice/agent/record"
-	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/folder"
 )
 
 // describe keeps the descriptions beside a volume's replicas here current.
@@ -27,7 +27,7 @@ func (s *Service) describe(_ context.Context, volume string) (again time.Duratio
 			return struct{}{}, s.Plane.Describe(replica.Backend, volume, description)
 		})
 		// The backend's and the image's own reports tell of these.
-		if errors.Is(failure, patience.ErrNoAnswer) || errors.Is(failure, dataplane.ErrPathMissing) || errors.Is(failure, fs.ErrNotExist) {
+		if errors.Is(failure, patience.ErrNoAnswer) || errors.Is(failure, folder.ErrMissing) || errors.Is(failure, fs.ErrNotExist) {
 			again = scanEvery
 		} else {
 			err = errors.Join(err, failure)

@@ -26,6 +26,7 @@ import (
 	"github.com/sluice-storage/sluice/agent/patience"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/folder"
 	"github.com/sluice-storage/sluice/internal/watch"
 	"github.com/sluice-storage/sluice/internal/workloop"
 )
@@ -132,7 +133,7 @@ func (s *Service) scan(ctx context.Context, volume string) (again time.Duration,
 		return 100 * time.Millisecond, nil
 	}
 	complete := s.reported.Synced()
-	wanted := func(place dataplane.ImagePlace) bool { return volume == everything || place.Volume == volume }
+	wanted := func(place folder.Place) bool { return volume == everything || place.Volume == volume }
 	reported := slices.DeleteFunc(s.reported.All(), func(o *api.OrphanedImage) bool { return !wanted(orphan.PlaceOf(o)) })
 	open := s.Plane.Backends()
 	var scanned []string
@@ -142,7 +143,7 @@ func (s *Service) scan(ctx context.Context, volume string) (again time.Duration,
 			// What was reported stands, since a disk that is away has lost nothing.
 			continue
 		}
-		places = slices.DeleteFunc(places, func(place dataplane.ImagePlace) bool { return !wanted(place) })
+		places = slices.DeleteFunc(places, func(place folder.Place) bool { return !wanted(place) })
 		failure := s.tend(ctx, b, places, reported)
 		if err = errors.Join(err, failure); failure == nil {
 			scanned = append(scanned, b.Name)
@@ -167,9 +168,9 @@ func (s *Service) scan(ctx context.Context, volume string) (again time.Duration,
 }
 
 // tend passes over the images that the cache accounts for, unless they are still reported.
-func (s *Service) tend(ctx context.Context, b dataplane.Backend, places []dataplane.ImagePlace, reported []*api.OrphanedImage) (err error) {
+func (s *Service) tend(ctx context.Context, b dataplane.Backend, places []folder.Place, reported []*api.OrphanedImage) (err error) {
 	site := orphan.Site{Backend: b.Name, Node: s.Node, Path: s.onHost(b.Path), Store: disk{s, b.Name}, Live: s.Client, Writer: s.Client}
-	due := map[dataplane.ImagePlace]bool{}
+	due := map[folder.Place]bool{}
 	for _, place := range places {
 		due[place] = !site.Accounts(s.Placements.Get(place.Volume), place)
 	}
@@ -227,7 +228,7 @@ func (s *Service) defaultAwaited(open []dataplane.Backend) bool {
 		if err != nil || slices.ContainsFunc(open, func(b dataplane.Backend) bool { return b.Path == path }) {
 			return false, err
 		}
-		replicas, err := os.ReadDir(filepath.Join(path, dataplane.ImagePlace{}.Path()))
+		replicas, err := os.ReadDir(filepath.Join(path, folder.Place{}.Path()))
 		return len(replicas) > 0, err
 	})
 	return awaited

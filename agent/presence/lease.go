@@ -17,7 +17,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/internal/durable"
 	"github.com/sluice-storage/sluice/internal/liveness"
 )
 
@@ -57,7 +57,7 @@ type Lease struct {
 func NewLease(config LeaseConfig) *Lease {
 	l := &Lease{config: config, unsaved: make(chan struct{}, 1), restored: make(chan struct{}, 1), renewing: semaphore.NewWeighted(1)}
 	var err error
-	if l.seen, _, err = dataplane.ReadJSON[witness](config.File, witnessStamp); err != nil {
+	if l.seen, _, err = durable.ReadJSON[witness](config.File, witnessStamp); err != nil {
 		config.Log.Warn("cannot tell whether etcd was restored while the agent was away", "error", err)
 	}
 	l.seen.Stamp = witnessStamp
@@ -106,7 +106,7 @@ func (l *Lease) keepSaving(ctx context.Context) {
 			return
 		case <-l.unsaved:
 		}
-		err := dataplane.WriteJSON(l.config.File, l.witness())
+		err := durable.WriteJSON(l.config.File, l.witness())
 		if err != nil && !failing {
 			l.config.Log.Warn("cannot keep the number of the agent's renewals", "error", err)
 		}

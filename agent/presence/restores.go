@@ -15,7 +15,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/internal/durable"
 )
 
 // A stale replica that answers alone cannot tell a restored record from a member's
@@ -28,13 +28,13 @@ const renewalsAnnotation = "storage.sluice.dev/renewals"
 
 // witness is what an agent has last seen of the API server. It is stored as JSON.
 type witness struct {
-	dataplane.Stamp
+	durable.Stamp
 	Lease    types.UID `json:"lease"`
 	Renewals uint64    `json:"renewals"`
 	Restores int32     `json:"restores"`
 }
 
-var witnessStamp = dataplane.Stamp{Format: "sluice-lease", Version: 1}
+var witnessStamp = durable.Stamp{Format: "sluice-lease", Version: 1}
 
 func renewalsOf(lease *coordinationv1.Lease) uint64 {
 	n, _ := strconv.ParseUint(lease.Annotations[renewalsAnnotation], 10, 64) // Without one it is zero.

@@ -17,7 +17,6 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/internal/forward"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
@@ -82,7 +81,7 @@ func (r Record) Update(ctx context.Context, volume string, change func(*api.Volu
 	}
 }
 
-// UpdateAt is Update for the holder of an epoch. It returns dataplane.ErrDeposed
+// UpdateAt is Update for the holder of an epoch. It returns lineage.ErrDeposed
 // if the epoch has been passed, or the placement is gone.
 func (r Record) UpdateAt(ctx context.Context, volume string, epoch uint64, change func(*api.VolumePlacement) error) (*api.VolumePlacement, error) {
 	p, err := r.Update(ctx, volume, func(p *api.VolumePlacement) error {
@@ -92,7 +91,7 @@ func (r Record) UpdateAt(ctx context.Context, volume string, epoch uint64, chang
 		return change(p)
 	})
 	if errors.Is(err, ErrGone) {
-		return nil, dataplane.ErrDeposed
+		return nil, lineage.ErrDeposed
 	}
 	return p, err
 }

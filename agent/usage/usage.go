@@ -17,6 +17,7 @@ import (
 	"github.com/sluice-storage/sluice/agent/record"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/engine"
 	"github.com/sluice-storage/sluice/internal/keylock"
 )
 
@@ -63,19 +64,19 @@ type account struct {
 // counters are one engine's, as they were last seen.
 type counters struct {
 	id            uint64
-	replicas      map[string]dataplane.ReplicaStatus
+	replicas      map[string]engine.ReplicaStatus
 	userRequests  int64
 	outOfContract time.Duration
 }
 
 func (c *account) countersOf(id uint64) *counters {
-	engine := &counters{id: id, replicas: map[string]dataplane.ReplicaStatus{}}
+	counted := &counters{id: id, replicas: map[string]engine.ReplicaStatus{}}
 	if i := slices.IndexFunc(c.engines, func(e *counters) bool { return e.id == id }); i >= 0 {
-		engine = c.engines[i]
+		counted = c.engines[i]
 		c.engines = slices.Delete(c.engines, i, i+1)
 	}
-	c.engines = append(c.engines[max(0, len(c.engines)+1-remembered):], engine)
-	return engine
+	c.engines = append(c.engines[max(0, len(c.engines)+1-remembered):], counted)
+	return counted
 }
 
 // New returns Accounts with none open.
@@ -110,27 +111,27 @@ func (a *Accounts) Count(status dataplane.Status) {
 	if c == nil {
 		return
 	}
-	engine := c.countersOf(status.ID)
+	counted := c.countersOf(status.ID)
 	// If a replica comes back, its counters start again.
-	maps.DeleteFunc(engine.replicas, func(backend string, _ dataplane.ReplicaStatus) bool {
+	maps.DeleteFunc(counted.replicas, func(backend string, _ engine.ReplicaStatus) bool {
 		return !slices.Contains(c.placed, backend) &&
-			!slices.ContainsFunc(status.Replicas, func(r dataplane.ReplicaStatus) bool { return r.Backend == backend })
+			!slices.ContainsFunc(status.Replicas, func(r engine.ReplicaStatus) bool { return r.Backend == backend })
 	})
-	if requests := status.Reads + status.Writes; requests > engine.userRequests {
-		engine.userRequests, c.notable = requests, true
+	if requests := status.Reads + status.Writes; requests > counted.userRequests {
+		counted.userRequests, c.notable = requests, true
 	}
-	if late := status.OutOfContract - engine.outOfContract; late > 0 {
+	if late := status.OutOfContract - counted.outOfContract; late > 0 {
 		c.fresh.OutOfContractSeconds += late.Seconds()
-		engine.outOfContract, c.notable = status.OutOfContract, true
+		counted.outOfContract, c.notable = status.OutOfContract, true
 	}
 	for _, replica := range status.Replicas {
-		was, price := engine.replicas[replica.Backend], c.prices[replica.Backend]
+		was, price := counted.replicas[replica.Backend], c.prices[replica.Backend]
 		if replica.Reads < was.Reads || replica.Writes < was.Writes {
 			continue
 		}
-		engine.replicas[replica.Backend] = replica
+		counted.replicas[replica.Backend] = replica
 		more := api.ReplicaUsage{Backend: replica.Backend, Reads: replica.Reads - was.Reads, Writes: replica.Writes - was.Writes}
-		if replica.StoredBytes != was.StoredBytes && status.Phase != dataplane.Deposed {
+		if replica.StoredBytes != was.StoredBytes && status.Phase != engine.Deposed {
 			more.StoredBytes, c.notable = replica.StoredBytes, true
 		}
 		if more != (api.ReplicaUsage{Backend: replica.Backend}) {

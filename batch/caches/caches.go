@@ -23,6 +23,7 @@ import (
 	"github.com/sluice-storage/sluice/csi/csiserver"
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/internal/keylock"
+	"github.com/sluice-storage/sluice/internal/objectstore"
 	"github.com/sluice-storage/sluice/internal/watch"
 	"github.com/sluice-storage/sluice/internal/workloop"
 )
@@ -99,14 +100,14 @@ func (c *Caches) LookAtAll() {
 }
 
 // Home returns a home with its credentials. It does not ask who may use it.
-func (c *Caches) Home(_ context.Context, name string) (dataplane.Bucket, error) {
+func (c *Caches) Home(_ context.Context, name string) (objectstore.Config, error) {
 	home := c.homes.Get(name)
 	if home == nil {
-		return dataplane.Bucket{}, fmt.Errorf("%s knows no HomeServer named %.100q", c.Node, name)
+		return objectstore.Config{}, fmt.Errorf("%s knows no HomeServer named %.100q", c.Node, name)
 	}
 	bucket := homes.Bucket(home, c.Keys())
-	if bucket.Credentials.AccessKeyID == "" {
-		return dataplane.Bucket{}, fmt.Errorf("%s has no credentials for HomeServer %s; see its Ready condition", c.Node, name)
+	if bucket.Keys.ID == "" {
+		return objectstore.Config{}, fmt.Errorf("%s has no credentials for HomeServer %s; see its Ready condition", c.Node, name)
 	}
 	return bucket, nil
 }

@@ -28,7 +28,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
-	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/internal/objectstore"
 	"github.com/sluice-storage/sluice/internal/s3test"
 )
 
@@ -71,14 +71,14 @@ func newRig(t *testing.T) *rig {
 		proxy.ServeHTTP(w, request)
 	}))
 	t.Cleanup(link.Close)
-	relay := NewRelay(func(_ context.Context, name string) (dataplane.Bucket, error) {
-		keys := dataplane.Credentials{AccessKeyID: s3test.AccessKeyID, SecretAccessKey: s3test.SecretAccessKey}
+	relay := NewRelay(func(_ context.Context, name string) (objectstore.Config, error) {
+		keys := objectstore.Keys{ID: s3test.AccessKeyID, Secret: s3test.SecretAccessKey}
 		if name == "locked" {
-			return dataplane.Bucket{Endpoint: link.URL, Name: s3test.Bucket, Credentials: dataplane.Credentials{AccessKeyID: s3test.AccessKeyID, SecretAccessKey: "wrong"}}, nil
+			return objectstore.Config{Endpoint: link.URL, Bucket: s3test.Bucket, Keys: objectstore.Keys{ID: s3test.AccessKeyID, Secret: "wrong"}}, nil
 		} else if name != "lab" {
-			return dataplane.Bucket{}, errors.New("unknown")
+			return objectstore.Config{}, errors.New("unknown")
 		}
-		return dataplane.Bucket{Endpoint: link.URL, Name: s3test.Bucket, Prefix: "team/", Credentials: keys}, nil
+		return objectstore.Config{Endpoint: link.URL, Bucket: s3test.Bucket, Prefix: "team/", Keys: keys}, nil
 	}, objects{}, "here", quiet)
 	mux := http.NewServeMux()
 	mux.HandleFunc(Route, func(w http.ResponseWriter, request *http.Request) {

@@ -13,7 +13,7 @@ import (
 	"golang.org/x/sync/semaphore"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
-	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/internal/objectstore"
 )
 
 const (
@@ -28,7 +28,7 @@ const (
 
 // Homes finds a HomeServer's place and keys by its name. It must be cheap, since
 // it is asked before the ticket is checked.
-type Homes func(ctx context.Context, name string) (dataplane.Bucket, error)
+type Homes func(ctx context.Context, name string) (objectstore.Config, error)
 
 // Relay is the agent's side.
 type Relay struct {
@@ -66,7 +66,7 @@ func (r *Relay) ServeHTTP(w http.ResponseWriter, request *http.Request) {
 	}
 	home, err := r.homes(request.Context(), t.Home)
 	switch size, largest := request.ContentLength, min(t.Largest, largestFile); {
-	case err != nil || !signedWith(text, home.Credentials.SecretAccessKey):
+	case err != nil || !signedWith(text, home.Keys.Secret):
 		http.Error(w, "the ticket is not signed for a HomeServer that this node knows", http.StatusForbidden)
 	case time.Now().After(t.Expires):
 		http.Error(w, "the ticket has expired", http.StatusForbidden)
@@ -83,7 +83,7 @@ func (r *Relay) ServeHTTP(w http.ResponseWriter, request *http.Request) {
 	}
 }
 
-func (r *Relay) carry(w http.ResponseWriter, request *http.Request, t Ticket, home dataplane.Bucket) {
+func (r *Relay) carry(w http.ResponseWriter, request *http.Request, t Ticket, home objectstore.Config) {
 	// The server's own deadlines are for probes, and far too short.
 	connection, memory := http.NewResponseController(w), r.memoryFor(t.Home)
 	err := errors.Join(connection.SetReadDeadline(time.Time{}), connection.SetWriteDeadline(time.Time{}))

@@ -19,7 +19,7 @@ import (
 	"github.com/aws/smithy-go"
 	smithyhttp "github.com/aws/smithy-go/transport/http"
 
-	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/internal/objectstore"
 )
 
 const (
@@ -63,12 +63,12 @@ type upload struct {
 // parts hands the file's next bytes to use.
 type parts func(size int64, use func([]byte) error) error
 
-func newUpload(home dataplane.Bucket, t Ticket) *upload {
-	keys := home.Credentials
+func newUpload(home objectstore.Config, t Ticket) *upload {
+	keys := home.Keys
 	options := s3.Options{
 		Region: cmp.Or(home.Region, "us-east-1"),
 		Credentials: aws.CredentialsProviderFunc(func(context.Context) (aws.Credentials, error) {
-			return aws.Credentials{AccessKeyID: keys.AccessKeyID, SecretAccessKey: keys.SecretAccessKey, SessionToken: keys.SessionToken}, nil
+			return aws.Credentials{AccessKeyID: keys.ID, SecretAccessKey: keys.Secret, SessionToken: keys.Token}, nil
 		}),
 		HTTPClient: toHome,
 		// Many servers lack the SDK's trailing checksums. All take Content-MD5.
@@ -80,7 +80,7 @@ func newUpload(home dataplane.Bucket, t Ticket) *upload {
 		options.BaseEndpoint, options.UsePathStyle = &home.Endpoint, true
 	}
 	key := strings.TrimPrefix(strings.Trim(home.Prefix, "/")+"/"+t.Path, "/")
-	return &upload{sdk: s3.New(options), bucket: &home.Name, key: &key, id: t.ID}
+	return &upload{sdk: s3.New(options), bucket: &home.Bucket, key: &key, id: t.ID}
 }
 
 // run leaves the object whole or as it was.

@@ -18,9 +18,9 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/internal/bucketkeys"
 	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/objectstore"
 	"github.com/sluice-storage/sluice/internal/ownership"
 )
 
@@ -39,7 +39,7 @@ type reconciler struct {
 }
 
 type proof struct {
-	bucket dataplane.Bucket
+	bucket objectstore.Config
 	at     time.Time
 }
 
@@ -116,9 +116,9 @@ func (r *reconciler) check(ctx context.Context, home *api.HomeServer) (metav1.Co
 	r.answered.Delete(home.Name)
 	probing, cancel := context.WithTimeout(ctx, probeTimeout)
 	defer cancel()
-	if err := dataplane.PingHome(probing, bucket); err != nil {
+	if err := objectstore.PingDistant(probing, bucket); err != nil {
 		reason, wayOut := bucketkeys.Diagnose(err)
-		if errors.Is(err, dataplane.ErrBucketDenied) {
+		if errors.Is(err, objectstore.ErrDenied) {
 			wayOut = "Check the keys in the Secret."
 		}
 		return kube.Condition(api.ConditionReady, false, reason, fmt.Sprintf("%.1000v. %s", err, wayOut)), ctx.Err()

@@ -11,8 +11,8 @@ import (
 	"k8s.io/apimachinery/pkg/labels"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/internal/bucketkeys"
+	"github.com/sluice-storage/sluice/internal/objectstore"
 )
 
 // Admit says why a namespace may not use a home, or returns nil.
@@ -35,6 +35,6 @@ func Admit(home *api.HomeServer, namespace metav1.Object) error {
 func SecretKey(home string) string { return "home_" + home }
 
 // Bucket is a home with its credentials, which are empty if that Secret is nil or has none.
-func Bucket(home *api.HomeServer, keys *corev1.Secret) dataplane.Bucket {
+func Bucket(home *api.HomeServer, keys *corev1.Secret) objectstore.Config {
 	return bucketkeys.Bucket(home.Spec.S3.Bucket, bucketkeys.Credentials(keys, SecretKey(home.Name)))
 }

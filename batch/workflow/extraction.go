@@ -40,7 +40,7 @@ func (p *pass) ticket(ctx context.Context, t pipeline.Task) (string, error) {
 	if err := p.Live.Get(ctx, client.ObjectKey{Namespace: p.Namespace, Name: bucketkeys.SecretName}, &keys); client.IgnoreNotFound(err) != nil {
 		return "", err
 	}
-	secret := homes.Bucket(home, &keys).Credentials.SecretAccessKey
+	secret := homes.Bucket(home, &keys).Keys.Secret
 	if secret == "" {
 		return "", refusal{fmt.Errorf("HomeServer %s has no keys yet; its status says why", e.Home), true}
 	}

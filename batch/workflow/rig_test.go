@@ -25,10 +25,10 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/batch/homes"
-	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/internal/apitest"
 	"github.com/sluice-storage/sluice/internal/bucketkeys"
 	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/objectstore"
 	"github.com/sluice-storage/sluice/internal/ownership"
 )
 
@@ -38,7 +38,7 @@ func TestMain(m *testing.M) { apitest.Main(m, &server) }
 
 var must, await = apitest.Must, apitest.Await
 
-var homeKeys = dataplane.Credentials{AccessKeyID: "HOMEKEYID", SecretAccessKey: "home-secret"}
+var homeKeys = objectstore.Keys{ID: "HOMEKEYID", Secret: "home-secret"}
 
 // rig is one test's cluster: a namespace under the strictest Pod Security, two
 // nodes and the HomeServer "lab". Tests take turns.

@@ -160,7 +160,7 @@ func TestAJobThatKeepsFailingFailsOnlyItsPipeline(t *testing.T) {
 		if want == "" || !strings.HasPrefix(f.Message, want) || pod.Labels[api.PipelineLabel] != fmt.Sprint(f.Pipeline) {
 			t.Errorf("a failure is %+v", f)
 		}
-		if text := pod.String(); strings.Contains(text, homeKeys.AccessKeyID) || strings.Contains(text, homeKeys.SecretAccessKey) {
+		if text := pod.String(); strings.Contains(text, homeKeys.ID) || strings.Contains(text, homeKeys.Secret) {
 			t.Errorf("pod %s has the home's keys", pod.Name)
 		}
 	}

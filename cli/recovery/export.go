@@ -12,7 +12,8 @@ import (
 	"github.com/sluice-storage/sluice/agent/orphan"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/cli/textual"
-	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/export"
+	"github.com/sluice-storage/sluice/dataplane/images"
 )
 
 // Membership is what a replica last knew of its place in its volume.
@@ -41,18 +42,18 @@ type Exported struct {
 	// InSync are the backends of the last set that it knew.
 	InSync []string `json:"inSync,omitempty"`
 	// Bad are the first thousand ranges that fail their checksums, and BadBytes counts them all.
-	Bad      []dataplane.BadRange `json:"bad,omitempty"`
-	BadBytes int64                `json:"badBytes"`
-	Notes    []string             `json:"notes,omitempty"`
+	Bad      []export.BadRange `json:"bad,omitempty"`
+	BadBytes int64             `json:"badBytes"`
+	Notes    []string          `json:"notes,omitempty"`
 }
 
 // Export is `sluice export`.
 func Export(ctx context.Context, folder, image string) (Exported, error) {
-	e, err := dataplane.Export(ctx, folder, image)
+	e, err := export.Write(ctx, folder, image)
 	switch {
-	case errors.Is(err, dataplane.ErrNoReplica):
+	case errors.Is(err, export.ErrNoReplica):
 		return Exported{}, fmt.Errorf("%s is not a replica's folder, which has data.img or head in it. Look under replicas in a backend's folder", folder)
-	case errors.Is(err, dataplane.ErrImageChanged):
+	case errors.Is(err, images.ErrChanged):
 		return Exported{}, fmt.Errorf("an agent is changing %s, so no image was made. End the volume's pods, or take a snapshot and export a replica of that", folder)
 	case errors.Is(err, fs.ErrExist):
 		return Exported{}, fmt.Errorf("%s exists, and is left as it is. Name a new file", image)

@@ -20,7 +20,7 @@ import (
 	"github.com/sluice-storage/sluice/agent/orphan"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/cli/remote"
-	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/images"
 	"github.com/sluice-storage/sluice/internal/apitest"
 )
 
@@ -102,7 +102,7 @@ func (r *rig) openBackends() {
 func (i image) described(t *testing.T, hours int, changes ...func(*api.Description)) image {
 	text, err := os.ReadFile("testdata/description-v1.json")
 	must(t, err)
-	var stored dataplane.Description
+	var stored images.Description
 	must(t, json.Unmarshal(text, &stored))
 	i.Status.Description, i.Status.Described = orphan.Decode(&stored), new(metav1.NewMicroTime(stored.Written.Add(time.Duration(hours)*time.Hour)))
 	for _, change := range changes {

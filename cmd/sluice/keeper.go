@@ -5,7 +5,7 @@ import (
 
 	"github.com/spf13/cobra"
 
-	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/keeper"
 )
 
 func newKeeperCommand() *cobra.Command {
@@ -14,7 +14,7 @@ func newKeeperCommand() *cobra.Command {
 		Short: "Hold a node's devices open while its agent restarts",
 		Args:  cobra.NoArgs,
 		RunE: func(command *cobra.Command, _ []string) error {
-			return dataplane.RunKeeper(command.Context(), stateDir, slog.Default())
+			return keeper.Serve(command.Context(), stateDir, slog.Default())
 		},
 	}
 }

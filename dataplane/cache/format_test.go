@@ -12,6 +12,8 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/iosched"
 	"github.com/sluice-storage/sluice/internal/objectstore"
 	"github.com/sluice-storage/sluice/internal/policy/blockcache"
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
+	"github.com/sluice-storage/sluice/internal/policy/shares"
 )
 
 func TestTheFormatOfVersion1(t *testing.T) {
@@ -20,7 +22,7 @@ func TestTheFormatOfVersion1(t *testing.T) {
 		head = "SLCB\x01\x00\x00\x00\x05\x00\x00\x00\x6a\x1d\xde\x61hello"
 	)
 	block := item{path: "a/b", block: 1, version: version{"etag", blockSize + 5}}
-	disk := Disk{Folder: t.TempDir(), Scheduler: iosched.New(iosched.Rates{}, iosched.Bounds{Max: 1})}
+	disk := Disk{Folder: t.TempDir(), Scheduler: iosched.New(scheduler.Rates{}, shares.Bounds{Max: 1})}
 	defer disk.Scheduler.Close()
 	s, err := openStore(disk)
 	check(t, err)

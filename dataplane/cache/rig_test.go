@@ -26,6 +26,8 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/keeper"
 	"github.com/sluice-storage/sluice/dataplane/wire"
 	"github.com/sluice-storage/sluice/internal/objectstore"
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
+	"github.com/sluice-storage/sluice/internal/policy/shares"
 	"github.com/sluice-storage/sluice/internal/s3test"
 	"github.com/sluice-storage/sluice/internal/testcerts"
 )
@@ -165,11 +167,11 @@ type testNode struct {
 }
 
 // newRig makes a node for each share. One of 0 bytes is none.
-func newRig(t *testing.T, patience time.Duration, shares ...int64) *rig {
+func newRig(t *testing.T, patience time.Duration, sizes ...int64) *rig {
 	t.Parallel()
 	r := &rig{T: t, home: newLink(t), ca: testcerts.NewCA(t)}
 	certs := wire.Credentials(r.ca.Issue(wire.PeerName, r.ca))
-	for i, size := range shares {
+	for i, size := range sizes {
 		// On 127.0.0.1 any connection could take the port while the node is stopped.
 		free, err := net.Listen("tcp", fmt.Sprintf("127.0.75.%d:0", i+1))
 		check(t, err)
@@ -179,7 +181,7 @@ func newRig(t *testing.T, patience time.Duration, shares ...int64) *rig {
 		t.Cleanup(func() { _ = os.RemoveAll(state) })
 		n := &testNode{rig: r, peer: Peer{fmt.Sprint("node-", i+1), free.Addr().String(), size}, state: state, certs: certs, patience: patience}
 		if size > 0 {
-			n.disk = Disk{Folder: t.TempDir(), Scheduler: iosched.New(iosched.Rates{}, iosched.Bounds{Max: 1})}
+			n.disk = Disk{Folder: t.TempDir(), Scheduler: iosched.New(scheduler.Rates{}, shares.Bounds{Max: 1})}
 			t.Cleanup(n.disk.Scheduler.Close)
 			r.peers = append(r.peers, n.peer)
 		}

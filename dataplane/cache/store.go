@@ -17,6 +17,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/buffer"
 	"github.com/sluice-storage/sluice/dataplane/iosched"
 	"github.com/sluice-storage/sluice/internal/policy/blockcache"
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
 
 const (
@@ -65,7 +66,7 @@ func openStore(disk Disk) (*store, error) {
 		}
 		share.Admit(file.Name(), roundUp(info.Size()), blockcache.AsCopy)
 	}
-	return &store{Disk: disk, flow: disk.Scheduler.NewFlow(iosched.Contract{}), share: share}, nil
+	return &store{Disk: disk, flow: disk.Scheduler.NewFlow(scheduler.Contract{}), share: share}, nil
 }
 
 func roundUp(n int64) int64 { return (n + diskUnit - 1) / diskUnit * diskUnit }
@@ -97,7 +98,7 @@ func (t task) Run() { t() }
 // inTurn does some I/O when the backend's scheduler says so.
 func (s *store) inTurn(bytes int64, work func() error) error {
 	done := make(chan error, 1)
-	s.flow.Go(task(func() { done <- work() }), iosched.Write, int(bytes))
+	s.flow.Go(task(func() { done <- work() }), scheduler.Write, int(bytes))
 	return <-done
 }
 

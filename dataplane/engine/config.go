@@ -7,6 +7,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/geometry"
 	"github.com/sluice-storage/sluice/dataplane/wire"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
 
 // These decide when the engine acts, never whether data is safe.
@@ -45,9 +46,6 @@ const (
 
 	scrubBytesPerSecond = 32 << 20
 )
-
-// ErrDeposed is the outcome of a proposal when the record has a later epoch.
-var ErrDeposed = lineage.ErrDeposed
 
 // Host is the engine's surroundings. Its methods are called with the engine's
 // lock held: they must not block for I/O or call the engine themselves.
@@ -99,7 +97,7 @@ type Settings struct {
 	BytesPerSecond int64 `json:"bytesPerSecond,omitempty"`
 	IOPS           int64 `json:"iops,omitempty"`
 	// Floor is what delivery is judged by. The replicas' shares are what keep it.
-	Floor Rates `json:"floor,omitzero"`
+	Floor scheduler.Rates `json:"floor,omitzero"`
 	// Latency, if it is set, has reads follow the cheapest plan that keeps it.
 	Latency Target `json:"latency,omitzero"`
 	// InDoubt says that the record has gone back in time. It lets no member leave until Status has Heard.
@@ -114,16 +112,11 @@ type Step struct {
 	Within   time.Duration `json:"within"`
 }
 
-// Target is a promise of latency. With no ReadShare, reads and writes must each keep it.
+// Target is a promise of latency. A Within of zero means none.
 type Target struct {
 	Step
+	// ReadShare is the part of requests that are reads. Without it, reads and writes must each keep the promise.
 	ReadShare *float64 `json:"readShare,omitempty"`
-}
-
-// Rates are a bandwidth and a number of requests a second.
-type Rates struct {
-	BytesPerSecond int64 `json:"bytesPerSecond,omitempty"`
-	IOPS           int64 `json:"iops,omitempty"`
 }
 
 // Replica says where a replica is.
@@ -144,15 +137,12 @@ type Replica struct {
 	Preferred bool   `json:"preferred,omitempty"`
 }
 
-// Member is a replica in the in-sync set.
-type Member = lineage.Member
-
 // View is what an engine must know to go on in the same epoch after a restart.
 type View struct {
 	// Revision is that of the last proposal.
 	Revision uint64 `json:"revision"`
 	// Members is the set as last known to be recorded.
-	Members []Member `json:"members"`
+	Members []lineage.Member `json:"members"`
 	// Lineage is what led to it.
 	Lineage lineage.Lineage `json:"lineage,omitempty"`
 	// Used is set once the record or a member has said that the volume may hold a user's data.
@@ -161,8 +151,8 @@ type View struct {
 	Served bool `json:"served,omitempty"`
 	// Unsettled is set while the outcome of a proposal is unknown, and Proposed
 	// lists the replicas that it may have added.
-	Unsettled bool     `json:"unsettled,omitempty"`
-	Proposed  []Member `json:"proposed,omitempty"`
+	Unsettled bool             `json:"unsettled,omitempty"`
+	Proposed  []lineage.Member `json:"proposed,omitempty"`
 	// Reconciled is set once all members have taken the epoch, and while they
 	// differ by no more than the pending log.
 	Reconciled bool `json:"reconciled,omitempty"`
@@ -172,6 +162,6 @@ type View struct {
 }
 
 // FirstView is the view of an engine that has just raised the epoch.
-func FirstView(members []Member, changes lineage.Lineage) View {
+func FirstView(members []lineage.Member, changes lineage.Lineage) View {
 	return View{Members: members, Lineage: changes}
 }

@@ -13,6 +13,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/geometry"
 	"github.com/sluice-storage/sluice/dataplane/wire"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
 
 const benchSize = 1 << 30
@@ -82,9 +83,9 @@ func BenchmarkRequest(b *testing.B) {
 			host := &bench{B: b}
 			config := Config{Size: benchSize, Geometry: geometry.Standard, Log: slog.New(slog.DiscardHandler)}
 			config.Epoch, config.Attach, config.View.Lineage = 2, "second", lineage.Lineage{{Epoch: 1, Attach: "first", Revision: 1}}
-			config.Settings = Settings{IOPS: 1 << 30, Floor: Rates{IOPS: 1000}}
+			config.Settings = Settings{IOPS: 1 << 30, Floor: scheduler.Rates{IOPS: 1000}}
 			for i, backend := range []string{"a", "b", "c"} {
-				config.View.Members = append(config.View.Members, Member{Backend: backend, ID: backend})
+				config.View.Members = append(config.View.Members, lineage.Member{Backend: backend, ID: backend})
 				config.Settings.Replicas = append(config.Settings.Replicas, Replica{Backend: backend, Local: i == 0})
 			}
 			e := New(host, config)

@@ -62,7 +62,7 @@ func (e *Engine) reviewSet() {
 	if !differs || !e.due(e.set.retryAt) {
 		return
 	}
-	var members []Member
+	var members []lineage.Member
 	for i, p := range e.peers {
 		// Flushes wait for a newcomer from here on, as the proposal may commit at any time.
 		p.proposed, p.bound = wanted[i], p.bound || wanted[i]
@@ -150,7 +150,7 @@ func (e *Engine) Proposed(recorded lineage.Lineage, err error) {
 	e.set.inFlight, e.unsure = false, true
 	switch {
 	case e.failure != nil:
-	case errors.Is(err, ErrDeposed):
+	case errors.Is(err, lineage.ErrDeposed):
 		e.end(Deposed, err.Error())
 	case err != nil:
 		if e.set.failure == nil {

@@ -120,8 +120,8 @@ func (e *Engine) toRemember() lineage.Set {
 			set.Joining = append(set.Joining, p.asMember())
 		}
 	}
-	for _, list := range [][]Member{set.Members, set.Joining} {
-		slices.SortFunc(list, func(a, b Member) int { return cmp.Compare(a.Backend, b.Backend) })
+	for _, list := range [][]lineage.Member{set.Members, set.Joining} {
+		slices.SortFunc(list, func(a, b lineage.Member) int { return cmp.Compare(a.Backend, b.Backend) })
 	}
 	return set
 }
@@ -186,6 +186,6 @@ func (e *Engine) refusedAsBehind(l *link, payload []byte) {
 		e.linkFailed(l, &wire.Error{Code: wire.Failed, Message: "it holds another history of the volume"})
 	default:
 		e.memory.later = &replica
-		e.end(Deposed, fmt.Sprintf("%v: the replica on %s has taken epoch %d, or knows of a later in-sync set", ErrDeposed, l.peer.Backend, replica.Epoch))
+		e.end(Deposed, fmt.Sprintf("%v: the replica on %s has taken epoch %d, or knows of a later in-sync set", lineage.ErrDeposed, l.peer.Backend, replica.Epoch))
 	}
 }

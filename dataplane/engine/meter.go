@@ -24,19 +24,24 @@ const (
 // Cause is why a contract is missed.
 type Cause string
 
-// The causes of a breach.
 const (
+	// BackendSlow means that a disk does not keep up with its rates.
 	BackendSlow Cause = "BackendSlow"
+	// BackendBusy means that requests wait at a backend, or on the way to it.
 	BackendBusy Cause = "BackendBusy"
+	// ReplicaAway means that I/O waited for a member that could not be reached.
 	ReplicaAway Cause = "ReplicaAway"
 )
 
 // FloorStatus says whether the volume gets its floor while it asks for it.
 type FloorStatus struct {
-	Breached    bool
-	Attainment  float64
-	Cause       Cause
-	Backend     string
+	Breached bool
+	// Attainment is the part of what was owed in the last ten seconds that was delivered.
+	Attainment float64
+	// Cause and Backend explain a breach.
+	Cause   Cause
+	Backend string
+	// Owed is how many seconds of its floor the volume has asked for, and Short how many of those it did not get.
 	Owed, Short time.Duration
 }
 

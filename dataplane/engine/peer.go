@@ -7,6 +7,7 @@ import (
 
 	"github.com/sluice-storage/sluice/dataplane/wire"
 	"github.com/sluice-storage/sluice/internal/policy/defence"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
 
@@ -47,7 +48,7 @@ type peer struct {
 	lastRead, badReads int64
 }
 
-func (p *peer) asMember() Member { return Member{Backend: p.Backend, ID: p.id} }
+func (p *peer) asMember() lineage.Member { return lineage.Member{Backend: p.Backend, ID: p.id} }
 
 func (p *peer) greeted() *link {
 	if p.link != nil && p.link.greetedAt != 0 {
@@ -76,8 +77,8 @@ func (p *peer) proven() { p.awaySince, p.reason = 0, "" }
 func (e *Engine) apply(s Settings) {
 	e.ceiling.bytes.set(e.now, s.BytesPerSecond)
 	e.ceiling.ops.set(e.now, s.IOPS)
-	e.meter.floor = scheduler.Rates(s.Floor)
-	e.guard.SetContract(defence.Contract{Floor: s.Floor != Rates{}, Fraction: s.Latency.Fraction, Within: s.Latency.Within})
+	e.meter.floor = s.Floor
+	e.guard.SetContract(defence.Contract{Floor: s.Floor != scheduler.Rates{}, Fraction: s.Latency.Fraction, Within: s.Latency.Within})
 	if e.reader {
 		s.Replicas = favourPreferred(s.Replicas)
 		e.followMembers(s.Replicas)
@@ -132,7 +133,7 @@ func (e *Engine) dial() {
 func (e *Engine) linkFailed(l *link, cause *wire.Error) {
 	p := l.peer
 	if cause.Code == wire.Stale {
-		e.end(Deposed, fmt.Sprintf("%v: %s", ErrDeposed, cause.Message))
+		e.end(Deposed, fmt.Sprintf("%v: %s", lineage.ErrDeposed, cause.Message))
 		return
 	}
 	p.doubted = p.doubted || e.reader && l.streaming

@@ -18,11 +18,14 @@ const (
 
 // LatencyStatus says whether the latency target is kept.
 type LatencyStatus struct {
+	// Missed is set while it clearly is not kept, and Feasible while some read plan is expected to keep it.
 	Missed, Feasible bool
-	Attainment       float64
-	Requests, Late   int64
-	Cause            Cause
-	Backend          string
+	// Attainment is the part of the last ten seconds' requests that were in time.
+	Attainment     float64
+	Requests, Late int64
+	// Cause and Backend explain a miss.
+	Cause   Cause
+	Backend string
 }
 
 // planState runs the read plan of a volume that has a latency target.

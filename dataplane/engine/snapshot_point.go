@@ -7,6 +7,7 @@ import (
 
 	"github.com/sluice-storage/sluice/dataplane/geometry"
 	"github.com/sluice-storage/sluice/dataplane/wire"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 // A snapshot point is one more step in the stream. With no suspect extent, all members hold
@@ -20,7 +21,7 @@ type SnapshotPointStatus struct {
 	Done bool
 	// Size is the volume's at the snapshot point, and Members are the replicas that keep it.
 	Size    int64
-	Members []Member
+	Members []lineage.Member
 	// Reason says why others do not.
 	Reason string
 }

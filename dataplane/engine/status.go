@@ -15,9 +15,9 @@ const (
 	Waiting Phase = "Waiting"
 	// Serving means that I/O goes through.
 	Serving Phase = "Serving"
-	// Deposed means that a later epoch exists.
+	// Deposed means that a later epoch exists, or for a reader a later write epoch. All I/O fails, for good.
 	Deposed Phase = "Deposed"
-	// Failed means that the data is gone, or that the engine broke down.
+	// Failed means that the data is gone, or that the engine broke down. All I/O fails, for good.
 	Failed Phase = "Failed"
 )
 
@@ -26,13 +26,18 @@ type Totals struct{ Reads, Writes, Flushes, ReadBytes, WrittenBytes int64 }
 
 // Status is a snapshot of an engine.
 type Status struct {
-	Phase    Phase
-	Reason   string
+	Phase Phase
+	// Reason explains any phase but Serving.
+	Reason string
+	// Replicas has an entry for each replica that is not both retiring and out of the set.
 	Replicas []ReplicaStatus
 	// Repairing is set while there is an extent to repair, or a change of the set to record.
-	Repairing      bool
-	Scrubbing      bool
-	ScrubOffset    int64
+	Repairing bool
+	// Scrubbing is set while a scrub runs, and ScrubOffset is how far it has come.
+	// After a whole pass ScrubOffset is the volume's size.
+	Scrubbing   bool
+	ScrubOffset int64
+	// RepairedBlocks counts the damaged blocks that were mended, and LostBlocks those of which no replica has a good copy.
 	RepairedBlocks int64
 	LostBlocks     int64
 	// Pending counts the changes that are not yet durable on every member.
@@ -70,14 +75,19 @@ type ReplicaStatus struct {
 	InSync    bool
 	Connected bool
 	// Missing is set if its last word was that its image is gone or unusable.
-	Missing      bool
-	Reason       string
+	Missing bool
+	// Reason says why it is not connected. It is empty during the first attempt.
+	Reason string
+	// BytesToCheck remain to be compared before it is in sync, and CopiedBytes are what repair has sent to it.
 	BytesToCheck int64
 	CopiedBytes  int64
 	// Reads and Writes count the requests sent to it, those of hedges, probes and repair too.
+	// For a bucket the host replaces them by its HTTP requests, with retries: GETs, and PUTs and listings.
 	Reads, Writes int64
-	// BadReads counts a reader's reads that have met damage there.
+	// BadReads counts a reader's reads that have met damage there. It takes a scrub to repair that.
 	BadReads int64
+	// StoredBytes is for the host to set: what it takes up in a bucket, garbage included.
+	StoredBytes int64
 }
 
 // Status describes the engine.

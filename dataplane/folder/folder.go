@@ -24,6 +24,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/sluice-storage/sluice/dataplane/store"
+	"github.com/sluice-storage/sluice/internal/durable"
 )
 
 const (
@@ -43,7 +44,7 @@ var (
 	ErrInUse = errors.New("the folder belongs to another backend")
 )
 
-var markerStamp = Stamp{Format: "sluice-backend", Version: 1}
+var markerStamp = durable.Stamp{Format: "sluice-backend", Version: 1}
 
 // Owner is the backend that a folder belongs to.
 type Owner struct {
@@ -52,7 +53,7 @@ type Owner struct {
 }
 
 type marker struct {
-	Stamp
+	durable.Stamp
 	ID string `json:"id"`
 	Owner
 }
@@ -63,7 +64,7 @@ func Claim(path string, owner Owner, taken []string) (string, error) {
 	if err := checkWritable(path); err != nil {
 		return "", err
 	}
-	m, found, err := ReadJSON[marker](filepath.Join(path, markerName), markerStamp)
+	m, found, err := durable.ReadJSON[marker](filepath.Join(path, markerName), markerStamp)
 	if err != nil {
 		return "", err
 	}
@@ -80,7 +81,7 @@ func Claim(path string, owner Owner, taken []string) (string, error) {
 		}
 	}
 	m = marker{Stamp: markerStamp, ID: strings.ToLower(rand.Text()), Owner: owner}
-	return m.ID, WriteJSON(filepath.Join(path, markerName), m)
+	return m.ID, durable.WriteJSON(filepath.Join(path, markerName), m)
 }
 
 func checkFolder(path string) error {
@@ -110,7 +111,7 @@ func (b Backend) Identify() error {
 	if err := checkFolder(b.Path); err != nil {
 		return err
 	}
-	m, found, err := ReadJSON[marker](filepath.Join(b.Path, markerName), markerStamp)
+	m, found, err := durable.ReadJSON[marker](filepath.Join(b.Path, markerName), markerStamp)
 	switch {
 	case err != nil:
 		return err
@@ -202,7 +203,7 @@ func (b Backend) Create(volume string, size int64) (setAside string, err error) 
 	if err := os.MkdirAll(filepath.Join(b.Path, replicasName), 0o700); err != nil {
 		return setAside, err
 	}
-	if err := store.SyncFolder(b.Path); err != nil {
+	if err := durable.SyncFolder(b.Path); err != nil {
 		return setAside, err
 	}
 	return setAside, store.Create(b.replica(volume), size)
@@ -230,7 +231,7 @@ func (b Backend) Remove(volume string, purge bool) error {
 		}
 		_ = os.Remove(filepath.Join(b.Path, setAsideName)) // Only if it is there and empty.
 	}
-	if err := store.SyncFolder(filepath.Dir(draft)); !errors.Is(err, fs.ErrNotExist) {
+	if err := durable.SyncFolder(filepath.Dir(draft)); !errors.Is(err, fs.ErrNotExist) {
 		return err
 	}
 	return nil

@@ -8,7 +8,7 @@ import (
 	"strings"
 	"time"
 
-	"github.com/sluice-storage/sluice/dataplane/store"
+	"github.com/sluice-storage/sluice/internal/durable"
 )
 
 // forkSuffix ends the name of a replica that was set aside whole, for holding another history of its volume.
@@ -24,14 +24,14 @@ func (b Backend) KeepFork(volume string) error {
 		return err
 	}
 	// Its new place must be durable before its old one can be given away.
-	if err := errors.Join(store.SyncFolder(b.Path), store.SyncFolder(filepath.Dir(parent))); err != nil {
+	if err := errors.Join(durable.SyncFolder(b.Path), durable.SyncFolder(filepath.Dir(parent))); err != nil {
 		return err
 	}
 	name := time.Now().UTC().Format("20060102T150405.000000000Z") + forkSuffix
 	if err := os.Rename(b.replica(volume), filepath.Join(parent, name)); err != nil {
 		return err
 	}
-	return errors.Join(store.SyncFolder(parent), store.SyncFolder(filepath.Join(b.Path, replicasName)))
+	return errors.Join(durable.SyncFolder(parent), durable.SyncFolder(filepath.Join(b.Path, replicasName)))
 }
 
 // Fork returns the folder, within the backend's, of the latest fork that is kept of a volume. It is empty if there is none.

@@ -2,12 +2,14 @@ package folder
 
 import (
 	"errors"
+	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
+	"regexp"
 	"strings"
 
-	"github.com/sluice-storage/sluice/dataplane/store"
+	"github.com/sluice-storage/sluice/internal/durable"
 )
 
 // Place is where a backend has an image. Its parts must be safe as file names.
@@ -75,11 +77,30 @@ func (b Backend) Erase(place Place) error {
 	if err := os.RemoveAll(path); err != nil {
 		return err
 	}
-	if err := store.SyncFolder(filepath.Dir(path)); err != nil || place.SetAside == "" {
+	if err := durable.SyncFolder(filepath.Dir(path)); err != nil || place.SetAside == "" {
 		return err
 	}
 	// Each goes only if it is empty.
 	_ = os.Remove(filepath.Dir(path))
 	_ = os.Remove(filepath.Join(b.Path, setAsideName))
+	return nil
+}
+
+// Check fails for a place that could lead out of the backend's folder.
+func (p Place) Check() error {
+	if p.SetAside != "" && (p.SetAside[0] == '.' || filepath.Base(p.SetAside) != p.SetAside || !filepath.IsLocal(p.SetAside)) {
+		return fmt.Errorf("%.300q cannot name an image that was set aside", p.SetAside)
+	}
+	return CheckName(p.Volume)
+}
+
+// A volume's name becomes the name of a folder and of a socket.
+var volumeName = regexp.MustCompile(`^[a-z0-9][a-z0-9.-]{0,249}$`)
+
+// CheckName fails for a name that no volume may have.
+func CheckName(volume string) error {
+	if !volumeName.MatchString(volume) {
+		return fmt.Errorf("%.300q cannot name a volume: use up to 250 lower-case letters, digits, dots and dashes", volume)
+	}
 	return nil
 }

@@ -8,6 +8,8 @@ import (
 	"slices"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/sluice-storage/sluice/internal/durable"
 )
 
 // Contents is what lies in a folder, whoever has claimed it.
@@ -26,10 +28,12 @@ func Survey(path string) (Contents, error) {
 	if err := checkFolder(path); err != nil {
 		return Contents{}, err
 	}
-	m, _, errMarker := ReadJSON[marker](filepath.Join(path, markerName), markerStamp)
+	m, _, errMarker := durable.ReadJSON[marker](filepath.Join(path, markerName), markerStamp)
 	entries, errEntries := os.ReadDir(path)
 	volumes, errVolumes := Backend{Path: path}.volumes()
-	empty := !slices.ContainsFunc(entries, func(e fs.DirEntry) bool { return e.Name() != "lost+found" && e.Name() != markerName+draftSuffix })
+	empty := !slices.ContainsFunc(entries, func(e fs.DirEntry) bool {
+		return e.Name() != "lost+found" && e.Name() != markerName+durable.DraftSuffix
+	})
 	return Contents{ID: m.ID, Owner: m.Owner, Empty: empty, Volumes: volumes}, errors.Join(errMarker, errEntries, errVolumes)
 }
 

@@ -10,28 +10,6 @@ import (
 // returns, so it must not wait for the network or for another task.
 type Task interface{ Run() }
 
-// Contract is what a flow is promised. The zero value is best-effort.
-type Contract = scheduler.Contract
-
-// FlowStats are a flow's totals.
-type FlowStats = scheduler.FlowStats
-
-// Kind says how a task is scheduled.
-type Kind = scheduler.Kind
-
-const (
-	// Read and Write cost one operation if they have no bytes.
-	Read  = scheduler.Read
-	Write = scheduler.Write
-	// Flush does not wait for the flow's reads and writes.
-	Flush = scheduler.Flush
-	// Permit runs once the background class has paid for its bytes, and does no
-	// I/O. Repair waits for one before it uses a connection that it shares.
-	Permit = scheduler.Permit
-	// Prepaid is the I/O that a Permit has paid for. It runs at once.
-	Prepaid = scheduler.Prepaid
-)
-
 // A Flow is one volume's tasks. Its methods are safe for concurrent use, and
 // tasks may call them.
 type Flow struct {
@@ -40,7 +18,7 @@ type Flow struct {
 }
 
 // NewFlow adds a flow, which must be closed when it is done with.
-func (s *Scheduler) NewFlow(c Contract) *Flow {
+func (s *Scheduler) NewFlow(c scheduler.Contract) *Flow {
 	f := &Flow{sched: s}
 	s.change(func(now time.Duration) {
 		f.flow = s.policy.NewFlow(now, c)
@@ -55,7 +33,7 @@ func (s *Scheduler) NewFlow(c Contract) *Flow {
 
 // Go has a task run once, on another goroutine. It does not block, so the
 // caller bounds the number of its tasks.
-func (f *Flow) Go(t Task, kind Kind, bytes int) {
+func (f *Flow) Go(t Task, kind scheduler.Kind, bytes int) {
 	s := f.sched
 	now := s.lock()
 	s.policy.Add(now, f.flow, t, kind, bytes)
@@ -64,7 +42,7 @@ func (f *Flow) Go(t Task, kind Kind, bytes int) {
 }
 
 // SetContract changes the contract, for waiting tasks too.
-func (f *Flow) SetContract(c Contract) {
+func (f *Flow) SetContract(c scheduler.Contract) {
 	f.sched.change(func(now time.Duration) { f.sched.policy.SetContract(now, f.flow, c) })
 }
 
@@ -92,7 +70,7 @@ func (f *Flow) Close() {
 }
 
 // Stats returns the flow's totals.
-func (f *Flow) Stats() FlowStats {
+func (f *Flow) Stats() scheduler.FlowStats {
 	now := f.sched.lock()
 	defer f.sched.mu.Unlock()
 	return f.flow.Stats(now)

@@ -12,22 +12,16 @@ import (
 	"github.com/sluice-storage/sluice/internal/policy/shares"
 )
 
-// Rates are a backend's rates, or a floor. A dimension that is zero is not paced.
-type Rates = scheduler.Rates
-
-// Bounds limit the real-time share.
-type Bounds = shares.Bounds
-
 // Stats is a snapshot of a scheduler.
 type Stats struct {
 	// RealTimeShare is the share in force. The best-effort class has the rest.
 	RealTimeShare float64
-	Load          scheduler.Load
+	scheduler.Load
 	// Estimate is this backend's input to shares.Pool.
 	Estimate shares.Estimate
 	Delivery scheduler.Delivery
 	// Rates are those by which a request's size counts towards a floor.
-	Rates Rates
+	Rates scheduler.Rates
 	// Unsqueezed is the part of the backend's time that is left to work beyond floors.
 	Unsqueezed float64
 }
@@ -59,7 +53,7 @@ type Scheduler struct {
 }
 
 // New returns a scheduler with no flows.
-func New(rates Rates, bounds Bounds) *Scheduler {
+func New(rates scheduler.Rates, bounds shares.Bounds) *Scheduler {
 	s := &Scheduler{
 		origin:   time.Now(),
 		policy:   scheduler.New[Task](rates),
@@ -76,7 +70,7 @@ func New(rates Rates, bounds Bounds) *Scheduler {
 }
 
 // SetRates changes the backend's stated rates.
-func (s *Scheduler) SetRates(rates Rates) {
+func (s *Scheduler) SetRates(rates scheduler.Rates) {
 	s.change(func(now time.Duration) { s.policy.SetRates(now, rates) })
 }
 
@@ -89,7 +83,7 @@ func (s *Scheduler) SetCosts(measured scheduler.Costs) {
 func (s *Scheduler) Squeezed() bool { return s.squeezed.Load() }
 
 // SetBounds changes the bounds of the real-time share.
-func (s *Scheduler) SetBounds(bounds Bounds) {
+func (s *Scheduler) SetBounds(bounds shares.Bounds) {
 	s.change(func(time.Duration) { s.shares.SetBounds(bounds) })
 }
 

@@ -7,14 +7,17 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
+	"github.com/sluice-storage/sluice/internal/policy/shares"
 )
 
 const mib = 1 << 20
 
 var (
-	stated = Rates{BytesPerSecond: 50 * mib, IOPS: 2000}
-	bounds = Bounds{Min: 0.1, Max: 0.9}
-	floor  = Contract{Floor: Rates{BytesPerSecond: 30 * mib}, Firm: true}
+	stated = scheduler.Rates{BytesPerSecond: 50 * mib, IOPS: 2000}
+	bounds = shares.Bounds{Min: 0.1, Max: 0.9}
+	floor  = scheduler.Contract{Floor: scheduler.Rates{BytesPerSecond: 30 * mib}, Firm: true}
 )
 
 type task func()
@@ -23,7 +26,7 @@ func (t task) Run() { t() }
 
 // inBubble runs a test with a scheduler, on a clock that moves only when everything
 // waits. It fails if a goroutine outlives Close.
-func inBubble(t *testing.T, rates Rates, test func(*testing.T, *Scheduler)) {
+func inBubble(t *testing.T, rates scheduler.Rates, test func(*testing.T, *Scheduler)) {
 	synctest.Test(t, func(t *testing.T) {
 		g := New(rates, bounds)
 		defer g.Close()
@@ -32,17 +35,17 @@ func inBubble(t *testing.T, rates Rates, test func(*testing.T, *Scheduler)) {
 }
 
 // greedy keeps eight 1 MiB tasks in a flow, each of which takes a while, until stop.
-func greedy(g *Scheduler, c Contract, takes time.Duration) (f *Flow, stop func()) {
+func greedy(g *Scheduler, c scheduler.Contract, takes time.Duration) (f *Flow, stop func()) {
 	f = g.NewFlow(c)
 	var stopped atomic.Bool
 	var again task
 	again = func() {
 		if time.Sleep(takes); !stopped.Load() {
-			f.Go(again, Write, mib)
+			f.Go(again, scheduler.Write, mib)
 		}
 	}
 	for range 8 {
-		f.Go(again, Write, mib)
+		f.Go(again, scheduler.Write, mib)
 	}
 	return f, func() { stopped.Store(true) }
 }
@@ -62,7 +65,7 @@ func between(t *testing.T, what string, got, low, high float64) {
 
 func TestFloorsRatesAndSharesApply(t *testing.T) {
 	inBubble(t, stated, func(t *testing.T, g *Scheduler) {
-		other, stopOther := greedy(g, Contract{Weight: 10000}, time.Millisecond)
+		other, stopOther := greedy(g, scheduler.Contract{Weight: 10000}, time.Millisecond)
 		defer stopOther()
 		holder, stop := greedy(g, floor, time.Millisecond)
 		defer stop()
@@ -75,17 +78,17 @@ func TestFloorsRatesAndSharesApply(t *testing.T) {
 		g.SetPooled(0.8)
 		between(t, "the rate under a pooled share", mibPerSecond(holder, 10*time.Second), 39, 41)
 		g.ClearPooled()
-		g.SetBounds(Bounds{Max: 0.2})
-		holder.SetContract(Contract{RealTime: true})
+		g.SetBounds(shares.Bounds{Max: 0.2})
+		holder.SetContract(scheduler.Contract{RealTime: true})
 		between(t, "the rate under a bound", mibPerSecond(holder, 10*time.Second), 9, 11)
-		g.SetRates(Rates{BytesPerSecond: 100 * mib})
+		g.SetRates(scheduler.Rates{BytesPerSecond: 100 * mib})
 		between(t, "the rate on a faster backend", mibPerSecond(holder, 10*time.Second), 19, 21)
 	})
 }
 
 func TestSharesFollowTheLoadAndAnIdleSchedulerSleeps(t *testing.T) {
 	inBubble(t, stated, func(t *testing.T, g *Scheduler) {
-		_, stop := greedy(g, Contract{}, time.Millisecond)
+		_, stop := greedy(g, scheduler.Contract{}, time.Millisecond)
 		time.Sleep(101 * time.Second)
 		between(t, "the share", g.Stats().RealTimeShare, 0.1, 0.1)
 		between(t, "the estimate", g.Stats().Estimate.BestEffort, 0.99, 1)
@@ -111,7 +114,7 @@ func TestSlowDiskIsReported(t *testing.T) {
 }
 
 func TestWhatRunsAtOnce(t *testing.T) {
-	inBubble(t, Rates{BytesPerSecond: 1}, func(t *testing.T, g *Scheduler) {
+	inBubble(t, scheduler.Rates{BytesPerSecond: 1}, func(t *testing.T, g *Scheduler) {
 		var ran atomic.Int64
 		count := task(func() { ran.Add(1) })
 		expect := func(when string, want int64) {
@@ -121,17 +124,17 @@ func TestWhatRunsAtOnce(t *testing.T) {
 				t.Errorf("%s: %d tasks ran, want %d", when, got, want)
 			}
 		}
-		f := g.NewFlow(Contract{})
+		f := g.NewFlow(scheduler.Contract{})
 		submit := func() {
-			f.Go(count, Write, mib)
-			f.Go(count, Permit, mib)
+			f.Go(count, scheduler.Write, mib)
+			f.Go(count, scheduler.Permit, mib)
 		}
-		f.Go(count, Write, mib)
+		f.Go(count, scheduler.Write, mib)
 		expect("on an idle backend", 1)
 		submit()
 		expect("ahead of the rates", 0)
-		f.Go(count, Prepaid, mib)
-		f.Go(count, Flush, 0)
+		f.Go(count, scheduler.Prepaid, mib)
+		f.Go(count, scheduler.Flush, 0)
 		expect("prepaid and flush", 2)
 		f.Hurry()
 		expect("hurried", 2)
@@ -141,7 +144,7 @@ func TestWhatRunsAtOnce(t *testing.T) {
 		submit()
 		expect("in a closed flow", 4)
 
-		f = g.NewFlow(Contract{})
+		f = g.NewFlow(scheduler.Contract{})
 		submit()
 		g.Close()
 		if got := ran.Swap(0); got != 2 {
@@ -155,28 +158,28 @@ func TestWhatRunsAtOnce(t *testing.T) {
 }
 
 func TestEveryTaskRunsOnceUnderConcurrentUse(t *testing.T) {
-	g := New(Rates{BytesPerSecond: 2000 * mib, IOPS: 100_000}, bounds)
+	g := New(scheduler.Rates{BytesPerSecond: 2000 * mib, IOPS: 100_000}, bounds)
 	var clients sync.WaitGroup
 	var submitted, ran atomic.Int64
 	for seed := range uint64(8) {
 		clients.Go(func() {
 			random := rand.New(rand.NewPCG(seed, 0))
-			f := g.NewFlow(Contract{})
+			f := g.NewFlow(scheduler.Contract{})
 			slots := make(chan struct{}, 32)
 			for range 3000 {
 				slots <- struct{}{}
 				submitted.Add(1)
-				f.Go(task(func() { ran.Add(1); <-slots }), Kind(random.IntN(4)), random.IntN(64<<10))
+				f.Go(task(func() { ran.Add(1); <-slots }), scheduler.Kind(random.IntN(4)), random.IntN(64<<10))
 				switch random.IntN(200) {
 				case 0:
 					f.Hurry()
 				case 1:
-					f.SetContract(Contract{Floor: Rates{IOPS: random.Int64N(3) * 5000}, Firm: seed%2 == 0})
+					f.SetContract(scheduler.Contract{Floor: scheduler.Rates{IOPS: random.Int64N(3) * 5000}, Firm: seed%2 == 0})
 				case 2:
 					f.Close()
 					f = g.NewFlow(floor)
 				case 3:
-					g.SetRates(Rates{IOPS: random.Int64N(3) * 50_000})
+					g.SetRates(scheduler.Rates{IOPS: random.Int64N(3) * 50_000})
 					g.Stats()
 				}
 			}
@@ -195,11 +198,11 @@ type signal chan struct{}
 func (s signal) Run() { s <- struct{}{} }
 
 func TestTasksDoNotAllocate(t *testing.T) {
-	g := New(Rates{}, bounds)
+	g := New(scheduler.Rates{}, bounds)
 	defer g.Close()
 	f, done := g.NewFlow(floor), make(signal, 1)
 	if n := testing.AllocsPerRun(1000, func() {
-		f.Go(done, Write, 4096)
+		f.Go(done, scheduler.Write, 4096)
 		<-done
 	}); n != 0 {
 		t.Errorf("%v allocations a task", n)
@@ -207,12 +210,12 @@ func TestTasksDoNotAllocate(t *testing.T) {
 }
 
 func BenchmarkRoundTrip(b *testing.B) {
-	g := New(Rates{}, bounds)
+	g := New(scheduler.Rates{}, bounds)
 	defer g.Close()
 	f, done := g.NewFlow(floor), make(signal, 1)
 	b.ReportAllocs()
 	for b.Loop() {
-		f.Go(done, Write, 4096)
+		f.Go(done, scheduler.Write, 4096)
 		<-done
 	}
 }

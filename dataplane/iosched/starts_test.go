@@ -5,6 +5,8 @@ import (
 	"testing"
 	"testing/synctest"
 	"time"
+
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
 
 // A starter ends a millisecond after Start, unless it declines.
@@ -34,9 +36,9 @@ func TestAStarterIsPacedAndRunOnlyIfItHasNotFinished(t *testing.T) {
 		"declines": {&starter{declines: true}, 0, tasks},
 	} {
 		inBubble(t, stated, func(t *testing.T, g *Scheduler) {
-			f := g.NewFlow(Contract{})
+			f := g.NewFlow(scheduler.Contract{})
 			for range tasks {
-				f.Go(c.starter, Write, 512)
+				f.Go(c.starter, scheduler.Write, 512)
 			}
 			time.Sleep(time.Second)
 			between(t, "the rate of one that "+name, float64(f.Stats().Ops), 1900, 2100)
@@ -51,7 +53,7 @@ func TestAStarterIsPacedAndRunOnlyIfItHasNotFinished(t *testing.T) {
 func TestCloseWaitsForAStarterAndItsRun(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
 		g, s := New(stated, bounds), new(starter)
-		g.NewFlow(Contract{}).Go(s, Write, 512)
+		g.NewFlow(scheduler.Contract{}).Go(s, scheduler.Write, 512)
 		if g.Close(); s.runs.Load() != 1 {
 			t.Error("Close returned before the task had run")
 		}

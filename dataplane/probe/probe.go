@@ -13,6 +13,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/buffer"
 	"github.com/sluice-storage/sluice/dataplane/engine"
 	"github.com/sluice-storage/sluice/dataplane/wire"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 	"github.com/sluice-storage/sluice/internal/policy/rating"
 	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
@@ -50,7 +51,7 @@ func Run(ctx context.Context, r Replica) (f rating.Figures, err error) {
 	d := &driver{ctx: ctx, fail: fail, data: buffer.Aligned(large), span: r.Size - Blank}
 	_, _ = rand.Read(d.data)
 
-	remote := attach(r, r.Remote, 1, engine.FirstView([]engine.Member{{Backend: backend, ID: r.ID}}, nil))
+	remote := attach(r, r.Remote, 1, engine.FirstView([]lineage.Member{{Backend: backend, ID: r.ID}}, nil))
 	d.device = remote.engine
 	// The first write to a block allocates it, which a volume pays only once.
 	filled, _ := d.run(load{op: block.Write, size: large, depth: largeDepth / 2, most: d.span / large, length: 2 * long, offset: d.inOrder})

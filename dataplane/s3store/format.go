@@ -10,10 +10,8 @@ import (
 
 	"github.com/sluice-storage/sluice/dataplane/geometry"
 	"github.com/sluice-storage/sluice/dataplane/store"
+	"github.com/sluice-storage/sluice/internal/objectstore"
 )
-
-// MaxSize is the largest replica. Its checkpoint fits one PUT however it has been written.
-const MaxSize = 1 << 40
 
 const (
 	magic   = "SLUICES3"
@@ -200,5 +198,5 @@ func decodeHead(b []byte) (head, error) {
 }
 
 func fits(size, region int64) bool {
-	return size > 0 && size <= MaxSize && region > 0 && region <= MaxSize && geometry.Whole(size, region) && geometry.Count(size, region) <= maxRegions
+	return size > 0 && size <= objectstore.MaxVolumeSize && region > 0 && region <= objectstore.MaxVolumeSize && geometry.Whole(size, region) && geometry.Count(size, region) <= maxRegions
 }

@@ -2,9 +2,13 @@ package s3store
 
 import (
 	"errors"
+	"math/rand/v2"
+	"sync"
+	"time"
 
 	"github.com/sluice-storage/sluice/dataplane/geometry"
 	"github.com/sluice-storage/sluice/dataplane/store"
+	"github.com/sluice-storage/sluice/internal/objectstore"
 )
 
 // ReadOnly is a replica as one head has it. It claims nothing, so it disturbs no
@@ -12,8 +16,8 @@ import (
 type ReadOnly struct{ store *Store }
 
 // OpenReadOnly only ever calls Get.
-func OpenReadOnly(config Config) (ReadOnly, error) {
-	s, err := Open(config)
+func OpenReadOnly(from objectstore.Store, folder string) (ReadOnly, error) {
+	s, err := Open(Config{Objects: from, Folder: folder, Host: readingHost{}})
 	if err != nil {
 		return ReadOnly{}, err
 	}
@@ -46,3 +50,12 @@ func (r ReadOnly) Empty(offset, length int64) bool {
 
 // Close gives up the reads in flight.
 func (r ReadOnly) Close() error { return r.store.Close() }
+
+// readingHost is the Host of a replica that is only read, and so has no background work.
+type readingHost struct{}
+
+func (readingHost) After(d time.Duration, run func()) { time.AfterFunc(d, run) }
+func (readingHost) NewLock() sync.Locker              { return new(sync.Mutex) }
+func (readingHost) Random() uint64                    { return rand.Uint64() }
+func (readingHost) Pace(int64)                        {}
+func (readingHost) Warn(error)                        {}

@@ -267,14 +267,14 @@ func TestOrphansAreSwept(t *testing.T) {
 
 // BenchmarkLoad times the index's part of opening the largest volume, at the limit of extents.
 func BenchmarkLoad(b *testing.B) {
-	x, in := newIndex(MaxSize, geometry.Standard.Region), &object{ref: ref{name: name{1, 1}, size: 2 * slotSize, slots: 1}}
+	x, in := newIndex(objectstore.MaxVolumeSize, geometry.Standard.Region), &object{ref: ref{name: name{1, 1}, size: 2 * slotSize, slots: 1}}
 	for i := range int64(Standard.Extents) {
 		x.set(piece{in, 0, i * x.blocks / int64(Standard.Extents), 1})
 	}
 	saved := x.encode([]*object{in})
 	b.ReportAllocs()
 	for b.Loop() {
-		_, err := newIndex(MaxSize, geometry.Standard.Region).restore(saved)
+		_, err := newIndex(objectstore.MaxVolumeSize, geometry.Standard.Region).restore(saved)
 		must(b, err)
 	}
 	b.ReportMetric(float64(len(saved))/(1<<20), "MiB")

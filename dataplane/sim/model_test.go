@@ -9,6 +9,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/block"
 	"github.com/sluice-storage/sluice/dataplane/engine"
 	"github.com/sluice-storage/sluice/dataplane/geometry"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 const sectorsPerBlock = geometry.BlockSize / sectorSize
@@ -134,7 +135,7 @@ func (m *model) checkError(d *device, r *request, err error) {
 	w := m.world
 	w.tell("epoch %d: op %d at %d fails: %v", d.epoch, r.Op, r.Offset, err)
 	// After a restore an engine may be fenced for an epoch that went unused.
-	fenced := w.restores.count > 0 && strings.HasPrefix(err.Error(), engine.ErrDeposed.Error())
+	fenced := w.restores.count > 0 && strings.HasPrefix(err.Error(), lineage.ErrDeposed.Error())
 	if fenced || d.epoch < w.record.epoch || len(w.members()) == 0 || r.logged() && m.refusals && errors.Is(err, block.ErrNoSpace) {
 		return
 	}

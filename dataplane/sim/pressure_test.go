@@ -35,7 +35,7 @@ func (s scene) keepCommitting() (stop func() int) {
 
 func TestAVolumePressesOnAllItsBackendsOnlyWhileItFallsShort(t *testing.T) {
 	s := newScene(t, 2, 8)
-	s.promise(engine.Settings{Floor: engine.Rates{IOPS: 20}})
+	s.promise(engine.Settings{Floor: scheduler.Rates{IOPS: 20}})
 	want := func(when string, level scheduler.Level) {
 		t.Helper()
 		s.pass(time.Second)
@@ -64,7 +64,7 @@ func TestSlowFlushesBreachAContract(t *testing.T) {
 		settings engine.Settings
 		missedOn func(engine.Status) string
 	}{
-		"floor":   {engine.Settings{Floor: engine.Rates{IOPS: 10}}, func(s engine.Status) string { return s.Floor.Backend }},
+		"floor":   {engine.Settings{Floor: scheduler.Rates{IOPS: 10}}, func(s engine.Status) string { return s.Floor.Backend }},
 		"latency": {engine.Settings{Latency: engine.Target{Step: engine.Step{Fraction: 0.8, Within: 60 * time.Millisecond}}}, func(s engine.Status) string { return s.Latency.Backend }},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -90,7 +90,7 @@ func TestSlowFlushesBreachAContract(t *testing.T) {
 
 func TestARequestThatHangsMissesItsContractBeforeItEnds(t *testing.T) {
 	s := newScene(t, 1, 8)
-	s.promise(engine.Settings{Floor: engine.Rates{IOPS: 1000}, Latency: engine.Target{Step: engine.Step{Fraction: 0.99, Within: time.Second}}})
+	s.promise(engine.Settings{Floor: scheduler.Rates{IOPS: 1000}, Latency: engine.Target{Step: engine.Step{Fraction: 0.99, Within: time.Second}}})
 	s.nodes[0].disk.hungUntil = s.now + time.Hour
 	s.try(block.Flush, 0, 0)
 	if s.pass(10 * time.Second); !s.status().Floor.Breached || !s.status().Latency.Missed {

@@ -6,6 +6,7 @@ import (
 
 	"github.com/sluice-storage/sluice/dataplane/block"
 	"github.com/sluice-storage/sluice/dataplane/engine"
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
 
 // newSharedScene returns a sealed volume, and a reader on the node with no replica that prefers the first.
@@ -187,7 +188,7 @@ func TestLaterWriterEndsAReaderThatWasCutOff(t *testing.T) {
 
 func TestReaderKeepsItsCeilingAndJudgesItsFloor(t *testing.T) {
 	s, d := newSharedScene(t, 2, 2)
-	s.ceilings = engine.Settings{IOPS: 200, Floor: engine.Rates{IOPS: 100}}
+	s.ceilings = engine.Settings{IOPS: 200, Floor: scheduler.Rates{IOPS: 100}}
 	d.tell(s.record.latest())
 	count := 0
 	var again func(error)

@@ -12,6 +12,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/engine"
 	"github.com/sluice-storage/sluice/dataplane/hydrate"
 	"github.com/sluice-storage/sluice/dataplane/store"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 // point is a snapshot's source, from when it is asked for until it is dropped.
@@ -117,7 +118,7 @@ func (m *model) checkPoints() {
 			return
 		}
 		for _, c := range m.points {
-			if slices.Contains(c.Members, engine.Member{Backend: n.name, ID: n.image.id.String()}) {
+			if slices.Contains(c.Members, lineage.Member{Backend: n.name, ID: n.image.id.String()}) {
 				m.checkPoint(c, n, replica)
 			}
 		}
@@ -189,7 +190,7 @@ func (m *model) heldAt(c *point, sector int64, v value, moment int) bool {
 // does: over the network, with the code that hydrates.
 func (w *world) copyPoints() {
 	for _, c := range w.model.points {
-		kept := slices.ContainsFunc(c.Members, func(m engine.Member) bool { return !c.excused[w.node(m.Backend)] })
+		kept := slices.ContainsFunc(c.Members, func(m lineage.Member) bool { return !c.excused[w.node(m.Backend)] })
 		if !kept || len(w.model.damage) > 0 || w.failure != nil {
 			continue
 		}

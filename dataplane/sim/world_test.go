@@ -45,7 +45,7 @@ type world struct {
 type record struct {
 	epoch                   uint64
 	attach                  string
-	members                 []engine.Member
+	members                 []lineage.Member
 	lineage                 lineage.Lineage
 	used, inDoubt           bool
 	writeEpoch, sealedEpoch uint64
@@ -62,7 +62,7 @@ type recordCopy struct {
 	// version is its place in the record's past.
 	version                 int
 	writeEpoch, sealedEpoch uint64
-	members                 []engine.Member
+	members                 []lineage.Member
 }
 
 func (r *record) noteChange() {
@@ -92,7 +92,7 @@ func newWorld(seed uint64, l layout, size int64, g geometry.Geometry, story io.W
 				n.bucket = &bucket{Memory: testobjects.New()}
 			}
 			n.format()
-			w.record.members = append(w.record.members, engine.Member{Backend: n.name, ID: n.image.id.String()})
+			w.record.members = append(w.record.members, lineage.Member{Backend: n.name, ID: n.image.id.String()})
 		}
 		n.powerOn()
 	}

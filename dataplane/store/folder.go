@@ -15,6 +15,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/aio"
 	"github.com/sluice-storage/sluice/dataplane/buffer"
 	"github.com/sluice-storage/sluice/dataplane/geometry"
+	"github.com/sluice-storage/sluice/internal/durable"
 )
 
 // Create makes a blank replica with a new ID in a folder that does not exist.
@@ -31,7 +32,7 @@ func Create(folder string, size int64) error {
 	if err == nil {
 		var id ID
 		_, _ = rand.Read(id[:]) // It never fails.
-		err = errors.Join(Format(files, id, size, geometry.Standard.Region), files.Close(), SyncFolder(draft))
+		err = errors.Join(Format(files, id, size, geometry.Standard.Region), files.Close(), durable.SyncFolder(draft))
 	}
 	if err == nil {
 		err = os.Rename(draft, folder)
@@ -39,7 +40,7 @@ func Create(folder string, size int64) error {
 	if err != nil {
 		return errors.Join(err, os.RemoveAll(draft))
 	}
-	return SyncFolder(filepath.Dir(folder))
+	return durable.SyncFolder(filepath.Dir(folder))
 }
 
 // DraftOf returns where Create puts a replica together.
@@ -50,7 +51,7 @@ func DraftOf(folder string) string {
 // OpenFolder opens the replica in a folder.
 func OpenFolder(folder string) (*Disk, error) {
 	// The process that made the folder may have died before its name was durable.
-	if err := SyncFolder(filepath.Dir(folder)); err != nil && !errors.Is(err, fs.ErrNotExist) {
+	if err := durable.SyncFolder(filepath.Dir(folder)); err != nil && !errors.Is(err, fs.ErrNotExist) {
 		return nil, err
 	}
 	files, err := openFiles(folder, 0)
@@ -68,15 +69,6 @@ func OpenFolder(folder string) (*Disk, error) {
 		return nil, errors.Join(err, files.Close())
 	}
 	return d, nil
-}
-
-// SyncFolder makes the names in a folder durable.
-func SyncFolder(folder string) error {
-	f, err := os.Open(folder)
-	if err != nil {
-		return err
-	}
-	return errors.Join(f.Sync(), f.Close())
 }
 
 func openFiles(folder string, flags int) (Files, error) {

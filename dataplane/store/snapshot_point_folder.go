@@ -9,6 +9,8 @@ import (
 	"strings"
 
 	"golang.org/x/sys/unix"
+
+	"github.com/sluice-storage/sluice/internal/durable"
 )
 
 const (
@@ -34,7 +36,7 @@ func (f pointFolder) List() (names []string, err error) {
 
 func (f pointFolder) Open(name string) (File, error)   { return f.open(name, 0) }
 func (f pointFolder) Create(name string) (File, error) { return f.open(name, os.O_CREATE|os.O_EXCL) }
-func (f pointFolder) Sync() error                      { return SyncFolder(string(f)) }
+func (f pointFolder) Sync() error                      { return durable.SyncFolder(string(f)) }
 
 func (f pointFolder) open(name string, flags int) (File, error) {
 	file, err := openFile(f.path(name), flags)

@@ -9,6 +9,7 @@ import (
 	"path/filepath"
 
 	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
 // A node is a process that runs the data plane, as an agent does.
@@ -72,7 +73,7 @@ func (s *sluice) volume(name string, size int64, lastFolder string) (device stri
 		if i == len(s.nodes)-1 && lastFolder != "" {
 			replica.Backend, replica.Path = filepath.Base(lastFolder), lastFolder
 		}
-		member := dataplane.Member{Backend: replica.Backend}
+		member := lineage.Member{Backend: replica.Backend}
 		if err := n.Call("Node.MakeReplica", replica, &member.ID); err != nil {
 			return "", err
 		}

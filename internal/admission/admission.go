@@ -15,7 +15,7 @@ import (
 	"k8s.io/utils/ptr"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/internal/objectstore"
 	"github.com/sluice-storage/sluice/internal/policy/bidding"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 	"github.com/sluice-storage/sluice/internal/policy/readplan"
@@ -133,8 +133,8 @@ func Offer(b *api.StorageBackend, view placement.Backend, c placement.Contract, 
 		view.Unfit = fmt.Sprintf("is not Ready (%s)", absence.Reason)
 	case b.Spec.S3 != nil && c.Shared:
 		view.Unfit = "is in S3, where a ReadOnlyMany volume can have no replica"
-	case b.Spec.S3 != nil && c.Size > dataplane.MaxBucketVolumeSize:
-		view.Unfit = fmt.Sprintf("holds volumes of up to %v", placement.Bytes(dataplane.MaxBucketVolumeSize))
+	case b.Spec.S3 != nil && c.Size > objectstore.MaxVolumeSize:
+		view.Unfit = fmt.Sprintf("holds volumes of up to %v", placement.Bytes(objectstore.MaxVolumeSize))
 	case b.Spec.S3 != nil && !c.ByLabel && !b.Spec.AnyVolume:
 		view.Unfit = "is in S3, and must be asked for by a label in backendSelector or have anyVolume set"
 	}

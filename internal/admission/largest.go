@@ -2,7 +2,7 @@ package admission
 
 import (
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/internal/objectstore"
 	"github.com/sluice-storage/sluice/internal/policy/bidding"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 )
@@ -24,7 +24,7 @@ func Largest(c api.Contract, readOnlyMany bool, backends []api.StorageBackend) (
 		// Zones and bids decide where a volume goes, but not whether it fits.
 		offer := Offer(b, Among(b, backends, "", ""), contract, bidding.Weights{})
 		if b.Spec.S3 != nil {
-			offer.Capacity = min(offer.Capacity, offer.Stored+dataplane.MaxBucketVolumeSize)
+			offer.Capacity = min(offer.Capacity, offer.Stored+objectstore.MaxVolumeSize)
 		}
 		offers = append(offers, offer)
 	}

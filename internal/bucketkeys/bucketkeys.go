@@ -9,30 +9,34 @@ import (
 	corev1 "k8s.io/api/core/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/internal/objectstore"
 )
 
 // SecretName is in Sluice's namespace. The Secret has a key for each backend.
 const SecretName = "sluice-agent-buckets"
 
-// entry is needed because dataplane.Credentials will not be marshalled.
-type entry struct{ AccessKeyID, SecretAccessKey, SessionToken string }
+// entry is needed because objectstore.Keys will not be marshalled.
+type entry struct {
+	ID     string `json:"AccessKeyID"`
+	Secret string `json:"SecretAccessKey"`
+	Token  string `json:"SessionToken"`
+}
 
 // Encode is the Secret's value for one backend.
-func Encode(c dataplane.Credentials) ([]byte, error) {
-	return json.Marshal(entry{c.AccessKeyID, c.SecretAccessKey, c.SessionToken})
+func Encode(c objectstore.Keys) ([]byte, error) {
+	return json.Marshal(entry(c))
 }
 
 // Credentials are one backend's. They are empty if the Secret is nil or has none.
-func Credentials(secret *corev1.Secret, backend string) dataplane.Credentials {
+func Credentials(secret *corev1.Secret, backend string) objectstore.Keys {
 	var e entry
 	if secret == nil || json.Unmarshal(secret.Data[backend], &e) != nil {
-		return dataplane.Credentials{}
+		return objectstore.Keys{}
 	}
-	return dataplane.Credentials{AccessKeyID: e.AccessKeyID, SecretAccessKey: e.SecretAccessKey, SessionToken: e.SessionToken}
+	return objectstore.Keys(e)
 }
 
 // Bucket joins a place to its credentials.
-func Bucket(b api.Bucket, c dataplane.Credentials) dataplane.Bucket {
-	return dataplane.Bucket{Endpoint: b.Endpoint, Region: b.Region, Name: b.Name, Prefix: b.Prefix, Credentials: c}
+func Bucket(b api.Bucket, c objectstore.Keys) objectstore.Config {
+	return objectstore.Config{Endpoint: b.Endpoint, Region: b.Region, Bucket: b.Name, Prefix: b.Prefix, Keys: c}
 }

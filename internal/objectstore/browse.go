@@ -108,3 +108,9 @@ func (c *Client) Confirm(ctx context.Context, key, etag string) error {
 	}
 	return nil
 }
+
+// PingDistant checks with one short listing that a bucket can be browsed.
+func PingDistant(ctx context.Context, config Config) error {
+	_, _, err := NewDistantClient(config).Children(ctx, "", "", 1)
+	return err
+}

@@ -2,27 +2,41 @@ package objectstore
 
 import (
 	"fmt"
+	"io"
 	"net/url"
 	"regexp"
 	"slices"
 	"strings"
 )
 
-// Config says where a bucket is, and holds its secrets. Never print one.
+// MaxVolumeSize is the largest volume that may have a replica in a bucket. The
+// replica's checkpoint then fits one PUT, however it has been written.
+const MaxVolumeSize = 1 << 40
+
+// Config says where a bucket is, and how to get in.
 type Config struct {
+	// Endpoint is an http or https URL, under which buckets are addressed by
+	// path. If it is empty the bucket is on AWS.
 	Endpoint string `json:"endpoint,omitempty"`
-	Region   string `json:"region,omitempty"`
-	Bucket   string `json:"bucket"`
-	Prefix   string `json:"prefix,omitempty"`
-	Keys     Keys   `json:"keys"`
+	// Region is us-east-1 if it is empty.
+	Region string `json:"region,omitempty"`
+	Bucket string `json:"bucket"`
+	// Prefix is a folder in the bucket. No two backends may share one.
+	Prefix string `json:"prefix,omitempty"`
+	Keys   Keys   `json:"-"`
 }
 
-// Keys are the only credentials that a client ever uses.
-type Keys struct {
-	ID     string `json:"id"`
-	Secret string `json:"secret"`
-	Token  string `json:"token,omitempty"`
-}
+// Keys are the only credentials that a client uses: none is ever taken from the
+// environment. They print and marshal as "[redacted]".
+type Keys struct{ ID, Secret, Token string }
+
+const redacted = "[redacted]"
+
+// Format hides the keys from package fmt.
+func (Keys) Format(f fmt.State, _ rune) { _, _ = io.WriteString(f, redacted) }
+
+// MarshalText hides the keys from encoders and loggers.
+func (Keys) MarshalText() ([]byte, error) { return []byte(redacted), nil }
 
 var (
 	bucketName = regexp.MustCompile(`^[a-z0-9][a-z0-9.-]{1,61}[a-z0-9]$`)
@@ -75,7 +89,7 @@ func (k Keys) redact(text string) string {
 	slices.SortFunc(secrets, func(a, b string) int { return len(b) - len(a) })
 	for _, secret := range secrets {
 		if secret != "" {
-			text = strings.ReplaceAll(text, secret, "[redacted]")
+			text = strings.ReplaceAll(text, secret, redacted)
 		}
 	}
 	return text

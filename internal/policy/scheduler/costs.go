@@ -3,10 +3,12 @@ package scheduler
 import "time"
 
 // Costs are what a backend has been measured to do. The zero value is one that has not been.
+// The JSON is a stored format.
 type Costs struct {
-	Read, Write Rates
+	Read  Rates `json:"read"`
+	Write Rates `json:"write"`
 	// Flush is the backend's time that a flush takes.
-	Flush time.Duration
+	Flush time.Duration `json:"flush"`
 }
 
 // Within returns the lower of two rates in each dimension that either has.

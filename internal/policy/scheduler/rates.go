@@ -3,10 +3,10 @@ package scheduler
 import "time"
 
 // Rates are what a backend can do, or what a floor promises. Zero means that
-// the dimension is not stated.
+// the dimension is not stated. The JSON is a stored format.
 type Rates struct {
-	BytesPerSecond int64
-	IOPS           int64
+	BytesPerSecond int64 `json:"bytesPerSecond,omitempty"`
+	IOPS           int64 `json:"iops,omitempty"`
 }
 
 const (

@@ -13,11 +13,13 @@ type Kind uint8
 
 const (
 	// Read and Write start, within a flow, in the order of their arrival.
+	// They cost one operation if they have no bytes.
 	Read Kind = iota
 	Write
 	// Flush is charged only in a squeeze, and does not wait for the flow's reads and writes.
 	Flush
-	// Permit pays for background I/O, and does none itself.
+	// Permit pays for background I/O, and does none itself. Repair waits for one
+	// before it uses a connection that it shares.
 	Permit
 	// Prepaid is the I/O that a Permit has paid for. It starts at once.
 	Prepaid

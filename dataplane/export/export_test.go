@@ -1,4 +1,4 @@
-package dataplane
+package export
 
 import (
 	"bytes"
@@ -16,6 +16,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/sluice-storage/sluice/dataplane/geometry"
+	"github.com/sluice-storage/sluice/dataplane/images"
 	"github.com/sluice-storage/sluice/dataplane/store"
 )
 
@@ -86,7 +87,7 @@ func TestExportHonoursTheJournalOnAReadOnlyMount(t *testing.T) {
 	t.Cleanup(func() { check(t, unix.Unmount(mount, unix.MNT_DETACH)) })
 	check(t, unix.Mount("", mount, "", unix.MS_BIND|unix.MS_REMOUNT|unix.MS_RDONLY, ""))
 
-	e, err := Export(t.Context(), mount, s.image)
+	e, err := Write(t.Context(), mount, s.image)
 	if check(t, err); e.BadBytes != 0 || len(e.Notes) > 0 || len(s.differences()) > 0 {
 		t.Fatalf("bad are %v, with the notes %q, and the blocks at %v differ", e.Bad, e.Notes, s.differences())
 	}
@@ -109,7 +110,7 @@ func TestExportNamesBadBlocksAndWritesTheRest(t *testing.T) {
 	check(t, errors.Join(unix.Fallocate(int(data.Fd()), unix.FALLOC_FL_PUNCH_HOLE|unix.FALLOC_FL_KEEP_SIZE, 2*regionSize, sumsPage),
 		data.Truncate(exportedSize-sumsPage), data.Close()))
 
-	e, err := Export(t.Context(), s.folder, s.image)
+	e, err := Write(t.Context(), s.folder, s.image)
 	check(t, err)
 	want := []BadRange{
 		{sumsPage, 4096, "torn"}, {regionSize, 4096, "damaged"}, {2 * regionSize, 4096, "damaged"}, {3 * regionSize, 8192, "lost"}, {exportedSize - sumsPage, 4096, "damaged"},
@@ -122,7 +123,7 @@ func TestExportNamesBadBlocksAndWritesTheRest(t *testing.T) {
 	}
 }
 
-// interfering does something each time that Export asks whether to go on.
+// interfering does something each time that Write asks whether to go on.
 type interfering struct {
 	context.Context
 	do func() error
@@ -137,8 +138,8 @@ func TestExportLeavesNoImageThatIsNotWhole(t *testing.T) {
 		want      error
 		left      string
 	}{
-		"a write to a sealed region": {meanwhile: func(s scattered) error { return s.Write(regionSize, s.block) }, want: ErrImageChanged},
-		"a write to a dirty region":  {meanwhile: func(s scattered) error { return s.Write(0, s.block) }, want: ErrImageChanged},
+		"a write to a sealed region": {meanwhile: func(s scattered) error { return s.Write(regionSize, s.block) }, want: images.ErrChanged},
+		"a write to a dirty region":  {meanwhile: func(s scattered) error { return s.Write(0, s.block) }, want: images.ErrChanged},
 		"an interrupt":               {meanwhile: func(scattered) error { return context.Canceled }, want: context.Canceled},
 		"a file of its name":         {meanwhile: func(s scattered) error { return os.WriteFile(s.image, []byte("mine"), 0o600) }, want: fs.ErrExist, left: "mine"},
 	} {
@@ -146,7 +147,7 @@ func TestExportLeavesNoImageThatIsNotWhole(t *testing.T) {
 			t.Parallel()
 			s, extents := newScattered(t), 0
 			s.seal(regionSize)
-			_, err := Export(interfering{t.Context(), func() error {
+			_, err := Write(interfering{t.Context(), func() error {
 				if extents++; extents == 9 {
 					return test.meanwhile(s)
 				}
@@ -163,7 +164,7 @@ func TestExportLeavesNoImageThatIsNotWhole(t *testing.T) {
 
 func TestExportOfABucketsObjects(t *testing.T) {
 	image := filepath.Join(t.TempDir(), "db.img")
-	e, err := Export(t.Context(), "internal/s3store/testdata/v1", image)
+	e, err := Write(t.Context(), "../s3store/testdata/v1", image)
 	check(t, err)
 	got, err := os.ReadFile(image)
 	check(t, err)
@@ -173,5 +174,12 @@ func TestExportOfABucketsObjects(t *testing.T) {
 	}
 	if want := []BadRange{{3 * 4096, 4096, "lost"}, {17 * 4096, 4096, "lost"}}; !slices.Equal(e.Bad, want) || e.Memory.Epoch != 5 {
 		t.Errorf("bad are %v, at epoch %d", e.Bad, e.Memory.Epoch)
+	}
+}
+
+func check(t *testing.T, err error) {
+	t.Helper()
+	if err != nil {
+		t.Fatal(err)
 	}
 }

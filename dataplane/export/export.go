@@ -1,4 +1,6 @@
-package dataplane
+// Package export writes a replica as a plain image, with no cluster and no Node.
+// It only reads the replica's folder, and replaces no file.
+package export
 
 import (
 	"bytes"
@@ -13,25 +15,27 @@ import (
 	"time"
 
 	"github.com/sluice-storage/sluice/dataplane/geometry"
+	"github.com/sluice-storage/sluice/dataplane/images"
 	"github.com/sluice-storage/sluice/dataplane/s3store"
 	"github.com/sluice-storage/sluice/dataplane/store"
+	"github.com/sluice-storage/sluice/internal/durable"
 	"github.com/sluice-storage/sluice/internal/objectstore"
 )
 
 const (
-	exportExtent = 4 << 20
+	step = 4 << 20
 	// clockTick is the coarsest that a filesystem stamps its files with.
 	clockTick = time.Second
-	// mostBadRanges bounds an Export's list.
+	// mostBadRanges bounds a Report's list.
 	mostBadRanges = 1000
 )
 
 // ErrNoReplica means that a folder is not a replica's.
 var ErrNoReplica = errors.New("it is not a replica's folder")
 
-// Exported tells what Export has written.
-type Exported struct {
-	Image
+// Report tells what Write has written.
+type Report struct {
+	images.Image
 	// Bad are the first ranges that fail their checksums, and BadBytes counts them all.
 	Bad      []BadRange
 	BadBytes int64
@@ -53,10 +57,10 @@ var blockFaults = map[geometry.Health]BlockFault{
 	geometry.Damaged: "damaged", geometry.Torn: "torn", geometry.Unreadable: "unreadable", geometry.Spoilt: "lost",
 }
 
-// Export writes the replica in a folder as a plain, sparse image, and changes nothing in the
+// Write writes the replica in a folder as a plain, sparse image, and changes nothing in the
 // folder. That may also be a copy of a replica's objects in a bucket. Bad blocks are written
 // as they are found. The image has its name only once it is whole, and never takes another file's.
-func Export(ctx context.Context, from, to string) (e Exported, err error) {
+func Write(ctx context.Context, from, to string) (e Report, err error) {
 	if err := checkTarget(from, to); err != nil {
 		return e, err
 	}
@@ -64,7 +68,7 @@ func Export(ctx context.Context, from, to string) (e Exported, err error) {
 	if _, err := os.Stat(filepath.Join(from, "head")); err == nil {
 		version = func() (string, error) {
 			head, err := os.ReadFile(filepath.Join(from, "head"))
-			return digestOf(head), err
+			return images.Digest(head), err
 		}
 	}
 	if e.Version, err = version(); err != nil {
@@ -74,18 +78,18 @@ func Export(ctx context.Context, from, to string) (e Exported, err error) {
 		if now, err := version(); err != nil || now == e.Version {
 			return err
 		}
-		return ErrImageChanged
+		return images.ErrChanged
 	}
 	r, err := e.open(from)
 	if err != nil {
 		return e, err
 	}
 	defer func() { err = errors.Join(err, r.Close()) }()
-	if e.examine(r); slices.Contains(r.Generations(), geometry.Dirty) {
+	if e.Read(r); slices.Contains(r.Generations(), geometry.Dirty) {
 		// A write that the version has missed has ended by then, and any later one shows.
 		time.Sleep(clockTick)
 	}
-	err = writeWhole(to, func(out *os.File) error { return e.copy(ctx, r, out, unchanged) })
+	err = durable.Create(to, "sluice-export-*.partial", func(out *os.File) error { return e.copy(ctx, r, out, unchanged) })
 	return e, err
 }
 
@@ -107,10 +111,10 @@ func checkTarget(from, to string) error {
 	return err
 }
 
-func (e *Exported) open(from string) (readOnly, error) {
-	stored, err := os.ReadFile(filepath.Join(from, descriptionName))
+func (e *Report) open(from string) (images.ReadOnly, error) {
+	stored, err := os.ReadFile(filepath.Join(from, images.DescriptionName))
 	if err == nil {
-		e.Description, err = decodeDescription(stored)
+		e.Description, err = images.DecodeDescription(stored)
 	}
 	if err != nil && !errors.Is(err, fs.ErrNotExist) {
 		e.Notes = append(e.Notes, err.Error())
@@ -121,7 +125,7 @@ func (e *Exported) open(from string) (readOnly, error) {
 	}
 	switch {
 	case has("head"):
-		return s3store.OpenReadOnly(s3store.Config{Objects: copiedObjects{folder: from}, Host: readingHost{}})
+		return s3store.OpenReadOnly(copiedObjects{folder: from}, "")
 	case !has("data.img"):
 		return nil, ErrNoReplica
 	}
@@ -135,14 +139,14 @@ func (e *Exported) open(from string) (readOnly, error) {
 	return r, nil
 }
 
-func (e *Exported) copy(ctx context.Context, r readOnly, out *os.File, unchanged func() error) error {
+func (e *Report) copy(ctx context.Context, r images.ReadOnly, out *os.File, unchanged func() error) error {
 	size := r.Info().Size
 	if err := out.Truncate(size); err != nil {
 		return err
 	}
-	room, health := make([]byte, exportExtent), make([]geometry.Health, exportExtent/geometry.BlockSize)
+	room, health := make([]byte, step), make([]geometry.Health, step/geometry.BlockSize)
 	var checked time.Time
-	for offset := int64(0); offset < size; offset += exportExtent {
+	for offset := int64(0); offset < size; offset += step {
 		if err := ctx.Err(); err != nil {
 			return err
 		}
@@ -152,7 +156,7 @@ func (e *Exported) copy(ctx context.Context, r readOnly, out *os.File, unchanged
 			}
 			checked = time.Now()
 		}
-		data := room[:min(exportExtent, size-offset)]
+		data := room[:min(step, size-offset)]
 		if r.Empty(offset, int64(len(data))) {
 			continue
 		}
@@ -168,7 +172,7 @@ func (e *Exported) copy(ctx context.Context, r readOnly, out *os.File, unchanged
 	return unchanged()
 }
 
-func (e *Exported) note(offset int64, health []geometry.Health) {
+func (e *Report) note(offset int64, health []geometry.Health) {
 	for i, h := range health {
 		if h == geometry.Good {
 			continue

@@ -1,4 +1,4 @@
-package folder
+package durable
 
 import (
 	"encoding/json"
@@ -7,15 +7,9 @@ import (
 	"io"
 	"io/fs"
 	"os"
-	"path/filepath"
-
-	"github.com/sluice-storage/sluice/dataplane/store"
 )
 
-const (
-	maxJSON     = 1 << 20
-	draftSuffix = ".new"
-)
+const maxJSON = 1 << 20
 
 // Stamp opens each stored JSON document, and says what it is.
 type Stamp struct {
@@ -64,23 +58,11 @@ func ReadJSON[Document Stamped](path string, want Stamp) (document Document, fou
 	return document, true, nil
 }
 
-// WriteJSON replaces a document durably, whole or not at all.
+// WriteJSON replaces a document, as Replace does.
 func WriteJSON(path string, document Stamped) error {
 	data, err := json.Marshal(document)
 	if err != nil {
 		return err
 	}
-	draft := path + draftSuffix
-	f, err := os.OpenFile(draft, os.O_WRONLY|os.O_CREATE|os.O_TRUNC, 0o600)
-	if err != nil {
-		return err
-	}
-	_, err = f.Write(append(data, '\n'))
-	if err = errors.Join(err, f.Sync(), f.Close()); err == nil {
-		err = os.Rename(draft, path)
-	}
-	if err != nil {
-		return errors.Join(err, os.Remove(draft))
-	}
-	return store.SyncFolder(filepath.Dir(path))
+	return Replace(path, append(data, '\n'))
 }
