@@ -11,7 +11,16 @@
 // the log and nothing else, and the log moves on only when every bound replica
 // has flushed or the record has let it go.
 //
-// A reader is the same engine with no epoch, no log and no say in the set: see reader.go.
+// A reader is the same engine with no epoch, no log and no say in the set.
+//
+//	log.go      a write is sent, and acknowledged in acknowledgeWrite
+//	flush.go    a flush is sent, and acknowledged in acknowledgeFlushes
+//	read.go     a read is given to a member; plan.go chooses under a latency target
+//	link.go     one connection to a replica, and its replies
+//	members.go  replicas leave and join the in-sync set; memory.go has them store it
+//	regions.go  generations, which say where replicas may differ
+//	repair.go   resync, recovery and scrub, in the jobs of job.go
+//	reader.go   what a reader does otherwise
 package engine
 
 import (

@@ -101,7 +101,7 @@ func (l *link) hasApplied(pos position) bool {
 	return pos <= l.applied || *l.applying.At(int(pos - l.applied - 1))
 }
 
-func (l *link) generationApplied(pos position) {
+func (l *link) markApplied(pos position) {
 	*l.applying.At(int(pos - l.applied - 1)) = true
 	l.advance()
 }
@@ -231,9 +231,7 @@ func (e *Engine) greeted(l *link, reply wire.Reply) {
 		e.linkFailed(l, protocolError("a second welcome"))
 	case p.bound && welcome.ID != p.id:
 		e.linkFailed(l, &wire.Error{Code: wire.Lost, Message: "the replica's image has been replaced by another"})
-	case welcome.Size < e.size:
-		e.linkFailed(l, protocolError("it has not grown with the volume; upgrade its agent"))
-	case welcome.Size > e.size:
+	case welcome.Size != e.size:
 		// The volume may have grown, and this engine be about to hear of it.
 		e.linkFailed(l, &wire.Error{Code: wire.Failed, Message: fmt.Sprintf("the replica has %d bytes and the volume %d", welcome.Size, e.size)})
 	case welcome.Region != e.geometry.Region:

@@ -12,9 +12,6 @@ import (
 // position counts the changes in the stream, from one.
 type position uint64
 
-// round counts the times that all replicas were asked to flush.
-type round uint64
-
 // pendingLog is the engine's index of the changes that the frontend keeps for it.
 type pendingLog struct {
 	entries fifo.Queue[entry]
@@ -64,12 +61,6 @@ type entry struct {
 	panics         uint8
 }
 
-type flush struct {
-	request *block.Request
-	round   round
-	wait
-}
-
 func (p *pendingLog) tail() position { return p.retired + position(p.entries.Len()) }
 
 func (p *pendingLog) at(pos position) *entry { return p.entries.At(int(pos - p.retired - 1)) }
@@ -82,11 +73,6 @@ func (p *pendingLog) unflushedBytes() int64 {
 		return 0
 	}
 	return p.bytes - p.entries.At(0).before
-}
-
-func (p *pendingLog) startRound() {
-	p.round++
-	p.covered = p.tail()
 }
 
 func (e *Engine) write(r *block.Request) {
@@ -162,10 +148,10 @@ func (e *Engine) replay(l *link) {
 func (e *Engine) writeAnswered(l *link, pos position, reply wire.Reply) {
 	switch reply.Code {
 	case wire.OK:
-		l.generationApplied(pos)
+		l.markApplied(pos)
 		if en := e.pending.at(pos); l.trusted() && !en.done {
 			e.pending.quickest = l
-			e.acknowledge(en)
+			e.acknowledgeWrite(en)
 		}
 	case wire.NoSpace, wire.Panicked:
 		e.writeRefused(l, pos, reply.Err())
@@ -174,7 +160,8 @@ func (e *Engine) writeAnswered(l *link, pos position, reply wire.Reply) {
 	}
 }
 
-func (e *Engine) acknowledge(en *entry) {
+// acknowledgeWrite answers a change that a member has made. It stays in the log until it is durable on all.
+func (e *Engine) acknowledgeWrite(en *entry) {
 	if !en.done {
 		en.done, en.promised = true, true
 		e.endWait(en.wait, en.request, e.pending.quickest)
@@ -237,98 +224,8 @@ func (e *Engine) void(l *link, pos position, cause *wire.Error) {
 	en.request, en.done = nil, true
 	e.guard.Drop(en.ticket)
 	e.pending.voided = max(e.pending.voided, pos)
-	l.generationApplied(pos)
+	l.markApplied(pos)
 	refuse(r, err)
-}
-
-// flush always goes to the replicas, even with nothing to write, so that a
-// deposed engine completes none.
-func (e *Engine) flush(r *block.Request) {
-	e.pending.unflushed = 0
-	e.pending.startRound()
-	e.pending.flushes.Push(flush{request: r, round: e.pending.round, wait: e.beginWait(r)})
-}
-
-// Drain starts making the log durable.
-func (e *Engine) Drain(full bool) {
-	e.enter()
-	defer e.leave()
-	e.pending.draining, e.pending.full = true, full && e.pending.entries.Len() > 0
-}
-
-func (e *Engine) drainOld() {
-	if p := &e.pending; p.entries.Len() > 0 && e.now-p.entries.At(0).since >= maxLogAge {
-		p.draining = true
-	}
-}
-
-// requestFlushes keeps one flush at a time on each replica, for all that wait.
-func (e *Engine) requestFlushes() {
-	if p := &e.pending; p.draining && p.retired >= p.covered {
-		if p.entries.Len() > 0 {
-			p.startRound()
-		}
-		// What the ceiling holds back takes room in the frontend's log too.
-		p.draining = e.inbox.Len() > 0
-	}
-	for _, p := range e.peers {
-		if l := p.streaming(); l != nil && !l.flushing && l.refused == nil && l.round < e.pending.round {
-			l.flushing = true
-			e.send(l, call{pos: e.pending.tail(), round: e.pending.round}, wire.Request{Op: wire.OpFlush})
-		}
-	}
-}
-
-func (e *Engine) flushAnswered(l *link, c call) {
-	l.flushing = false
-	if l.refused == nil {
-		l.durable, l.round, e.pending.flushedLast = c.pos, c.round, l
-		l.peer.proven()
-		e.unsure = e.unsure || !l.peer.bound && l.todo.empty()
-	}
-}
-
-// retire lets go of what is durable everywhere, and only then answers flushes:
-// a flushed write that was run again could land on a later flushed one.
-//
-// A member counts only once it has stored the set, since nothing else would tell it from one that has left.
-// Replicas that are catching up count too, so that one can be proposed at any moment.
-func (e *Engine) retire() {
-	p := &e.pending
-	applied, durable, round := p.tail(), p.tail(), p.round
-	for _, peer := range e.peers {
-		if l := peer.streaming(); l != nil && (l.current || !peer.bound) {
-			applied, durable, round = min(applied, l.applied), min(durable, l.durable), min(round, l.round)
-		} else if peer.bound {
-			return
-		}
-	}
-	// A write is delivered once every replica has it: the log only hides a slow one for a moment.
-	for p.delivered < max(applied, durable) {
-		p.delivered++
-		e.deliver(p.at(p.delivered).worth)
-	}
-	doubted := p.holdsVoided()
-	for p.retired < durable {
-		e.acknowledge(p.entries.At(0))
-		p.retired, p.full = p.retired+1, false
-		if r := p.entries.Pop().request; r != nil {
-			r.Owner.Retire(r)
-		}
-		e.unsure = e.unsure || p.retired == p.voided || e.regions.finishing && p.entries.Len() == 0
-	}
-	for p.flushes.Len() > 0 && p.flushes.At(0).round <= round {
-		f := p.flushes.Pop()
-		e.endWait(f.wait, f.request, p.flushedLast)
-		e.totals.Flushes++
-		f.request.Owner.Done(f.request, nil, nil)
-	}
-	if p.draining && p.retired >= p.covered {
-		e.requestFlushes()
-	}
-	if doubted && !p.holdsVoided() {
-		e.saveSuspicion()
-	}
 }
 
 func (e *Engine) dropLog(err error) {
