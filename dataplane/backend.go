@@ -12,10 +12,27 @@ import (
 
 	"github.com/sluice-storage/sluice/dataplane/folder"
 	"github.com/sluice-storage/sluice/dataplane/iosched"
-	"github.com/sluice-storage/sluice/internal/durable"
 	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 	"github.com/sluice-storage/sluice/internal/policy/shares"
 )
+
+// Backend is a folder that holds replicas.
+type Backend struct {
+	Name string `json:"name"`
+	// Path is the folder as this process sees it.
+	Path string `json:"path"`
+	// ID is the one that OpenBackend returned before. If it is empty the folder
+	// is claimed. Otherwise the folder must carry it, so that the empty mount
+	// point of an absent disk is never taken for the disk.
+	ID string `json:"id"`
+}
+
+// BackendInfo describes an open backend.
+type BackendInfo struct {
+	ID string
+	// TotalBytes and FreeBytes are its filesystem's.
+	TotalBytes, FreeBytes int64
+}
 
 // backend is an open Backend.
 type backend struct {
@@ -141,43 +158,4 @@ func (n *Node) allBackends() []*backend {
 	n.mu.Lock()
 	defer n.mu.Unlock()
 	return slices.SortedFunc(maps.Values(n.backends), func(a, b *backend) int { return strings.Compare(a.Name, b.Name) })
-}
-
-// savedBackends is the list in the state folder. It only lets a restart do
-// without the cluster: if it is lost, each backend comes back when it is opened.
-type savedBackends struct {
-	durable.Stamp
-	Backends []savedBackend `json:"backends"`
-}
-
-type savedBackend struct {
-	Name     string   `json:"name"`
-	Path     string   `json:"path"`
-	ID       string   `json:"id"`
-	Schedule Schedule `json:"schedule"`
-}
-
-var backendsStamp = durable.Stamp{Format: "sluice-backends", Version: 1}
-
-func (n *Node) backendsFile() string { return filepath.Join(n.config.StateDir, "backends.json") }
-
-func (n *Node) saveBackends() error {
-	saved := savedBackends{Stamp: backendsStamp}
-	for _, b := range n.allBackends() {
-		saved.Backends = append(saved.Backends, savedBackend{Name: b.Name, Path: b.Path, ID: b.ID, Schedule: b.currentSchedule()})
-	}
-	return durable.WriteJSON(n.backendsFile(), saved)
-}
-
-func (n *Node) loadBackends() {
-	saved, found, err := durable.ReadJSON[savedBackends](n.backendsFile(), backendsStamp)
-	if err != nil {
-		n.config.Log.Warn("replicas wait until their backends are opened again", "error", err)
-	}
-	if found {
-		for _, b := range saved.Backends {
-			n.backends[b.Name] = newBackend(Backend{Name: b.Name, Path: b.Path, ID: b.ID})
-			n.backends[b.Name].setSchedule(b.Schedule)
-		}
-	}
 }

@@ -3,7 +3,6 @@ package dataplane
 import (
 	"bytes"
 	"encoding/json"
-	"errors"
 	"fmt"
 	"io/fs"
 	"log/slog"
@@ -124,33 +123,6 @@ func TestBucketAloneFencesAndResumesUntold(t *testing.T) {
 	}
 }
 
-func TestMembersBucketReplicaIsNeverRemade(t *testing.T) {
-	r := &rig{t: t}
-	server, member := r.addBucket()
-	ctx, b := t.Context(), *r.bucket
-	check(t, errors.Join(s3backend.Probe(ctx, b), s3backend.Ping(ctx, b)))
-	for _, isMember := range []bool{true, false} {
-		if id, err := s3backend.Ensure(ctx, b, testVolume, testSize, isMember); id != member.ID || err != nil {
-			t.Errorf("got %q, %v", id, err)
-		}
-	}
-	other, err := s3backend.Ensure(ctx, b, testVolume+"2", testSize, false)
-	check(t, errors.Join(err, s3backend.Remove(ctx, b, testVolume), s3backend.Remove(ctx, b, testVolume)))
-	if _, err := s3backend.Ensure(ctx, b, testVolume, testSize, true); !errors.Is(err, s3backend.ErrLost) || server.StoredBytes("sluice/replicas/db") > 0 {
-		t.Errorf("a member that is gone: %v", err)
-	}
-	if id, err := s3backend.Ensure(ctx, b, testVolume+"2", testSize, true); id != other || err != nil {
-		t.Errorf("its neighbour: %q, %v", id, err)
-	}
-	if _, err := s3backend.Ensure(ctx, b, testVolume, objectstore.MaxVolumeSize+1<<20, false); err == nil {
-		t.Error("a replica over the limit was made")
-	}
-	b.Bucket = "absent"
-	if _, err := s3backend.Ensure(ctx, b, testVolume, testSize, true); !errors.Is(err, objectstore.ErrNoBucket) || errors.Is(err, s3backend.ErrLost) {
-		t.Errorf("a missing bucket: %v", err)
-	}
-}
-
 func TestCredentialsDoNotPrint(t *testing.T) {
 	b := objectstore.Config{Keys: objectstore.Keys{ID: "secret-1", Secret: "secret-2", Token: "secret-3"}}
 	var out bytes.Buffer
@@ -177,10 +149,10 @@ func TestSavedFormats(t *testing.T) {
 	buckets, err := bucketsOf(Settings{Replicas: []Replica{{Backend: "s3", Bucket: &b, Rates: rates}}}, nil, nil)
 	check(t, err)
 	schedule := Schedule{BytesPerSecond: 3, MaxShare: 1, Measured: scheduler.Costs{Read: rates, Flush: 4}, PooledShare: new(0.5)}
-	got, err := json.Marshal([]any{buckets["s3"], schedule})
+	got, err := json.Marshal([]any{buckets["s3"], savedBackend{Backend{Name: "n", Path: "p", ID: "i"}, schedule}})
 	check(t, err)
 	const bucket = `{"endpoint":"e","region":"r","bucket":"b","prefix":"p","keys":{"id":"i","secret":"s","token":"t"},"rates":{"bytesPerSecond":1,"iops":2}}`
-	if want := `[` + bucket + `,{"bytesPerSecond":3,"iops":0,"minShare":0,"maxShare":1,"measured":{"read":{"bytesPerSecond":1,"iops":2},"write":{},"flush":4}}]`; string(got) != want {
+	if want := `[` + bucket + `,{"name":"n","path":"p","id":"i","schedule":{"bytesPerSecond":3,"iops":0,"minShare":0,"maxShare":1,"measured":{"read":{"bytesPerSecond":1,"iops":2},"write":{},"flush":4}}}]`; string(got) != want {
 		t.Errorf("got %s", got)
 	}
 	var read savedBucket

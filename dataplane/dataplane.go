@@ -1,6 +1,3 @@
-// Package dataplane is one node's I/O: the engines of the volumes attached
-// here, their block devices, and the replicas stored here. It knows nothing of
-// Kubernetes, and picks up where it left off without being told anything.
 package dataplane
 
 import (
@@ -85,22 +82,4 @@ type Reader struct {
 	Preferred string
 	// Settings say where the members are. Other replicas are passed over.
 	Settings Settings
-}
-
-// Backend is a folder that holds replicas.
-type Backend struct {
-	Name string
-	// Path is the folder as this process sees it.
-	Path string
-	// ID is the one that OpenBackend returned before. If it is empty the folder
-	// is claimed. Otherwise the folder must carry it, so that the empty mount
-	// point of an absent disk is never taken for the disk.
-	ID string
-}
-
-// BackendInfo describes an open backend.
-type BackendInfo struct {
-	ID string
-	// TotalBytes and FreeBytes are its filesystem's.
-	TotalBytes, FreeBytes int64
 }

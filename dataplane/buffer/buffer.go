@@ -1,4 +1,5 @@
 // Package buffer pools page-aligned buffers, fit for direct I/O.
+// It touches only memory.
 package buffer
 
 import (

@@ -31,10 +31,10 @@ func newRegionState(regions int64) regionState {
 	return regionState{lastWrite: make([]regionWrite, regions), unsealed: newBitset(regions), blank: newBitset(regions)}
 }
 
-func (z *regionState) noteWrite(e *Engine, pos position, r *block.Request) {
+func (s *regionState) noteWrite(e *Engine, pos position, r *block.Request) {
 	first, end := geometry.Span(r.Offset, r.Length, e.geometry.Region)
 	for i := first; i < end; i++ {
-		z.lastWrite[i] = regionWrite{pos: pos, at: e.now}
+		s.lastWrite[i] = regionWrite{pos: pos, at: e.now}
 	}
 }
 

@@ -1,7 +1,6 @@
 package folder
 
 import (
-	"errors"
 	"io/fs"
 	"os"
 	"path/filepath"
@@ -22,13 +21,6 @@ func (b Backend) RemoveCache(id string) error {
 }
 
 // Caches lists the IDs of the caches that have a folder.
-func (b Backend) Caches() (ids []string, err error) {
-	entries, err := os.ReadDir(filepath.Join(b.Path, cachesName))
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, nil
-	}
-	for _, e := range entries {
-		ids = append(ids, e.Name())
-	}
-	return ids, err
+func (b Backend) Caches() ([]string, error) {
+	return namesIn(filepath.Join(b.Path, cachesName), func(fs.DirEntry) bool { return true })
 }

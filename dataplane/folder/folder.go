@@ -7,7 +7,8 @@
 //	.probe/                 for a moment, the empty files of a replica that measures the disk
 //
 // backend.json tells the disk from the empty folder that it is mounted on. A
-// replica counts as missing only where that file is found.
+// replica counts as missing only where that file is found. The package touches
+// nothing outside the folder.
 package folder
 
 import (
@@ -19,7 +20,6 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"time"
 
 	"golang.org/x/sys/unix"
 
@@ -155,17 +155,25 @@ func (b Backend) Release() error {
 	return os.Remove(filepath.Join(b.Path, markerName))
 }
 
-func (b Backend) volumes() (volumes []string, err error) {
-	entries, err := os.ReadDir(filepath.Join(b.Path, replicasName))
+// namesIn lists some of a folder's entries, in order. One that is absent has none.
+func namesIn(path string, wanted func(fs.DirEntry) bool) (names []string, err error) {
+	entries, err := os.ReadDir(path)
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
 	}
 	for _, e := range entries {
-		if !strings.HasPrefix(e.Name(), ".") {
-			volumes = append(volumes, e.Name())
+		if wanted(e) {
+			names = append(names, e.Name())
 		}
 	}
-	return volumes, err
+	return names, err
+}
+
+// visible passes over drafts.
+func visible(e fs.DirEntry) bool { return !strings.HasPrefix(e.Name(), ".") }
+
+func (b Backend) volumes() ([]string, error) {
+	return namesIn(filepath.Join(b.Path, replicasName), visible)
 }
 
 func (b Backend) replica(volume string) string { return filepath.Join(b.Path, replicasName, volume) }
@@ -192,12 +200,8 @@ func (b Backend) Create(volume string, size int64) (setAside string, err error) 
 		return "", err
 	}
 	if _, err := os.Lstat(b.replica(volume)); err == nil {
-		setAside = filepath.Join(b.Path, setAsideName, volume, time.Now().UTC().Format("20060102T150405.000000000Z"))
-		if err := os.MkdirAll(filepath.Dir(setAside), 0o700); err != nil {
-			return "", err
-		}
-		if err := os.Rename(b.replica(volume), setAside); err != nil {
-			return "", err
+		if setAside, err = b.setAside(volume, ""); err != nil {
+			return setAside, err
 		}
 	}
 	if err := os.MkdirAll(filepath.Join(b.Path, replicasName), 0o700); err != nil {

@@ -1,13 +1,11 @@
 package folder
 
 import (
-	"errors"
 	"fmt"
 	"io/fs"
 	"os"
 	"path/filepath"
 	"regexp"
-	"strings"
 
 	"github.com/sluice-storage/sluice/internal/durable"
 )
@@ -54,17 +52,8 @@ func (b Backend) Places() (places []Place, err error) {
 	return places, nil
 }
 
-func foldersIn(path string) (names []string, err error) {
-	entries, err := os.ReadDir(path)
-	if errors.Is(err, fs.ErrNotExist) {
-		return nil, nil
-	}
-	for _, e := range entries {
-		if e.IsDir() && !strings.HasPrefix(e.Name(), ".") {
-			names = append(names, e.Name())
-		}
-	}
-	return names, err
+func foldersIn(path string) ([]string, error) {
+	return namesIn(path, func(e fs.DirEntry) bool { return e.IsDir() && visible(e) })
 }
 
 // Erase removes one image, and no other of its volume. What an interrupted call

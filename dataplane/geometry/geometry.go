@@ -1,5 +1,6 @@
 // Package geometry names the units into which a volume is divided, and what a
 // replica knows about each.
+// It is arithmetic alone.
 package geometry
 
 // BlockSize is the unit that one checksum covers.

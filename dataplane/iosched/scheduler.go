@@ -1,6 +1,7 @@
 // Package iosched is the one way to a backend's disk. It runs blocking tasks on
 // worker goroutines, in the order and at the pace that its policy sets, and
 // keeps the class shares up to date. An idle scheduler never wakes up.
+// It has the clock and the goroutines that the policy lacks, and opens no file itself.
 package iosched
 
 import (

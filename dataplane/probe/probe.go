@@ -1,5 +1,6 @@
 // Package probe times a scratch replica through a real engine, in about a second. It takes the place of the
 // frontend, since a process must not wait for a block device that it serves itself.
+// It touches only the replica that it is given.
 package probe
 
 import (

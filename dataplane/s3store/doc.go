@@ -1,4 +1,5 @@
 // Package s3store keeps one replica in an object store, as a log.
+// It touches only the objects in that replica's folder, and its Host has the clock.
 //
 // Changes are gathered in memory, in the open segment. A commit replaces one
 // small object, the head, on condition that it is still the one that this opener

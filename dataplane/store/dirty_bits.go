@@ -7,12 +7,12 @@ import (
 )
 
 const (
-	// A sync waits until goodCompany dirty bits can share it. It looks again after each
+	// A sync waits until fullBatch dirty bits can share it. It looks again after each
 	// pause, for no more than longestWait, or dearness times what the last sync took.
-	goodCompany = 16
-	pause       = time.Millisecond
-	longestWait = 4 * pause
-	dearness    = 8
+	fullBatch      = 16
+	pause          = time.Millisecond
+	longestWait    = 4 * pause
+	syncTimeFactor = 8
 )
 
 // dirtyBits has the writers of dirty bits share syncs. Each sync empties the disk's
@@ -44,14 +44,14 @@ func (i *dirtyBits) await(bit uint64, makeDurable func() error) error {
 	}
 	i.synced, i.worthWaiting = written, 0
 	if i.timed && (came || i.changes.Load() != changes) {
-		i.worthWaiting = min(dearness*time.Since(began), longestWait)
+		i.worthWaiting = min(syncTimeFactor*time.Since(began), longestWait)
 	}
 	return nil
 }
 
 // gather waits for more dirty bits while changes keep coming, and reports whether any did.
 func (i *dirtyBits) gather() (came bool) {
-	for left := i.worthWaiting; left >= pause && i.written.Load()-i.synced < goodCompany; left -= pause {
+	for left := i.worthWaiting; left >= pause && i.written.Load()-i.synced < fullBatch; left -= pause {
 		before := i.changes.Load()
 		if time.Sleep(pause); i.changes.Load() == before {
 			break

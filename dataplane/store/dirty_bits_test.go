@@ -51,7 +51,7 @@ func dirtyOneIn50(t *testing.T, writers int, syncTakes time.Duration) (syncs int
 	return syncs, longest
 }
 
-func TestDirtyBitsWaitForCompanyOnlyWhereItPays(t *testing.T) {
+func TestDirtyBitsShareASyncOnlyWhereItPays(t *testing.T) {
 	const slow, quick = 500 * time.Microsecond, 20 * time.Microsecond
 	if syncs, longest := dirtyOneIn50(t, 32, slow); syncs > 640/2 || longest > longestWait+2*slow {
 		t.Errorf("640 dirty bits of many writers took %d syncs, and one waited %v", syncs, longest)

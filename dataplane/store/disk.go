@@ -94,24 +94,12 @@ func Open(files Files, newLock func() sync.Locker) (*Disk, error) {
 	if err := files.Meta.Sync(); err != nil {
 		return nil, err
 	}
-	m, err := readMeta(files)
+	d, err := load(files)
 	if err != nil {
 		return nil, err
 	}
-	table := make([]byte, m.regions()*generationSize)
-	if err := files.Meta.ReadAt(table, generationsOffset); err != nil {
-		return nil, err
-	}
-	d := &Disk{files: files, meta: m.meta, copies: m.copies, format: m.format, regions: make([]region, m.regions()), flushLock: newLock()}
-	d.state.Store(&m.state)
-	d.newLock, d.points.changing = newLock, newLock()
+	d.newLock, d.flushLock, d.points.changing = newLock, newLock(), newLock()
 	d.dirtyBits.lock, d.dirtyBits.timed = newLock(), files.direct.queue != nil
-	for i := range d.regions {
-		generation := le.Uint64(table[i*generationSize:])
-		d.regions[i].generation.Store(generation)
-		d.regions[i].needsFlush.Store(1)
-		d.regions[i].mayBeTorn.Store(geometry.Generation(generation) == geometry.Dirty)
-	}
 	if err = d.openPoints(); err == nil {
 		err = d.openJournal()
 	}
@@ -120,6 +108,27 @@ func Open(files Files, newLock func() sync.Locker) (*Disk, error) {
 		return nil, err
 	}
 	files.Neighbours.set(d, true)
+	return d, nil
+}
+
+// load reads meta, and writes nothing. The Disk has no locks yet.
+func load(files Files) (*Disk, error) {
+	m, err := readMeta(files)
+	if err != nil {
+		return nil, err
+	}
+	table := make([]byte, m.regions()*generationSize)
+	if err := files.Meta.ReadAt(table, generationsOffset); err != nil {
+		return nil, err
+	}
+	d := &Disk{files: files, meta: m.meta, copies: m.copies, format: m.format, regions: make([]region, m.regions())}
+	d.state.Store(&m.state)
+	for i := range d.regions {
+		generation := le.Uint64(table[i*generationSize:])
+		d.regions[i].generation.Store(generation)
+		d.regions[i].needsFlush.Store(1)
+		d.regions[i].mayBeTorn.Store(geometry.Generation(generation) == geometry.Dirty)
+	}
 	return d, nil
 }
 
@@ -207,17 +216,17 @@ func (d *Disk) Generations() []geometry.Generation {
 // durable, since a crash that loses it leaves an earlier one that is as true.
 func (d *Disk) Seal(offset int64, generation geometry.Generation) error {
 	index := offset / d.meta.region
-	z := &d.regions[index]
+	r := &d.regions[index]
 	// Only Dirty regions depend on the journal, so a replica that was detached in good order has no need of it.
-	if err := d.settle(z.needsFlush.Load()); err != nil {
+	if err := d.settle(r.needsFlush.Load()); err != nil {
 		return err
 	}
 	d.journal.rest()
 	if err := d.writeGeneration(index, generation); err != nil {
 		return d.fail(err)
 	}
-	z.generation.Store(uint64(generation))
-	z.mayBeTorn.Store(false)
+	r.generation.Store(uint64(generation))
+	r.mayBeTorn.Store(false)
 	return nil
 }
 
@@ -268,15 +277,15 @@ func (d *Disk) intend(offset, length int64, zeroing bool) error {
 func (d *Disk) finish(offset, length int64, err error) error {
 	first, end := geometry.Span(offset, length, d.meta.region)
 	for i := first; i < end; i++ {
-		z := &d.regions[i]
+		r := &d.regions[i]
 		for {
-			was, next := z.needsFlush.Load(), d.flushesBegun.Load()+1
-			if was >= next || z.needsFlush.CompareAndSwap(was, next) {
+			was, next := r.needsFlush.Load(), d.flushesBegun.Load()+1
+			if was >= next || r.needsFlush.CompareAndSwap(was, next) {
 				break
 			}
 		}
 		if err != nil {
-			z.mayBeTorn.Store(true)
+			r.mayBeTorn.Store(true)
 		}
 	}
 	return err

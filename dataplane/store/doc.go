@@ -1,4 +1,5 @@
 // Package store keeps one replica on a disk.
+// It touches only the files in that replica's folder, through an interface that a simulation can replace.
 //
 // # Format, version 2
 //

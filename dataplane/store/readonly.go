@@ -45,25 +45,14 @@ func OpenReadOnly(folder string) (_ *ReadOnly, err error) {
 	if r.sums.osFile, err = openToRead(filepath.Join(folder, "sums")); err != nil {
 		r.Notes = append(r.Notes, fmt.Sprintf("no block can be checked: %v", err))
 	}
-	m, err := readMeta(files)
-	if err != nil {
+	if r.disk, err = load(files); err != nil {
 		return nil, err
 	}
-	table := make([]byte, m.regions()*generationSize)
-	if err := meta.ReadAt(table, generationsOffset); err != nil {
-		return nil, err
-	}
-	r.disk = &Disk{files: files, meta: m.meta, regions: make([]region, m.regions())}
-	r.disk.state.Store(&m.state)
-	for i := range r.disk.regions {
-		generation := le.Uint64(table[i*generationSize:])
-		r.disk.regions[i].generation.Store(generation)
-		r.disk.regions[i].mayBeTorn.Store(geometry.Generation(generation) == geometry.Dirty)
-	}
-	if err := checkSize("data.img", r.data.osFile, m.size); err != nil {
+	size := r.disk.meta.size
+	if err := checkSize("data.img", r.data.osFile, size); err != nil {
 		r.Notes = append(r.Notes, err.Error())
 	}
-	if r.sums.journal, err = journalIn(folder, m.size/blockSize); err != nil {
+	if r.sums.journal, err = journalIn(folder, size/blockSize); err != nil {
 		r.Notes = append(r.Notes, fmt.Sprintf("the latest writes may count as torn, as the journal cannot be read: %v", err))
 	}
 	return r, nil

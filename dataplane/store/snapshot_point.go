@@ -91,8 +91,8 @@ func (c *SnapshotPoint) eachGroup(from, to int64, do func(from, to int64) error)
 	return nil
 }
 
-// withFates runs a step under a group's lock, for each run of chunks of one fate in a range.
-func (c *SnapshotPoint) withFates(from, to int64, step func(runs []run) error) error {
+// withStates runs a step under a group's lock, for each run of chunks of one state in a range.
+func (c *SnapshotPoint) withStates(from, to int64, step func(runs []run) error) error {
 	lock := c.locks[from/c.group()%int64(len(c.locks))]
 	lock.Lock()
 	defer lock.Unlock()
@@ -101,17 +101,17 @@ func (c *SnapshotPoint) withFates(from, to int64, step func(runs []run) error) e
 	}
 	first, end := geometry.Span(from, to-from, c.chunk)
 	table := make([]byte, end-first)
-	if err := c.file.ReadAt(table, c.fatesAt()+first); err != nil {
+	if err := c.file.ReadAt(table, c.statesAt()+first); err != nil {
 		return c.giveUp(err)
 	}
 	var runs []run
 	for i, entry := range table {
 		start := (first + int64(i)) * c.chunk
-		r := run{fate(entry), max(from, start), min(to, start+c.chunk)}
+		r := run{chunkState(entry), max(from, start), min(to, start+c.chunk)}
 		switch last := len(runs) - 1; {
-		case r.fate != unsaved && r.fate != saved && r.fate != allZeros:
+		case r.state != unsaved && r.state != saved && r.state != allZeros:
 			return c.giveUp(errBadPoint)
-		case last >= 0 && runs[last].fate == r.fate:
+		case last >= 0 && runs[last].state == r.state:
 			runs[last].to = r.to
 		default:
 			runs = append(runs, r)
@@ -120,9 +120,9 @@ func (c *SnapshotPoint) withFates(from, to int64, step func(runs []run) error) e
 	return step(runs)
 }
 
-// run is a range whose chunks have one fate.
+// run is a range whose chunks have one state.
 type run struct {
-	fate     fate
+	state    chunkState
 	from, to int64
 }
 
@@ -131,10 +131,10 @@ func (c *SnapshotPoint) readGroup(offset int64, data, sums []byte) error {
 	if c.blank[offset/c.region] != 0 {
 		return c.failure()
 	}
-	return c.withFates(offset, offset+int64(len(data)), func(runs []run) (err error) {
+	return c.withStates(offset, offset+int64(len(data)), func(runs []run) (err error) {
 		for _, r := range runs {
 			data, sums := data[r.from-offset:r.to-offset], sums[sumsSize(r.from-offset):sumsSize(r.to-offset)]
-			switch r.fate {
+			switch r.state {
 			case unsaved:
 				err = errors.Join(c.live.Data.ReadAt(data, r.from), c.live.Sums.ReadAt(sums, sumsSize(r.from)))
 			case saved:
@@ -178,7 +178,7 @@ func (c *SnapshotPoint) preserve(offset, length int64) error {
 		if c.blank[from/c.region] != 0 {
 			return nil
 		}
-		return c.withFates(from, to, func(runs []run) error {
+		return c.withStates(from, to, func(runs []run) error {
 			if err := c.save(runs); err != nil {
 				return c.giveUp(err)
 			}
@@ -196,14 +196,14 @@ func (c *SnapshotPoint) save(runs []run) error {
 	var table []byte
 	var changed, copied bool
 	for _, r := range runs {
-		fates := bytes.Repeat([]byte{byte(r.fate)}, int(geometry.Count(r.to-r.from, c.chunk)))
-		if r.fate == unsaved {
-			if err := c.copyOut(r.from, r.to, fates); err != nil {
+		states := bytes.Repeat([]byte{byte(r.state)}, int(geometry.Count(r.to-r.from, c.chunk)))
+		if r.state == unsaved {
+			if err := c.copyOut(r.from, r.to, states); err != nil {
 				return err
 			}
-			changed, copied = true, copied || slices.Contains(fates, byte(saved))
+			changed, copied = true, copied || slices.Contains(states, byte(saved))
 		}
-		table = append(table, fates...)
+		table = append(table, states...)
 	}
 	if !changed {
 		return nil
@@ -213,14 +213,14 @@ func (c *SnapshotPoint) save(runs []run) error {
 			return err
 		}
 	}
-	if err := c.file.WriteAt(table, c.fatesAt()+runs[0].from/c.chunk); err != nil {
+	if err := c.file.WriteAt(table, c.statesAt()+runs[0].from/c.chunk); err != nil {
 		return err
 	}
 	return c.sync()
 }
 
-// copyOut copies whole chunks with their checksums, so a bad block stays bad. It fills in their fates.
-func (c *SnapshotPoint) copyOut(from, to int64, fates []byte) error {
+// copyOut copies whole chunks with their checksums, so a bad block stays bad. It fills in their states.
+func (c *SnapshotPoint) copyOut(from, to int64, states []byte) error {
 	data, sums := buffer.Get(int(to-from)), make([]byte, sumsSize(to-from))
 	defer data.Release()
 	if err := c.live.Sums.ReadAt(sums, sumsSize(from)); err != nil {
@@ -234,17 +234,17 @@ func (c *SnapshotPoint) copyOut(from, to int64, fates []byte) error {
 			}
 		}
 	}
-	for i := range fates {
+	for i := range states {
 		start, end := int64(i)*c.chunk, min(int64(i+1)*c.chunk, to-from)
-		fates[i] = byte(allZeros)
+		states[i] = byte(allZeros)
 		if !buffer.IsZero(sums[sumsSize(start):sumsSize(end)]) || !buffer.IsZero(data.Bytes[start:end]) {
-			fates[i] = byte(saved)
+			states[i] = byte(saved)
 			if err := c.file.WriteAt(data.Bytes[start:end], c.dataAt()+from+start); err != nil {
 				return err
 			}
 		}
 	}
-	if !slices.Contains(fates, byte(saved)) {
+	if !slices.Contains(states, byte(saved)) {
 		return nil
 	}
 	return c.file.WriteAt(sums, c.sumsAt()+sumsSize(from))

@@ -19,14 +19,14 @@ const (
 	maxGroup = 16
 )
 
-// fate is a chunk's entry in a snapshot point's table. The values are far apart, so that
+// chunkState is a chunk's entry in a snapshot point's table. The values are far apart, so that
 // damage does not turn one into another.
-type fate byte
+type chunkState byte
 
 const (
-	unsaved  fate = 0
-	saved    fate = 0xa5
-	allZeros fate = 0x5a
+	unsaved  chunkState = 0
+	saved    chunkState = 0xa5
+	allZeros chunkState = 0x5a
 )
 
 var errBadPoint = errors.New("the snapshot point's file is damaged")
@@ -53,10 +53,10 @@ func (l pointLayout) group() int64 {
 
 func wholeBlocks(n int64) int64 { return geometry.Count(n, blockSize) * blockSize }
 
-func (l pointLayout) regions() int64 { return geometry.Count(l.size, l.region) }
-func (l pointLayout) fatesAt() int64 { return wholeBlocks(pointHeaderSize + l.regions()) }
+func (l pointLayout) regions() int64  { return geometry.Count(l.size, l.region) }
+func (l pointLayout) statesAt() int64 { return wholeBlocks(pointHeaderSize + l.regions()) }
 func (l pointLayout) sumsAt() int64 {
-	return l.fatesAt() + wholeBlocks(geometry.Count(l.size, l.chunk))
+	return l.statesAt() + wholeBlocks(geometry.Count(l.size, l.chunk))
 }
 func (l pointLayout) dataAt() int64 { return l.sumsAt() + wholeBlocks(sumsSize(l.size)) }
 func (l pointLayout) total() int64  { return l.dataAt() + l.size }

@@ -65,7 +65,7 @@ func TestAChangeIsChargedForAChunkOnlyOnce(t *testing.T) {
 func TestADamagedSnapshotPointIsNeverReadAndCostsNoWrite(t *testing.T) {
 	const size = 1 << 20
 	layout := layOutPoint(size, geometry.Standard.Region)
-	for what, at := range map[string]int64{"header": 20, "regions": pointHeaderSize, "table": layout.fatesAt(), "checksum": layout.sumsAt(), "data": layout.dataAt()} {
+	for what, at := range map[string]int64{"header": 20, "regions": pointHeaderSize, "table": layout.statesAt(), "checksum": layout.sumsAt(), "data": layout.dataAt()} {
 		folder, d := create(t, size)
 		must(t, errors.Join(d.Write(0, filled(1, size)), d.TakeSnapshotPoint("one"), d.Write(0, filled(2, blockSize)), d.Close()))
 		edit(t, filepath.Join(folder, "cut-one"), flip(int(at)))

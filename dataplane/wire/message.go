@@ -1,4 +1,5 @@
 // Package wire is the protocol between an engine and a replica.
+// It touches its sockets and the node's certificates, and no replica's files.
 //
 // Each replica of each attached volume has a connection of its own, so that a
 // busy volume never delays another's frames. It runs over mutual TLS 1.3, and

@@ -1,5 +1,6 @@
 // Package lineage decides who knows more of a volume's history: the cluster's
 // record, which may have been restored from a backup or lost, or a replica.
+// The package does no I/O and reads no clock.
 //
 // Epochs alone cannot say. After a restore they are given out again, and a stale
 // replica may then take a higher one than the replica that has the data. So each

@@ -2,6 +2,7 @@
 // starts where, when a volume is made, copied and freed, and what runs again
 // after a loss. It follows Bent et al., "Explicit Control in a Batch-Aware
 // Distributed File System".
+// The package does no I/O and reads no clock.
 //
 // Its caller repeats one pass, and may die anywhere in it:
 //

@@ -1,6 +1,7 @@
 // Package readplan decides which replicas a read is sent to, and when, so that a
 // latency percentile is kept at the lowest cost. It follows Le, Bianchini and
 // Nguyen, "A Cost-Effective Distributed File Service with QoS Guarantees".
+// The package does no I/O and reads no clock.
 //
 // Cheapest plans from given distributions. A Tracker measures them, and replans.
 // Both take the latencies of different replicas to be independent.

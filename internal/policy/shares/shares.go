@@ -1,6 +1,7 @@
 // Package shares divides a backend between the real-time and best-effort
 // classes by watching their load, after Sundaram and Shenoy, "Bandwidth
 // Allocation in a Self-Managing Multimedia File Server".
+// The package does no I/O and reads no clock.
 //
 // Sluice adds two rules to the paper's. The real-time share never falls
 // below the sum of the Firm floors. And admission counts against the share's

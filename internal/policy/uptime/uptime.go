@@ -1,6 +1,7 @@
 // Package uptime estimates a backend's availability from its probes. The estimate
 // is an exponentially weighted average over time, in which the stated figure
 // stands for all the time before the first probe.
+// The package does no I/O and reads no clock.
 package uptime
 
 import (

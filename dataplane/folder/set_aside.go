@@ -19,31 +19,32 @@ func (b Backend) KeepFork(volume string) error {
 	if err := b.Identify(); err != nil {
 		return err
 	}
+	_, err := b.setAside(volume, forkSuffix)
+	return err
+}
+
+// setAside returns where the replica is now, if it has been moved.
+func (b Backend) setAside(volume, suffix string) (string, error) {
 	parent := filepath.Join(b.Path, setAsideName, volume)
 	if err := os.MkdirAll(parent, 0o700); err != nil {
-		return err
+		return "", err
 	}
 	// Its new place must be durable before its old one can be given away.
 	if err := errors.Join(durable.SyncFolder(b.Path), durable.SyncFolder(filepath.Dir(parent))); err != nil {
-		return err
+		return "", err
 	}
-	name := time.Now().UTC().Format("20060102T150405.000000000Z") + forkSuffix
-	if err := os.Rename(b.replica(volume), filepath.Join(parent, name)); err != nil {
-		return err
+	path := filepath.Join(parent, time.Now().UTC().Format("20060102T150405.000000000Z")+suffix)
+	if err := os.Rename(b.replica(volume), path); err != nil {
+		return "", err
 	}
-	return errors.Join(durable.SyncFolder(parent), durable.SyncFolder(filepath.Join(b.Path, replicasName)))
+	return path, errors.Join(durable.SyncFolder(parent), durable.SyncFolder(filepath.Join(b.Path, replicasName)))
 }
 
 // Fork returns the folder, within the backend's, of the latest fork that is kept of a volume. It is empty if there is none.
-func (b Backend) Fork(volume string) (latest string, err error) {
-	entries, err := os.ReadDir(filepath.Join(b.Path, setAsideName, volume))
-	if errors.Is(err, fs.ErrNotExist) {
-		return "", nil
+func (b Backend) Fork(volume string) (string, error) {
+	forks, err := namesIn(filepath.Join(b.Path, setAsideName, volume), func(e fs.DirEntry) bool { return strings.HasSuffix(e.Name(), forkSuffix) })
+	if len(forks) == 0 {
+		return "", err
 	}
-	for _, e := range entries {
-		if strings.HasSuffix(e.Name(), forkSuffix) {
-			latest = filepath.Join(setAsideName, volume, e.Name())
-		}
-	}
-	return latest, err
+	return Place{Volume: volume, SetAside: forks[len(forks)-1]}.Path(), err
 }

@@ -1,0 +1,21 @@
+package bucketkeys
+
+import (
+	"testing"
+
+	corev1 "k8s.io/api/core/v1"
+
+	"github.com/sluice-storage/sluice/internal/objectstore"
+)
+
+// During an upgrade, a controller of one release writes the Secret for agents of another.
+func TestTheSecretKeepsItsFormat(t *testing.T) {
+	const stored = `{"AccessKeyID":"i","SecretAccessKey":"s","SessionToken":"t"}`
+	keys := objectstore.Keys{ID: "i", Secret: "s", Token: "t"}
+	if got, err := Encode(keys); string(got) != stored || err != nil {
+		t.Errorf("got %s, %v", got, err)
+	}
+	if Credentials(&corev1.Secret{Data: map[string][]byte{"s3": []byte(stored)}}, "s3") != keys {
+		t.Error("other keys were read")
+	}
+}
