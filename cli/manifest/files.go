@@ -11,7 +11,6 @@ import (
 	"strings"
 	"unicode/utf8"
 
-	"golang.org/x/text/encoding"
 	"golang.org/x/text/encoding/unicode"
 	"golang.org/x/text/transform"
 )
@@ -19,7 +18,7 @@ import (
 // maxInput bounds all files together.
 const maxInput = 64 << 20
 
-var errTooLarge = fmt.Errorf("the input is over %d MiB. Give only the backends and volumes to plan", maxInput>>20)
+var errInputTooLarge = fmt.Errorf("the input is over %d MiB. Give only the backends and volumes to plan", maxInput>>20)
 
 type file struct {
 	name string
@@ -48,10 +47,14 @@ func readFiles(paths []string, stdin io.Reader) ([]file, error) {
 			if err == nil {
 				raw, err = toUTF8(raw)
 			}
+			if err == nil {
+				err = checkText(raw)
+			}
 			if err != nil {
 				return nil, fmt.Errorf("%s: %w", name, withoutPath(err))
 			}
-			files = append(files, file{name, raw})
+			// Files that were joined together keep their byte-order marks.
+			files = append(files, file{name, bytes.ReplaceAll(raw, []byte("\n\ufeff"), []byte("\n"))})
 		}
 	}
 	return files, nil
@@ -93,7 +96,7 @@ func readFile(name string, most int64) ([]byte, error) {
 	}
 	defer func() { _ = f.Close() }()
 	if info, err := f.Stat(); err == nil && info.Size() > most {
-		return nil, errTooLarge
+		return nil, errInputTooLarge
 	}
 	return readAtMost(f, most)
 }
@@ -101,31 +104,24 @@ func readFile(name string, most int64) ([]byte, error) {
 func readAtMost(r io.Reader, most int64) ([]byte, error) {
 	raw, err := io.ReadAll(io.LimitReader(r, most+1))
 	if int64(len(raw)) > most {
-		return nil, errTooLarge
+		return nil, errInputTooLarge
 	}
 	return raw, err
 }
 
-// toUTF8 decodes UTF-8 and UTF-16. With no byte-order mark, the zero byte of the
-// first character tells UTF-16, as the YAML specification has it.
+// toUTF8 takes a file for UTF-8 unless it has UTF-16's byte-order mark.
 func toUTF8(raw []byte) ([]byte, error) {
-	unmarked := encoding.Nop
-	switch {
-	case len(raw) >= 2 && raw[0] == 0:
-		unmarked = unicode.UTF16(unicode.BigEndian, unicode.IgnoreBOM)
-	case len(raw) >= 2 && raw[1] == 0:
-		unmarked = unicode.UTF16(unicode.LittleEndian, unicode.IgnoreBOM)
-	}
-	text, _, err := transform.Bytes(unicode.BOMOverride(unmarked.NewDecoder()), raw)
-	if err != nil {
-		return nil, err
-	}
+	text, _, err := transform.Bytes(unicode.BOMOverride(transform.Nop), raw)
+	return text, err
+}
+
+// checkText names the first line that is not text, which the parsers would not.
+func checkText(text []byte) error {
 	number := 0
 	for line := range bytes.Lines(text) {
 		if number++; !utf8.Valid(line) || bytes.IndexByte(line, 0) >= 0 {
-			return nil, fmt.Errorf("line %d is not text in UTF-8 or UTF-16. Save the file as UTF-8", number)
+			return fmt.Errorf("line %d is not text in UTF-8 or UTF-16 with a byte-order mark. Save the file as UTF-8", number)
 		}
 	}
-	// Files that were joined together keep their marks.
-	return bytes.ReplaceAll(text, []byte("\n\ufeff"), []byte("\n")), nil
+	return nil
 }

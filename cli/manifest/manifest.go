@@ -1,14 +1,15 @@
 // Package manifest reads Sluice's objects from files as people and kubectl write
-// them, and defaults and validates them as the API server would.
+// them, and defaults and validates them as the API server would. It reads only the
+// files that it is given.
 package manifest
 
 import (
 	"context"
+	"crypto/sha256"
 	"encoding/json"
 	"errors"
 	"fmt"
 	"io"
-	"reflect"
 	"slices"
 	"strings"
 
@@ -38,20 +39,20 @@ func Read(ctx context.Context, paths []string, stdin io.Reader) (Objects, error)
 	}
 	r := reader{
 		Objects: Objects{Zones: map[string]string{}},
-		aliases: expansion{sizes: map[*yaml.Node]int{}}, schemas: map[string]*schema{}, seen: map[identity]sighting{},
+		schemas: map[string]*schema{}, seen: map[identity]sighting{},
 	}
 	for _, f := range files {
 		number := 0
-		for node, err := range documents(f.text) {
+		for d, err := range documents(f.text) {
 			number++
 			where := fmt.Sprintf("%s: document %d", f.name, number)
 			if err == nil {
-				_, err = r.aliases.measure(node)
+				err = r.aliases.add(d.node)
 			}
 			if err != nil {
 				return Objects{}, fmt.Errorf("%s: %w", where, err)
 			}
-			if err := r.read(ctx, node, where, metav1.TypeMeta{}); err != nil {
+			if err := r.read(ctx, d, where, metav1.TypeMeta{}); err != nil {
 				return Objects{}, err
 			}
 		}
@@ -70,13 +71,13 @@ type identity struct{ kind, namespace, name string }
 
 type sighting struct {
 	where  string
-	object map[string]any
+	digest [sha256.Size]byte
 }
 
 // read takes in an object, or a list of them. The items of a typed list may
 // leave out the type, which is then the implied one.
-func (r *reader) read(ctx context.Context, node *yaml.Node, where string, implied metav1.TypeMeta) error {
-	node = resolved(node)
+func (r *reader) read(ctx context.Context, d document, where string, implied metav1.TypeMeta) error {
+	node := resolved(d.node)
 	kind := metav1.TypeMeta{APIVersion: child(node, "apiVersion").Value, Kind: child(node, "kind").Value}
 	if kind == (metav1.TypeMeta{}) {
 		kind = implied
@@ -86,11 +87,17 @@ func (r *reader) read(ctx context.Context, node *yaml.Node, where string, implie
 		items, implied = child(node, "items"), metav1.TypeMeta{APIVersion: kind.APIVersion, Kind: itemKind}
 	}
 	switch {
+	case d.items != nil && (items.Kind != yaml.SequenceNode || len(items.Content) > 0):
+		return fmt.Errorf("%s: %w", where, errObjectTooLarge)
+	case items != node && repeats(node, "items"):
+		return fmt.Errorf("%s: %w", where, givenTwice(field.NewPath("items")))
+	case d.items != nil:
+		return r.readItems(ctx, d.items, where, implied)
 	case items.Kind == yaml.ScalarNode && items.ShortTag() == "!!null":
 		return nil
 	case items.Kind == yaml.SequenceNode && strings.Count(where, ", item ") < maxDepth:
 		for i, item := range items.Content {
-			if err := r.read(ctx, item, fmt.Sprintf("%s, item %d", where, i+1), implied); err != nil {
+			if err := r.read(ctx, document{node: item}, fmt.Sprintf("%s, item %d", where, i+1), implied); err != nil {
 				return err
 			}
 		}
@@ -103,6 +110,25 @@ func (r *reader) read(ctx context.Context, node *yaml.Node, where string, implie
 			where += fmt.Sprintf(" (%.63s %.63q)", kind.Kind, name)
 		}
 		return fmt.Errorf("%s: %w", where, err)
+	}
+	return nil
+}
+
+// readItems takes in the items of a large list, each of which is let go before the next is parsed.
+func (r *reader) readItems(ctx context.Context, items nodes, list string, implied metav1.TypeMeta) error {
+	number := 0
+	for item, err := range items {
+		number++
+		where := fmt.Sprintf("%s, item %d", list, number)
+		if err == nil {
+			err = r.aliases.add(item)
+		}
+		if err != nil {
+			return fmt.Errorf("%s: %w", where, err)
+		}
+		if err := r.read(ctx, document{node: item}, where, implied); err != nil {
+			return err
+		}
 	}
 	return nil
 }
@@ -122,18 +148,12 @@ func (r *reader) readObject(ctx context.Context, node *yaml.Node, where string, 
 	case kind.Kind == "Node" && kind.APIVersion == "v1":
 		meta := child(node, "metadata")
 		r.Zones[child(meta, "name").Value] = child(child(meta, "labels"), corev1.LabelTopologyZone).Value
-	case strings.HasPrefix(kind.APIVersion, api.GroupVersion.Group+"/") && !slices.Contains([]string{"VolumePlacement", "CachePlacement", "HomeServer", "Workflow"}, kind.Kind):
+	case strings.HasPrefix(kind.APIVersion, api.GroupVersion.Group+"/") && !slices.Contains([]string{"VolumePlacement", "CachePlacement", "HomeServer", "Workflow", "OrphanedImage"}, kind.Kind):
 		return fmt.Errorf("kind: Sluice has no %.63q. It has QoSVolume, StorageBackend and QoSQuota", kind.Kind)
 	}
 	// Two objects with no divider between them would pass for the first alone.
-	seen := false
-	for i := 0; i < len(node.Content); i += 2 {
-		if node.Content[i].Value == "kind" {
-			if seen {
-				return givenTwice(field.NewPath("kind"))
-			}
-			seen = true
-		}
+	if repeats(node, "kind") {
+		return givenTwice(field.NewPath("kind"))
 	}
 	return nil
 }
@@ -170,11 +190,11 @@ func add[T any](ctx context.Context, r *reader, list *[]T, node *yaml.Node, wher
 	if err := errors.Join(json.Unmarshal(text, &typed), json.Unmarshal(text, &meta)); err != nil {
 		return err
 	}
-	id := identity{kind.Kind, meta.Namespace, meta.Name}
+	id, digest := identity{kind.Kind, meta.Namespace, meta.Name}, sha256.Sum256(text)
 	first, again := r.seen[id]
 	if !again {
-		r.seen[id], *list = sighting{where, object}, append(*list, typed)
-	} else if !reflect.DeepEqual(first.object, object) {
+		r.seen[id], *list = sighting{where, digest}, append(*list, typed)
+	} else if first.digest != digest {
 		return fmt.Errorf("metadata.name: a different object has this name in %s. Rename or remove one", first.where)
 	}
 	return nil

@@ -33,6 +33,11 @@ func read(t testing.TB, text string) (Objects, error) {
 	return Read(t.Context(), []string{"-"}, strings.NewReader(text))
 }
 
+func utf16(order unicode.Endianness, mark unicode.BOMPolicy) string {
+	text, _ := unicode.UTF16(order, mark).NewEncoder().String(volume)
+	return text
+}
+
 func TestEveryFormGivesTheSameVolume(t *testing.T) {
 	want, err := read(t, volume)
 	if err != nil {
@@ -41,29 +46,22 @@ func TestEveryFormGivesTheSameVolume(t *testing.T) {
 	if v := want.Volumes[0]; v.Namespace != "default" || v.Spec.Replicas.Min != 2 || v.Spec.Availability != 99.99 {
 		t.Fatalf("not read or defaulted: %+v", v)
 	}
-	utf16 := func(order unicode.Endianness, mark unicode.BOMPolicy) string {
-		text, err := unicode.UTF16(order, mark).NewEncoder().String(volume)
-		if err != nil {
-			t.Fatal(err)
-		}
-		return text
-	}
 	for name, text := range map[string]string{
-		"CRLF":             strings.ReplaceAll("---\n"+volume+"---\n", "\n", "\r\n"),
-		"byte-order mark":  "\ufeff" + volume,
-		"joined files":     "\ufeff---\n\ufeff" + volume,
-		"UTF-16LE":         utf16(unicode.LittleEndian, unicode.UseBOM),
-		"UTF-16BE":         utf16(unicode.BigEndian, unicode.UseBOM),
-		"unmarked UTF-16":  utf16(unicode.LittleEndian, unicode.IgnoreBOM),
-		"empty documents":  "---\n# nothing\n---\n" + volume + "---\n\n---\n",
-		"other kinds":      "{apiVersion: v1, kind: Pod, spec: {anything: 1}}\n---\n" + volume,
-		"given twice":      volume + "---\n" + volume,
-		"a later status":   volume + "status: {unheardOf: true}\n",
-		"a merge":          strings.Replace(volume, "  size: 1Gi", "  <<: {size: 1Gi, availability: 9}", 1),
-		"JSON":             volumeJSON,
-		"a stream of JSON": `{"apiVersion": "v1", "kind": "Pod"}` + volumeJSON,
-		"a List":           "apiVersion: v1\nitems:\n- " + strings.ReplaceAll(volume, "\n", "\n  ") + "\nkind: List\nmetadata: {resourceVersion: ''}\n",
-		"a typed list":     "{apiVersion: storage.sluice.dev/v1alpha1, kind: QoSVolumeList, items: [{metadata: {name: db}, spec: {size: 1Gi, availability: 99.99}}]}",
+		"CRLF":                 strings.ReplaceAll("---\n"+volume+"---\n", "\n", "\r\n"),
+		"byte-order mark":      "\ufeff" + volume,
+		"joined files":         "\ufeff---\n\ufeff" + volume,
+		"UTF-16LE":             utf16(unicode.LittleEndian, unicode.UseBOM),
+		"UTF-16BE":             utf16(unicode.BigEndian, unicode.UseBOM),
+		"Sluice's other kinds": "{apiVersion: storage.sluice.dev/v1alpha1, kind: OrphanedImage}\n---\n" + volume,
+		"empty documents":      "---\n# nothing\n---\n" + volume + "---\n\n---\n",
+		"other kinds":          "{apiVersion: v1, kind: Pod, spec: {anything: 1}}\n---\n" + volume,
+		"given twice":          volume + "---\n" + volume,
+		"a later status":       volume + "status: {unheardOf: true}\n",
+		"a merge":              strings.Replace(volume, "  size: 1Gi", "  <<: {size: 1Gi, availability: 9}", 1),
+		"JSON":                 volumeJSON,
+		"a stream of JSON":     `{"apiVersion": "v1", "kind": "Pod"}` + volumeJSON,
+		"a List":               "apiVersion: v1\nitems:\n- " + strings.ReplaceAll(volume, "\n", "\n  ") + "\nkind: List\nmetadata: {resourceVersion: ''}\n",
+		"a typed list":         "{apiVersion: storage.sluice.dev/v1alpha1, kind: QoSVolumeList, items: [{metadata: {name: db}, spec: {size: 1Gi, availability: 99.99}}]}",
 	} {
 		if got, err := read(t, text); err != nil || !reflect.DeepEqual(got, want) {
 			t.Errorf("%s: got %+v, %v", name, got, err)
@@ -102,6 +100,8 @@ func TestErrorsNameTheDocumentAndTheField(t *testing.T) {
 		{volume + "---\n\tkind: x", "document 2: not valid YAML or JSON: line 8"},
 		{volumeJSON + "{", "document 2: not valid JSON"},
 		{volume + "# caf\xe9", "line 7 is not text in UTF-8 or UTF-16"},
+		{utf16(unicode.LittleEndian, unicode.IgnoreBOM), "line 1 is not text in UTF-8 or UTF-16 with a byte-order mark. Save the file as UTF-8"},
+		{"kind: List\nitems: []\nkind: List\nitems: [7]", "items: given twice. Remove one, or put ---"},
 		{bomb, "document 1: its YAML aliases expand"},
 		{"&a [*a]", "its YAML aliases expand"},
 	} {

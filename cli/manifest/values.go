@@ -22,8 +22,15 @@ var errAliases = fmt.Errorf("its YAML aliases expand to more than %d MiB. Write 
 // An expansion adds up what aliases stand for, without expanding them.
 type expansion struct {
 	total int
-	// sizes has those of the anchors seen so far.
+	// sizes has those of the anchors seen so far in one tree.
 	sizes map[*yaml.Node]int
+}
+
+// add counts the aliases of a tree that was parsed by itself.
+func (e *expansion) add(root *yaml.Node) error {
+	e.sizes = map[*yaml.Node]int{}
+	_, err := e.measure(root)
+	return err
 }
 
 // measure returns a node's size once expanded.
@@ -130,6 +137,17 @@ func mapping(node *yaml.Node, path *field.Path, depth int) (map[string]any, erro
 
 func givenTwice(path *field.Path) error {
 	return fmt.Errorf("%s: given twice. Remove one, or put --- between two objects", path)
+}
+
+// repeats reports whether a mapping has a key more than once.
+func repeats(node *yaml.Node, key string) bool {
+	times := 0
+	for i := 0; i < len(node.Content); i += 2 {
+		if node.Content[i].Value == key {
+			times++
+		}
+	}
+	return times > 1
 }
 
 // child returns the node under a key of a mapping, or an empty one.

@@ -1,0 +1,108 @@
+package manifest
+
+import (
+	"bytes"
+	"errors"
+	"fmt"
+	"io"
+	"iter"
+	"slices"
+	"strings"
+
+	"go.yaml.in/yaml/v3"
+)
+
+func yamlDocuments(text []byte, linesBefore int) iter.Seq2[document, error] {
+	return func(yield func(document, error) bool) {
+		var items nodes
+		if tooLarge(text) {
+			text, items = cutYAMLItems(text, linesBefore)
+		}
+		for node, err := range parseYAML(text, linesBefore) {
+			if !yield(document{node, items}, err) {
+				return
+			}
+		}
+	}
+}
+
+func parseYAML(text []byte, linesBefore int) nodes {
+	return func(yield func(*yaml.Node, error) bool) {
+		if tooLarge(text) {
+			yield(nil, errObjectTooLarge)
+			return
+		}
+		for decoder := yaml.NewDecoder(bytes.NewReader(text)); ; {
+			var root yaml.Node
+			switch err := decoder.Decode(&root); {
+			case err == io.EOF:
+				return
+			case err != nil:
+				yield(nil, syntaxError(err, linesBefore))
+				return
+			case !yield(root.Content[0], nil):
+				return
+			}
+		}
+	}
+}
+
+func syntaxError(err error, linesBefore int) error {
+	problem, line := strings.TrimPrefix(err.Error(), "yaml: "), 0
+	if _, err := fmt.Sscanf(problem, "line %d:", &line); err == nil {
+		_, cause, _ := strings.Cut(problem, ":")
+		problem = fmt.Sprintf("line %d:%s", linesBefore+line, cause)
+	}
+	return errors.New("not valid YAML or JSON: " + problem)
+}
+
+// cutYAMLItems takes the items out of a list in block style, and leaves the other lines where they were.
+func cutYAMLItems(text []byte, linesBefore int) (rest []byte, items nodes) {
+	start, end, dash := findYAMLItems(text)
+	if dash == "" {
+		return text, nil
+	}
+	newline, block := []byte("\n"), text[start:end]
+	linesBefore += bytes.Count(text[:start], newline)
+	rest = slices.Concat(text[:start], []byte(" []"), bytes.Repeat(newline, bytes.Count(block, newline)), text[end:])
+	return rest, func(yield func(*yaml.Node, error) bool) {
+		for lines, item := range splitBefore(block, func(line []byte) bool { return startsWith(line, dash) }) {
+			for list, err := range parseYAML(item, linesBefore+lines) {
+				if err != nil {
+					if strings.Contains(err.Error(), "unknown anchor") {
+						err = fmt.Errorf("%w. In a list of over %d MiB no item can use another's anchor: write the values out", err, maxObject>>20)
+					}
+					yield(nil, err)
+					return
+				}
+				for _, node := range list.Content {
+					if !yield(node, nil) {
+						return
+					}
+				}
+			}
+		}
+	}
+}
+
+// findYAMLItems finds the sequence that is the whole text or is under its key "items".
+// Each of its items begins with dash, which includes the indentation and is empty if there are none.
+func findYAMLItems(text []byte) (start, end int, dash string) {
+	mayBegin := true
+	for line := range bytes.Lines(text) {
+		indent := len(line) - len(bytes.TrimLeft(line, " "))
+		switch {
+		case !hasContent(line):
+		case dash != "":
+			if indent < len(dash) && !startsWith(line, dash) {
+				return start, end, dash
+			}
+		case mayBegin && startsWith(line[indent:], "-"):
+			start, dash = end, string(line[:indent+1])
+		default:
+			mayBegin = startsWith(line, "items:") || startsWith(line, divider)
+		}
+		end += len(line)
+	}
+	return start, end, dash
+}
