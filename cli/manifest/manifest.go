@@ -139,6 +139,8 @@ func (r *reader) readObject(ctx context.Context, node *yaml.Node, where string, 
 		return errors.New("not a Kubernetes object: it needs apiVersion, kind, metadata and spec")
 	case kind.Kind == "":
 		return errors.New("kind: Required value")
+	case kind.APIVersion == "v1" && child(node, "items").Kind != 0:
+		return fmt.Errorf("kind: must be List if there are items, not %.63q", kind.Kind)
 	case kind.Kind == "StorageBackend":
 		return add(ctx, r, &r.Backends, node, where, kind)
 	case kind.Kind == "QoSVolume":

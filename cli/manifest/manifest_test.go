@@ -102,6 +102,11 @@ func TestErrorsNameTheDocumentAndTheField(t *testing.T) {
 		{volume + "# caf\xe9", "line 7 is not text in UTF-8 or UTF-16"},
 		{utf16(unicode.LittleEndian, unicode.IgnoreBOM), "line 1 is not text in UTF-8 or UTF-16 with a byte-order mark. Save the file as UTF-8"},
 		{"kind: List\nitems: []\nkind: List\nitems: [7]", "items: given twice. Remove one, or put ---"},
+		{"apiVersion: v1\nkind: list\nitems: []", `kind: must be List if there are items, not "list"`},
+		{"```yaml\n" + volume + "```", "Line 1 is a Markdown fence"},
+		{edit("  size", "\tsize"), "Line 5 is indented with a tab"},
+		{edit("kind: ", "kind:\u00a0"), "Line 2 has a no-break space"},
+		{strings.Replace(volumeJSON, "{", "{\n// a note\n", 1), "Line 2 is a comment with //"},
 		{bomb, "document 1: its YAML aliases expand"},
 		{"&a [*a]", "its YAML aliases expand"},
 	} {

@@ -38,7 +38,7 @@ func parseYAML(text []byte, linesBefore int) nodes {
 			case err == io.EOF:
 				return
 			case err != nil:
-				yield(nil, syntaxError(err, linesBefore))
+				yield(nil, syntaxError(err, text, linesBefore))
 				return
 			case !yield(root.Content[0], nil):
 				return
@@ -47,13 +47,38 @@ func parseYAML(text []byte, linesBefore int) nodes {
 	}
 }
 
-func syntaxError(err error, linesBefore int) error {
+func syntaxError(err error, text []byte, linesBefore int) error {
 	problem, line := strings.TrimPrefix(err.Error(), "yaml: "), 0
 	if _, err := fmt.Sscanf(problem, "line %d:", &line); err == nil {
 		_, cause, _ := strings.Cut(problem, ":")
 		problem = fmt.Sprintf("line %d:%s", linesBefore+line, cause)
 	}
+	number := 0
+	for suspect := range bytes.Lines(text) {
+		// The parser may name the line before a fault, or the one after.
+		if number++; number > line+1 {
+			break
+		} else if slip := slipIn(suspect, text); number >= line-1 && slip != "" {
+			problem += fmt.Sprintf(". Line %d %s", linesBefore+number, slip)
+			break
+		}
+	}
 	return errors.New("not valid YAML or JSON: " + problem)
+}
+
+// slipIn names what pasting or an editor has left in a line, which the parser's words do not.
+func slipIn(line, text []byte) string {
+	switch content := bytes.TrimLeft(line, " "); {
+	case bytes.HasPrefix(content, []byte("```")):
+		return "is a Markdown fence: remove it"
+	case bytes.HasPrefix(bytes.TrimSpace(content), []byte("//")):
+		return "is a comment with //, which neither has: remove it"
+	case bytes.ContainsRune(content, '\u00a0'):
+		return "has a no-break space: use a plain one"
+	case bytes.HasPrefix(content, []byte("\t")) && text[0] != '{':
+		return "is indented with a tab: use spaces"
+	}
+	return ""
 }
 
 // cutYAMLItems takes the items out of a list in block style, and leaves the other lines where they were.
