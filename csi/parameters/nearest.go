@@ -5,6 +5,8 @@ import (
 	"maps"
 	"slices"
 	"strings"
+
+	"github.com/agnivade/levenshtein"
 )
 
 // nearest is the valid name that an unknown one was most likely meant to be.
@@ -23,27 +25,7 @@ func nearest(unknown string) string {
 		if name = strings.ToLower(name); strings.HasPrefix(name, unknown) {
 			return 0
 		}
-		return distance(unknown, name)
+		return levenshtein.ComputeDistance(unknown, name)
 	}
 	return slices.MinFunc(names, func(a, b string) int { return cmp.Compare(score(a), score(b)) })
-}
-
-// distance is the fewest insertions, deletions and substitutions that turn a into b.
-func distance(a, b string) int {
-	row := make([]int, len(b)+1)
-	for j := range row {
-		row[j] = j
-	}
-	for i := range len(a) {
-		diagonal := row[0]
-		row[0] = i + 1
-		for j := range len(b) {
-			substitution := diagonal
-			if a[i] != b[j] {
-				substitution++
-			}
-			diagonal, row[j+1] = row[j+1], min(substitution, row[j]+1, row[j+1]+1)
-		}
-	}
-	return row[len(b)]
 }
