@@ -2,7 +2,7 @@
 // from, in simulated time and on the code that ships. It prints each figure
 // beside the paper's, and fails if a result that Sluice depends on is missed.
 //
-// Each paper has a package under internal/ and an entry in papers.
+// Each paper has a package here and an entry in papers.
 package main
 
 import (

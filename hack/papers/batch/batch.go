@@ -7,6 +7,7 @@ package batch
 
 import (
 	"fmt"
+	"slices"
 	"sync"
 	"time"
 
@@ -14,29 +15,27 @@ import (
 	"github.com/sluice-storage/sluice/internal/policy/pipeline"
 )
 
-// Paper is the experiment.
+// Paper is the source and its experiments.
 var Paper = experiment.Paper{
-	Title: "Bent, Thain, Arpaci-Dusseau, Arpaci-Dusseau, Livny: Explicit Control in a Batch-Aware Distributed File System",
-	Run:   report,
+	Title:       "Bent, Thain, Arpaci-Dusseau, Arpaci-Dusseau, Livny: Explicit Control in a Batch-Aware Distributed File System",
+	Experiments: []experiment.Experiment{scoping, capacity, failures},
 }
 
 // within is by how much Sluice may be slower than the better of two fixed rules.
 const within = 1.1
 
-func report(seed uint64) experiment.Report {
-	var r experiment.Report
-	for i, part := range []experiment.Report{scoping(), capacity(), failures(seed)} {
-		if i > 0 {
-			r.Table = append(r.Table, nil)
-		}
-		r.Table, r.Musts = append(r.Table, part.Table...), append(r.Musts, part.Musts...)
-	}
-	return r
+// once labels an experiment with nothing random in it.
+const once = "One simulated run of each, as nothing is random."
+
+// noBetter is a note on the ratios of Sluice's run time to that of the better fixed rule.
+func noBetter(ratios []float64) []string {
+	ties := slices.DeleteFunc(slices.Clone(ratios), func(ratio float64) bool { return ratio < 0.99 })
+	return []string{fmt.Sprintf("in %d of %d rows Sluice is slower than the better rule, or within 1%% of it", len(ties), len(ratios))}
 }
 
 func seconds(s float64) string { return fmt.Sprintf("%.0f s", s) }
 
-func scoping() experiment.Report {
+func scoping(uint64) experiment.Report {
 	const pipelines, depth, eachPipeline = 48, 4, 100 * mb
 	table := [][]string{{"batch share of the I/O", "over the link", "all remote", "run time", "all remote, at least"}}
 	var worst float64
@@ -51,13 +50,13 @@ func scoping() experiment.Report {
 			seconds(o.took.Seconds()), seconds(remote / homeRate),
 		})
 	}
-	return experiment.Report{Table: table, Musts: []experiment.Must{{
+	return experiment.Report{Method: once + " All-remote figures are computed from the link's rate.", Table: table, Musts: []experiment.Must{{
 		Claim: fmt.Sprintf("home traffic is at most 10%% of all-remote I/O: %.1f%% at worst", 100*worst),
 		Holds: worst <= 0.1,
 	}}}
 }
 
-func capacity() experiment.Report {
+func capacity(uint64) experiment.Report {
 	type row struct {
 		name                   string
 		workload               workload
@@ -84,17 +83,18 @@ func capacity() experiment.Report {
 	wg.Wait()
 
 	table := [][]string{{"each data set, of the storage", "Sluice", "depth-first", "breadth-first", "jobs failed for space"}}
-	var worst float64
+	var ratios []float64
 	var failed int
 	for _, r := range rows {
-		worst = max(worst, float64(r.sluice.took)/float64(min(r.depth.took, r.breadth.took)))
+		ratios = append(ratios, float64(r.sluice.took)/float64(min(r.depth.took, r.breadth.took)))
 		failed += r.sluice.failedForSpace
 		table = append(table, []string{
 			r.name, seconds(r.sluice.took.Seconds()), seconds(r.depth.took.Seconds()), seconds(r.breadth.took.Seconds()),
 			fmt.Sprintf("%d, %d, %d", r.sluice.failedForSpace, r.depth.failedForSpace, r.breadth.failedForSpace),
 		})
 	}
-	return experiment.Report{Table: table, Musts: []experiment.Must{{
+	worst := slices.Max(ratios)
+	return experiment.Report{Method: once, Table: table, Notes: noBetter(ratios), Musts: []experiment.Must{{
 		Claim: fmt.Sprintf("no job fails for space, and run time is within %g times the better of depth-first and breadth-first: %d fail, %.3f times at worst", within, failed, worst),
 		Holds: failed == 0 && worst <= within,
 	}}}
@@ -102,7 +102,7 @@ func capacity() experiment.Report {
 
 func failures(seed uint64) experiment.Report {
 	table := [][]string{{"scratch, time between losses", "Sluice", "always copy", "never copy", "copies"}}
-	var worst float64
+	var ratios []float64
 	for _, betweenLosses := range []time.Duration{0, 180 * time.Second} {
 		for _, scratch := range []int64{5 * mb, 250 * mb} {
 			w := workload{pipelines: 64, depth: 3, nodes: workers, storage: 64 << 30, scratch: scratch, compute: time.Minute, betweenLosses: betweenLosses}
@@ -118,7 +118,7 @@ func failures(seed uint64) experiment.Report {
 				took[i] = experiment.Mean(runs, func(o outcome) float64 { return o.took.Seconds() })
 				copies[i] = experiment.Mean(runs, func(o outcome) float64 { return float64(o.copies) })
 			}
-			worst = max(worst, took[0]/min(took[1], took[2]))
+			ratios = append(ratios, took[0]/min(took[1], took[2]))
 			losses := "none lost"
 			if betweenLosses > 0 {
 				losses = seconds(betweenLosses.Seconds())
@@ -129,7 +129,8 @@ func failures(seed uint64) experiment.Report {
 			})
 		}
 	}
-	return experiment.Report{Table: table, Musts: []experiment.Must{{
+	method, worst := experiment.MeanOfRuns(seed)+" Where no disk is lost, one run.", slices.Max(ratios)
+	return experiment.Report{Method: method, Table: table, Notes: noBetter(ratios), Musts: []experiment.Must{{
 		Claim: fmt.Sprintf("run time is within %g times the better of always-copy and never-copy: %.3f times at worst", within, worst),
 		Holds: worst <= within,
 	}}}

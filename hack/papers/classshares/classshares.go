@@ -10,10 +10,10 @@ import (
 	"github.com/sluice-storage/sluice/internal/policy/shares"
 )
 
-// Paper is the experiment.
+// Paper is the source and its experiments.
 var Paper = experiment.Paper{
-	Title: "Sundaram, Shenoy: Bandwidth Allocation in a Self-Managing Multimedia File Server",
-	Run:   report,
+	Title:       "Sundaram, Shenoy: Bandwidth Allocation in a Self-Managing Multimedia File Server",
+	Experiments: []experiment.Experiment{report},
 }
 
 var (
@@ -26,8 +26,8 @@ var (
 
 // An outcome is what one run gave.
 type outcome struct {
-	// queue is the bursting class's mean number of requests outstanding on a disk.
-	queue float64
+	// queue is each class's mean number of requests outstanding on a disk.
+	queue [classCount]float64
 	// cases counts the windows that each rule decided.
 	cases [shares.Overload + 1]int
 }
@@ -53,7 +53,9 @@ func simulate(seed uint64, w workload, count int, bounds shares.Bounds) outcome 
 		}
 	}
 	for _, d := range disks {
-		out.queue += float64(d.waited[w.bursting]) / float64(d.now) / float64(count)
+		for c, waited := range d.waited {
+			out.queue[c] += float64(waited) / float64(d.now) / float64(count)
+		}
 	}
 	return out
 }
@@ -70,10 +72,14 @@ func pool(disks []*disk) {
 	}
 }
 
+func meanQueue(runs []outcome, c class) float64 {
+	return experiment.Mean(runs, func(o outcome) float64 { return o.queue[c] })
+}
+
 func report(seed uint64) experiment.Report {
-	table := [][]string{{"disks", "bursting class", "to load", "queue, fixed half", "queue, Sluice", "shorter by", "paper"}}
+	table := [][]string{{"disks", "bursting class", "to load", "its queue, fixed half", "Sluice", "shorter by", "other class's, fixed half", "Sluice"}}
 	var cases [shares.Overload + 1]int
-	shorter := true
+	shorter, mostCut := true, 0.0
 	for _, count := range []int{1, 8} {
 		for bursting := range classCount {
 			for _, peak := range peaks[count] {
@@ -83,10 +89,9 @@ func report(seed uint64) experiment.Report {
 						return simulate(seed, workload{bursting, peak}, count, bounds)
 					})
 				}
-				queue := func(o outcome) float64 { return o.queue }
-				managed := runs(defaultBounds)
-				fixed, ours := experiment.Mean(runs(fixedHalf), queue), experiment.Mean(managed, queue)
-				shorter = shorter && ours < fixed
+				halves, managed, other := runs(fixedHalf), runs(defaultBounds), classCount-1-bursting
+				fixed, ours := meanQueue(halves, bursting), meanQueue(managed, bursting)
+				shorter, mostCut = shorter && ours < fixed, max(mostCut, 1-ours/fixed)
 				for _, o := range managed {
 					for rule, n := range o.cases {
 						cases[rule] += n
@@ -94,15 +99,19 @@ func report(seed uint64) experiment.Report {
 				}
 				table = append(table, []string{
 					fmt.Sprint(count), className[bursting], fmt.Sprintf("%.2f", peak),
-					fmt.Sprintf("%.0f", fixed), fmt.Sprintf("%.0f", ours), fmt.Sprintf("%.0f%%", 100*(1-ours/fixed)), "59%",
+					fmt.Sprintf("%.0f", fixed), fmt.Sprintf("%.0f", ours), fmt.Sprintf("%.0f%%", 100*(1-ours/fixed)),
+					fmt.Sprintf("%.0f", meanQueue(halves, other)), fmt.Sprintf("%.0f", meanQueue(managed, other)),
 				})
 			}
 		}
 	}
 	neither, be, rt, overload := cases[shares.NeitherFull], cases[shares.BestEffortFull], cases[shares.RealTimeFull], cases[shares.Overload]
-	return experiment.Report{Table: table, Musts: []experiment.Must{
+	return experiment.Report{Method: experiment.MeanOfRuns(seed) + " A queue is the mean number of requests outstanding on a disk.", Table: table, Notes: []string{
+		fmt.Sprintf("the paper's one figure is 59%% shorter, for a real-time burst on one disk. Sluice's best in any row is %.0f%%", 100*mostCut),
+		"shares add no capacity: what the bursting class gains, the other class waits for",
+	}, Musts: []experiment.Must{
 		{
-			Claim: fmt.Sprintf("all four cases occur (windows with neither class full %d, best-effort %d, real-time %d, overload %d)", neither, be, rt, overload),
+			Claim: fmt.Sprintf("all four cases occur (in all rows and runs, windows with neither class full %d, best-effort %d, real-time %d, overload %d)", neither, be, rt, overload),
 			Holds: min(neither, be, rt, overload) > 0,
 		},
 		{Claim: "the bursting class's mean queue is shorter than under a fixed half in every row", Holds: shorter},

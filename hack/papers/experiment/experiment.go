@@ -11,18 +11,25 @@ import (
 	"text/tabwriter"
 )
 
-// Runs is the number of runs on whose mean a result is judged.
+// Runs is the number of runs that Repeat makes.
 const Runs = 10
 
-// A Paper is a source and the experiment that repeats it.
+// A Paper is a source and the experiments that repeat it.
 type Paper struct {
-	Title string
-	Run   func(seed uint64) Report
+	Title       string
+	Experiments []Experiment
 }
+
+// An Experiment gives the same report for the same seed.
+type Experiment func(seed uint64) Report
 
 // A Report is a table of figures, whose first row is its heading, and what must hold of them.
 type Report struct {
-	Table [][]string
+	// Method says what was run, and how often.
+	Method string
+	Table  [][]string
+	// Notes say where Sluice does no better, and where figures are not like for like.
+	Notes []string
 	Musts []Must
 }
 
@@ -30,6 +37,11 @@ type Report struct {
 type Must struct {
 	Claim string
 	Holds bool
+}
+
+// MeanOfRuns is the label of figures that come from Repeat and Mean.
+func MeanOfRuns(seed uint64) string {
+	return fmt.Sprintf("Mean of %d simulated runs from seed %d.", Runs, seed)
 }
 
 // Repeat calls run once for each of the seeds that derive from seed, in
@@ -59,23 +71,34 @@ func Mean[R any](results []R, figure func(R) float64) float64 {
 func Run(out io.Writer, seed uint64, papers []Paper) bool {
 	holds := true
 	for _, paper := range papers {
-		report := paper.Run(seed)
-		table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
-		printf := func(format string, args ...any) { _, _ = fmt.Fprintf(table, format, args...) }
-		printf("%s\nMean of %d runs from seed %d.\n\n", paper.Title, Runs, seed)
-		for _, row := range report.Table {
-			printf("%s\n", strings.Join(row, "\t"))
+		_, _ = fmt.Fprintf(out, "%s\n\n", paper.Title)
+		for _, run := range paper.Experiments {
+			holds = run(seed).print(out) && holds
 		}
-		printf("\n")
-		for _, must := range report.Musts {
-			verdict := "holds"
-			if !must.Holds {
-				verdict, holds = "MISSED", false
-			}
-			printf("%s:\t%s\n", verdict, must.Claim)
-		}
-		printf("\n")
-		_ = table.Flush()
 	}
+	return holds
+}
+
+func (r Report) print(out io.Writer) (holds bool) {
+	table := tabwriter.NewWriter(out, 0, 0, 2, ' ', 0)
+	printf := func(format string, args ...any) { _, _ = fmt.Fprintf(table, format, args...) }
+	printf("%s\n\n", r.Method)
+	for _, row := range r.Table {
+		printf("%s\n", strings.Join(row, "\t"))
+	}
+	printf("\n")
+	for _, note := range r.Notes {
+		printf("note:\t%s\n", note)
+	}
+	holds = true
+	for _, must := range r.Musts {
+		verdict := "holds"
+		if !must.Holds {
+			verdict, holds = "MISSED", false
+		}
+		printf("%s:\t%s\n", verdict, must.Claim)
+	}
+	printf("\n")
+	_ = table.Flush()
 	return holds
 }

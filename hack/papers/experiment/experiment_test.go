@@ -8,7 +8,7 @@ import (
 
 func TestOneMissedMustFailsTheRun(t *testing.T) {
 	paper := func(claim string, holds bool) Paper {
-		return Paper{Run: func(uint64) Report { return Report{Musts: []Must{{claim, holds}}} }}
+		return Paper{Experiments: []Experiment{func(uint64) Report { return Report{Musts: []Must{{claim, holds}}} }}}
 	}
 	var out strings.Builder
 	if !Run(&out, 1, []Paper{paper("kept", true)}) {

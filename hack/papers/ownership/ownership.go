@@ -1,5 +1,5 @@
 // Package ownership repeats Cai, Xie and Zhu's comparison of self-balancing
-// ownership with one hash, and with an oracle that knows each server's power.
+// ownership with one hash, and with a fixed split in proportion to each server's power.
 package ownership
 
 import (
@@ -13,15 +13,15 @@ import (
 	"github.com/sluice-storage/sluice/internal/policy/balance"
 )
 
-// Paper is the experiment.
+// Paper is the source and its experiments.
 var Paper = experiment.Paper{
-	Title: "Cai, Xie, Zhu: Performance Evaluation of A Load Self-Balancing Method for Heterogeneous Metadata Server Cluster",
-	Run:   report,
+	Title:       "Cai, Xie, Zhu: Performance Evaluation of A Load Self-Balancing Method for Heterogeneous Metadata Server Cluster",
+	Experiments: []experiment.Experiment{report},
 }
 
 const (
-	mostOverOracle = 1.25
-	mostMoved      = 0.05
+	mostOverProportional = 1.25
+	mostMoved            = 0.05
 )
 
 // owners are the index of each shard's server.
@@ -57,7 +57,9 @@ func oneHash() policy {
 	}
 }
 
-func oracle() policy {
+// proportional keeps all servers equally busy. That is no bound on latency, which is
+// lower if the slow servers get less than their proportion.
+func proportional() policy {
 	return func([]*server, map[string]balance.Report) (o owners) {
 		server, due := 0, powers[0]
 		for b := range o {
@@ -119,7 +121,7 @@ func partMoved(before, after owners) (part float64) {
 }
 
 func report(seed uint64) experiment.Report {
-	table := [][]string{{"load", "latency, one hash", "oracle", "Sluice", "over oracle", "moved in an interval", "at most", "paper"}}
+	table := [][]string{{"load", "latency, one hash", "proportional split", "Sluice", "of the split's", "shards moved in an interval", "most in any run"}}
 	near, calm := true, true
 	for _, load := range []float64{0.3, 0.5} {
 		// All three see the same requests.
@@ -129,18 +131,21 @@ func report(seed uint64) experiment.Report {
 		latency := func(runs []outcome) float64 {
 			return experiment.Mean(runs, func(o outcome) float64 { return o.latency })
 		}
-		ours, best := runs(selfBalancing), latency(runs(oracle))
+		ours, split := runs(selfBalancing), latency(runs(proportional))
 		most := slices.MaxFunc(ours, func(a, b outcome) int { return cmp.Compare(a.mostMoved, b.mostMoved) }).mostMoved
-		near, calm = near && latency(ours) <= mostOverOracle*best, calm && most <= mostMoved
+		near, calm = near && latency(ours) <= mostOverProportional*split, calm && most <= mostMoved
 		table = append(table, []string{
-			fmt.Sprint(load), fmt.Sprintf("%.2f s", latency(runs(oneHash))), fmt.Sprintf("%.2f s", best),
-			fmt.Sprintf("%.2f s", latency(ours)), fmt.Sprintf("%.2f×", latency(ours)/best),
+			fmt.Sprint(load), fmt.Sprintf("%.2f s", latency(runs(oneHash))), fmt.Sprintf("%.2f s", split),
+			fmt.Sprintf("%.2f s", latency(ours)), fmt.Sprintf("%.2f×", latency(ours)/split),
 			fmt.Sprintf("%.2f%%", 100*experiment.Mean(ours, func(o outcome) float64 { return o.moved })),
-			fmt.Sprintf("%.2f%%", 100*most), "34%",
+			fmt.Sprintf("%.2f%%", 100*most),
 		})
 	}
-	return experiment.Report{Table: table, Musts: []experiment.Must{
-		{Claim: fmt.Sprintf("after the first hour, mean latency is within %v× of the oracle's", mostOverOracle), Holds: near},
+	return experiment.Report{Method: experiment.MeanOfRuns(seed) + " The first hour of each is left out.", Table: table, Notes: []string{
+		"the split is fixed, in proportion to the servers' powers. It is no bound, and not the paper's optimal PAD, which was not run",
+		"the paper moves 34% of the load in an interval, but on a real trace. Here all shards are equally popular, which calls for fewer moves",
+	}, Musts: []experiment.Must{
+		{Claim: fmt.Sprintf("after the first hour, mean latency is within %v× of the proportional split's", mostOverProportional), Holds: near},
 		{Claim: fmt.Sprintf("after the first hour, no interval moves more than %v%% of the shards", 100*mostMoved), Holds: calm},
 	}}
 }

@@ -10,18 +10,18 @@ import (
 	"github.com/sluice-storage/sluice/internal/policy/readplan"
 )
 
-// Paper is the experiment.
+// Paper is the source and its experiments.
 var Paper = experiment.Paper{
-	Title: "Le, Bianchini, Nguyen: A Cost-Effective Distributed File Service with QoS Guarantees",
-	Run:   report,
+	Title:       "Le, Bianchini, Nguyen: A Cost-Effective Distributed File Service with QoS Guarantees",
+	Experiments: []experiment.Experiment{costs, slowBackend},
 }
 
 const fraction = 0.95
 
-func report(seed uint64) experiment.Report {
+func costs(uint64) experiment.Report {
 	replicas := backends()
 	table := [][]string{{"95% within", "Base", "paper", "OptWait", "paper", "Best"}}
-	matches, neverDearer := true, true
+	matches, neverDearer, noBetter := true, true, 0
 	for _, row := range paperTable() {
 		cost := func(strategy readplan.Strategy) float64 {
 			plan, ok := readplan.Cheapest(strategy, readplan.Target{Fraction: fraction, Within: row.within, ReadShare: new(1.0)}, replicas)
@@ -33,6 +33,9 @@ func report(seed uint64) experiment.Report {
 		base, optWait, best := cost(readplan.Base), cost(readplan.OptWait), cost(readplan.Best)
 		matches = matches && math.Abs(base-row.base) <= 0.01 && math.Abs(optWait-row.optWait) <= 0.01
 		neverDearer = neverDearer && best <= min(base, optWait)+1e-9
+		if best > min(base, optWait)-0.005 {
+			noBetter++
+		}
 		cells := []string{fmt.Sprintf("%d ms", row.within.Milliseconds())}
 		for _, figure := range []float64{base, row.base, optWait, row.optWait, best} {
 			cells = append(cells, fmt.Sprintf("%.2f", figure))
@@ -40,17 +43,33 @@ func report(seed uint64) experiment.Report {
 		table = append(table, cells)
 	}
 
-	runs := experiment.Repeat(seed, func(seed uint64) slowdown { return simulate(seed, replicas) })
-	mean := func(figure func(slowdown) float64) float64 { return experiment.Mean(runs, figure) }
-	attainment := mean(func(s slowdown) float64 { return s.after.attainment() })
-	return experiment.Report{Table: table, Musts: []experiment.Must{
-		{Claim: "Base and OptWait match every row to 0.01", Holds: matches},
-		{Claim: "Best is never dearer", Holds: neverDearer},
-		{
-			Claim: fmt.Sprintf("for 12 h after the cheap backend's latency doubles, attainment is within half a point of 95%% (%.2f%% at a cost of %.2f; before, %.2f%% at %.2f)",
-				100*attainment, mean(func(s slowdown) float64 { return s.after.readCost() }),
-				100*mean(func(s slowdown) float64 { return s.before.attainment() }), mean(func(s slowdown) float64 { return s.before.readCost() })),
-			Holds: math.Abs(attainment-fraction) <= 0.005,
+	return experiment.Report{
+		Method: "The cost of a read, computed and not simulated.", Table: table,
+		Notes: []string{
+			"the backends' latencies were fitted to the paper's table, so a match checks the arithmetic and is no second measurement",
+			fmt.Sprintf("Best does no better than the cheaper of Base and OptWait in %d of %d rows", noBetter, len(table)-1),
 		},
-	}}
+		Musts: []experiment.Must{
+			{Claim: "Base and OptWait match every row to 0.01", Holds: matches},
+			{Claim: "Best is never dearer", Holds: neverDearer},
+		},
+	}
+}
+
+func slowBackend(seed uint64) experiment.Report {
+	replicas := backends()
+	runs := experiment.Repeat(seed, func(seed uint64) slowdown { return simulate(seed, replicas) })
+	table := [][]string{{"period", fmt.Sprint("reads within ", within), "cost of a read"}}
+	row := func(name string, of func(slowdown) period) float64 {
+		attainment := experiment.Mean(runs, func(s slowdown) float64 { return of(s).attainment() })
+		cost := experiment.Mean(runs, func(s slowdown) float64 { return of(s).readCost() })
+		table = append(table, []string{name, fmt.Sprintf("%.2f%%", 100*attainment), fmt.Sprintf("%.2f", cost)})
+		return attainment
+	}
+	row("2 h before", func(s slowdown) period { return s.before })
+	after := row("12 h after", func(s slowdown) period { return s.after })
+	return experiment.Report{
+		Method: experiment.MeanOfRuns(seed) + " The cheap backend's latency doubles. The paper has no such experiment.", Table: table,
+		Musts: []experiment.Must{{Claim: "afterwards, attainment is within half a point of 95%", Holds: math.Abs(after-fraction) <= 0.005}},
+	}
 }

@@ -66,8 +66,7 @@ var start = time.Unix(0, 0)
 
 // An outcome is what one run gave. The first two are fractions.
 type outcome struct {
-	overAllocated, refused float64
-	copies                 int
+	overAllocated, refused, copies float64
 }
 
 func simulate(seed uint64, w workload, p policy, soft bool) outcome {
@@ -93,7 +92,7 @@ func simulate(seed uint64, w workload, p policy, soft bool) outcome {
 		c.runUntil(start.Add(tick))
 		c.control()
 	}
-	return outcome{c.beyond / c.promised, float64(c.refused) / float64(len(w.opens)), c.copies}
+	return outcome{c.beyond / c.promised, float64(c.refused) / float64(len(w.opens)), float64(c.copies)}
 }
 
 func (c *cluster) runUntil(t time.Time) {

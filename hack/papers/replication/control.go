@@ -20,7 +20,7 @@ type scheme int
 const (
 	// static never copies.
 	static scheme = iota
-	// paper runs Rep. A reader stays where it began.
+	// paper runs Rep.
 	paper
 	// sluice runs what the controller does: Rebid, Shed and Cool.
 	sluice
@@ -30,6 +30,8 @@ type policy struct {
 	hotspot.Config
 	scheme      scheme
 	maxReplicas int
+	// pinned keeps each reader where it began, as the paper does.
+	pinned bool
 }
 
 // control is the work of the agents and the controller, once for each report.
@@ -42,7 +44,7 @@ func (c *cluster) control() {
 		c.report(b)
 	}
 	for _, b := range c.backends {
-		if c.scheme == sluice {
+		if !c.pinned {
 			c.rebid(b)
 		}
 		if !c.Crowded(b.Backend.Backend) {
@@ -134,7 +136,7 @@ func (c *cluster) tend(v *volume) bool {
 			v.on(cooling.Drop).leaving = true
 		}
 		for _, r := range v.replicas {
-			if r.leaving {
+			if r.leaving && !c.pinned {
 				c.vacate(r)
 			}
 		}
