@@ -10,12 +10,11 @@ import (
 	"sync/atomic"
 	"time"
 
-	"github.com/sluice-storage/sluice/dataplane/aio"
 	"github.com/sluice-storage/sluice/dataplane/engine"
+	"github.com/sluice-storage/sluice/dataplane/fastpath"
 	"github.com/sluice-storage/sluice/dataplane/frontend"
 	"github.com/sluice-storage/sluice/dataplane/geometry"
 	"github.com/sluice-storage/sluice/dataplane/nbd"
-	"github.com/sluice-storage/sluice/dataplane/replica"
 	"github.com/sluice-storage/sluice/dataplane/wire"
 	"github.com/sluice-storage/sluice/internal/durable"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
@@ -37,8 +36,8 @@ type attachment struct {
 	maintenance *maintenance
 	// hydration is set once maintenance has begun to copy a snapshot point.
 	hydration atomic.Pointer[hydration]
-	// local is the latest session with a replica on one of this node's disks.
-	local atomic.Pointer[replica.Session]
+	// local is the replica last dialled on one of this node's disks.
+	local atomic.Pointer[storedReplica]
 	// point is set for the reader of one. owner is the volume that hears of the attachment's changes.
 	point, owner string
 
@@ -105,9 +104,11 @@ func (a *attachment) frontendConfig() frontend.Config {
 	}}
 }
 
-func (a *attachment) localDisk() *aio.Queue {
-	if session := a.local.Load(); session != nil {
-		return session.Queue()
+func (a *attachment) localDisk() *fastpath.Queue {
+	if r := a.local.Load(); r != nil && r.holders.Load() > 0 {
+		if disk := r.disk.Load(); disk != nil {
+			return disk.Queue()
+		}
 	}
 	return nil
 }
@@ -234,15 +235,14 @@ func (a *attachment) Dial(r engine.Replica, hello wire.Hello, receiver wire.Rece
 		return b.Connect(hello, receiver)
 	}
 	if r.Local {
-		conn := a.node.connect(hello, receiver)
-		if session, ok := conn.(*replica.Session); ok {
-			a.local.Store(session)
+		if stored, err := a.node.replica(r.Backend, a.volume); err == nil && !a.saved.Reader {
+			a.local.Store(stored)
 		}
-		return conn
+		return a.node.connect(hello, receiver)
 	}
 	client := wire.Dial(r.Address, wire.Credentials(a.node.config.CertDir), hello, receiver)
 	a.clients.Go(client.Wait)
-	return client
+	return fastpath.CoalesceRequests(client, afterFunc)
 }
 
 func (a *attachment) Propose(proposal lineage.Proposal) {

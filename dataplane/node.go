@@ -14,6 +14,8 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/sluice-storage/sluice/dataplane/cache"
+	"github.com/sluice-storage/sluice/dataplane/fastpath"
+	"github.com/sluice-storage/sluice/dataplane/fastpath/aio"
 	"github.com/sluice-storage/sluice/dataplane/keeper"
 	"github.com/sluice-storage/sluice/dataplane/wire"
 )
@@ -52,7 +54,7 @@ type Node struct {
 // the keeper holds. It waits for any earlier process on the node to be gone.
 // It lets every timer of the process be up to half a millisecond late.
 func Start(config Config) (*Node, error) {
-	calmRuntime()
+	aio.RelaxTimers()
 	n := &Node{
 		config:   config,
 		backends: map[string]*backend{}, attachments: map[attachKey]*attachment{}, changing: map[attachKey]chan struct{}{},
@@ -72,7 +74,8 @@ func Start(config Config) (*Node, error) {
 	ctx, n.stopServer = context.WithCancel(context.Background())
 	credentials := wire.Credentials(config.CertDir)
 	n.caches = cache.Start(cache.Config{Node: config.Name, Keeper: n.keeper, Dial: credentials.DialCache, Patience: cache.Patience, Log: config.Log})
-	n.server.Go(func() { wire.ServeWithCaches(ctx, listener, credentials, n.connect, n.caches.ServePeer, config.Log) })
+	connect := fastpath.CoalesceReplies(n.connect, afterFunc)
+	n.server.Go(func() { wire.ServeWithCaches(ctx, listener, credentials, connect, n.caches.ServePeer, config.Log) })
 
 	var resuming sync.WaitGroup
 	for _, volume := range n.keeper.Names() {
@@ -83,6 +86,8 @@ func Start(config Config) (*Node, error) {
 	resuming.Wait()
 	return n, nil
 }
+
+func afterFunc(d time.Duration, f func()) fastpath.Timer { return time.AfterFunc(d, f) }
 
 // listen waits a moment for the port, which an ending process may still hold
 // after it has let go of the keeper.

@@ -8,6 +8,7 @@ import (
 	"net"
 	"sync"
 
+	"github.com/sluice-storage/sluice/dataplane/fastpath"
 	"github.com/sluice-storage/sluice/dataplane/iosched"
 	"github.com/sluice-storage/sluice/dataplane/probe"
 	"github.com/sluice-storage/sluice/dataplane/replica"
@@ -66,8 +67,10 @@ func (n *Node) Probe(ctx context.Context, backend string) (f rating.Figures, err
 	ctx, fail := context.WithCancelCause(ctx)
 	defer fail(nil)
 	credentials := wire.Credentials(n.config.CertDir)
-	connect := func(hello wire.Hello, receiver wire.Receiver) wire.Conn { return scratch.Connect(hello, receiver) }
-	running.Go(func() { wire.Serve(ctx, listener, credentials, connect, slog.New(slog.DiscardHandler)) })
+	connect := flushingAhead(scratch)
+	running.Go(func() {
+		wire.Serve(ctx, listener, credentials, fastpath.CoalesceReplies(connect, afterFunc), slog.New(slog.DiscardHandler))
+	})
 	return probe.Run(ctx, probe.Replica{
 		ID: info.ID, Size: info.Size,
 		Local: func(hello wire.Hello, receiver wire.Receiver) wire.Conn {
@@ -76,7 +79,7 @@ func (n *Node) Probe(ctx context.Context, backend string) (f rating.Figures, err
 		Remote: func(hello wire.Hello, receiver wire.Receiver) wire.Conn {
 			client := wire.Dial(listener.Addr().String(), credentials, hello, impatient{receiver, fail})
 			running.Go(client.Wait)
-			return client
+			return fastpath.CoalesceRequests(client, afterFunc)
 		},
 	})
 }

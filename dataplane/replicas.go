@@ -7,6 +7,7 @@ import (
 	"sync"
 	"sync/atomic"
 
+	"github.com/sluice-storage/sluice/dataplane/fastpath"
 	"github.com/sluice-storage/sluice/dataplane/folder"
 	"github.com/sluice-storage/sluice/dataplane/replica"
 	"github.com/sluice-storage/sluice/dataplane/store"
@@ -108,7 +109,11 @@ func (n *Node) connect(hello wire.Hello, receiver wire.Receiver) wire.Conn {
 		go receiver.Receive(wire.Refuse(wire.ConnectionTag, &wire.Error{Code: wire.Failed, Message: err.Error()}))
 		return refusedConn{}
 	}
-	return r.Connect(hello, receiver)
+	return flushingAhead(r.Replica)(hello, receiver)
+}
+
+func flushingAhead(r *replica.Replica) wire.Connect {
+	return fastpath.FlushAhead(func(hello wire.Hello, receiver wire.Receiver) wire.Conn { return r.Connect(hello, receiver) })
 }
 
 type refusedConn struct{}

@@ -32,7 +32,6 @@ func (p *pendingLog) startRound() {
 // flush always goes to the replicas, even with nothing to write, so that a
 // deposed engine completes none.
 func (e *Engine) flush(r *block.Request) {
-	e.pending.unflushed = 0
 	e.pending.startRound()
 	e.pending.flushes.Push(flush{request: r, round: e.pending.round, wait: e.beginWait(r)})
 }

@@ -36,17 +36,12 @@ type pendingLog struct {
 	// flushedLast is the link that was the last to answer a flush.
 	flushedLast *link
 
-	// quickest was the first to make the last change, and unflushed counts the
-	// changes since the client's last flush.
-	quickest  *link
-	unflushed int
+	// quickest was the first to make the last change.
+	quickest *link
 }
 
-const (
-	// Writes of up to smallWrite are gathered, once flushGap have come with no flush.
-	smallWrite = 32 << 10
-	flushGap   = 4
-)
+// smallWrite is the longest that is worth holding back, to travel with others.
+const smallWrite = 32 << 10
 
 type entry struct {
 	// request is nil once the change has been failed.
@@ -78,7 +73,6 @@ func (p *pendingLog) unflushedBytes() int64 {
 func (e *Engine) write(r *block.Request) {
 	e.pending.entries.Push(entry{request: r, offset: r.Offset, length: r.Length, before: e.pending.bytes, wait: e.beginWait(r), promised: r.Answered})
 	e.pending.bytes += transferred(r)
-	e.pending.unflushed++
 	pos := e.pending.tail()
 	e.regions.noteWrite(e, pos, r)
 	e.repair.noteWrite(r)
@@ -111,8 +105,7 @@ func (e *Engine) sendEntry(l *link, pos position) {
 	default:
 		write := wire.Request{Op: wire.OpWrite, Offset: r.Offset, Length: r.Length, Payload: r.Data}
 		if e.unawaited(l, r) {
-			// The write itself may wait too, unless a flush is about to follow.
-			write.Flags, write.Unhurried = wire.Unawaited, e.pending.unflushed > flushGap
+			write.Flags = wire.Unawaited
 		}
 		e.send(l, call{pos: pos}, write)
 	}

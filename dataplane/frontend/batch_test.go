@@ -35,7 +35,7 @@ func gatherRead(t *testing.T, value, expected byte) (*Device, *process) {
 	d := newDevice(t, 64*mib, small, engine)
 	read := qemuIO(t, d.Path(), fmt.Sprintf("read -P %d %d 4k", expected, awaitedAt))
 	r := engine.await(t, 1)[0]
-	source{d}.Gather()
+	d.source.OpenBatch()
 	finishWith(r, value)
 	if !d.channel.awaits(r.Owner.(*part).entry.unique) {
 		t.Fatal("the read was answered ahead of its batch")
@@ -51,7 +51,7 @@ func TestAGatheredReadIsAnsweredWithItsBatch(t *testing.T) {
 	_, err := d.Read(0, mib)
 	check(t, err)
 
-	source{d}.Answer()
+	d.source.SendBatch()
 	read.succeeds(t)
 	_, err = d.Read(0, 4096)
 	check(t, err)
@@ -61,7 +61,7 @@ func TestAGatheredReadIsLeftToTheSuccessor(t *testing.T) {
 	d, read := gatherRead(t, 7, 8)
 	next := succeed(t, d)
 	d.Unmap()
-	source{d}.Answer()
+	d.source.SendBatch()
 
 	engine := leavingAwaited()
 	next.Serve(engine)

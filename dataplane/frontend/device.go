@@ -11,9 +11,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/sluice-storage/sluice/dataplane/aio"
-	"github.com/sluice-storage/sluice/dataplane/bell"
 	"github.com/sluice-storage/sluice/dataplane/block"
+	"github.com/sluice-storage/sluice/dataplane/fastpath"
+	"github.com/sluice-storage/sluice/dataplane/fastpath/wakeup"
 	"github.com/sluice-storage/sluice/dataplane/keeper"
 )
 
@@ -45,21 +45,20 @@ type Config struct {
 	// comes to fail all I/O for a reason that the engine does not know.
 	Broken func(error)
 	// Disk, if set, returns the queue of the disk from which reads are likely to come, or nil.
-	Disk func() *aio.Queue
+	Disk func() *fastpath.Queue
 }
 
 // A Device is a kernel block device that this process serves.
 //
-// Its locks are taken in this order: order, the engine's, gate, batch.mu, pending.mu.
+// Its locks are taken in this order: order, the engine's, inUse, the batch's, pending.mu.
 type Device struct {
 	log     *slog.Logger
 	broken  func(error)
 	path    string
 	files   keeper.Files
 	channel channel // files[fuseFile]
-	bell    *bell.Bell
-	visitor visitor
-	batch   batch
+	watcher *wakeup.Watcher
+	source  *source
 	lock    *os.File
 	memory  *memory
 	pending *pendingLog
@@ -76,9 +75,9 @@ type Device struct {
 	// reading is set once the reader has been started.
 	reading bool
 
-	// gate is shared by all who use the memory or the files without holding
-	// order. They do so only until stopped is closed, which takes the gate whole.
-	gate    sync.RWMutex
+	// inUse is shared by all who use the memory or the files without holding
+	// order. They do so only until stopped is closed, which takes inUse whole.
+	inUse   sync.RWMutex
 	stopped chan struct{}
 	served  chan struct{}
 	// abandoned is closed after a panic in the log, which then takes no more requests.
@@ -179,8 +178,8 @@ func open(ctx context.Context, config Config, files keeper.Files) (_ *Device, er
 			d.Unmap()
 		}
 	}()
-	d.visitor = visitor{queue: config.Disk, guest: aio.NewGuest(source{d}), wanted: shortestRun}
-	if d.bell, err = bell.New(files[fuseFile]); err != nil {
+	d.source = newSource(d, config.Disk)
+	if d.watcher, err = wakeup.New(files[fuseFile]); err != nil {
 		return nil, err
 	}
 	// A flock goes with an open file, so it is taken on one that the keeper does not share.
@@ -249,8 +248,8 @@ func (d *Device) Files() keeper.Files { return d.files }
 // State returns what SaveState last stored, in this process or an earlier one.
 // It is nil after Suspend.
 func (d *Device) State() []byte {
-	d.gate.RLock()
-	defer d.gate.RUnlock()
+	d.inUse.RLock()
+	defer d.inUse.RUnlock()
 	if d.isStopped() {
 		return nil
 	}
@@ -263,8 +262,8 @@ func (d *Device) SaveState(state []byte) error {
 	if len(state) > MaxState {
 		return fmt.Errorf("a device's state may have %d bytes, not %d", MaxState, len(state))
 	}
-	d.gate.RLock()
-	defer d.gate.RUnlock()
+	d.inUse.RLock()
+	defer d.inUse.RUnlock()
 	if d.isStopped() {
 		return ErrStopped
 	}
@@ -277,11 +276,11 @@ func (d *Device) SaveState(state []byte) error {
 // ignored, so it may be shut down. The engine itself must not call it.
 func (d *Device) Suspend() {
 	d.stopOnce.Do(func() {
-		d.gate.Lock()
+		d.inUse.Lock()
 		close(d.stopped)
-		d.gate.Unlock()
-		if d.bell != nil {
-			d.bell.Stop()
+		d.inUse.Unlock()
+		if d.watcher != nil {
+			d.watcher.Stop()
 		}
 		d.order.Lock()
 		d.held = nil
@@ -315,8 +314,8 @@ func (d *Device) close(flag uint32) {
 		if d.memory != nil {
 			d.memory.set(flag)
 		}
-		if d.bell != nil {
-			d.bell.Close()
+		if d.watcher != nil {
+			d.watcher.Close()
 		}
 		d.files.Close()
 		if d.lock != nil {
@@ -337,7 +336,7 @@ func isClosed(c <-chan struct{}) bool {
 }
 
 // breakDown fails all I/O from now on, under any successor too. The caller is
-// the reader, or holds order or the gate.
+// the reader, or holds order or inUse.
 func (d *Device) breakDown(cause error) {
 	d.memory.set(flagBroken)
 	d.breakOnce.Do(func() {

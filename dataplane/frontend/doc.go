@@ -1,5 +1,6 @@
 // Package frontend presents a block.Device as a kernel block device that
-// survives the death of the process that serves it.
+// survives the death of the process that serves it. It touches /dev/fuse, its
+// own loop devices and the pending log, and knows nothing of replicas.
 //
 // The device is a loop device over a FUSE mount of one file. The mount is
 // attached nowhere: only the loop device refers to it, and the loop device

@@ -30,8 +30,8 @@ func (d *Device) Grow(ctx context.Context, size int64) error {
 }
 
 func (d *Device) growFile(size int64) error {
-	d.gate.RLock()
-	defer d.gate.RUnlock()
+	d.inUse.RLock()
+	defer d.inUse.RUnlock()
 	if d.isStopped() {
 		return ErrStopped
 	}

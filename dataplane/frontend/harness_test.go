@@ -25,7 +25,7 @@ const (
 	mib = 1 << 20
 
 	roleVariable = "SLUICE_TEST_ROLE"
-	patience     = 2 * time.Minute
+	timeout      = 2 * time.Minute
 )
 
 var (
@@ -77,7 +77,7 @@ func (p *process) wait(t testing.TB) error {
 	t.Helper()
 	select {
 	case <-p.ended:
-	case <-time.After(patience):
+	case <-time.After(timeout):
 		t.Fatalf("%v (pid %d) does not end:\n%s", p.cmd.Args, p.cmd.Process.Pid, p.output())
 	}
 	return p.err
@@ -274,7 +274,7 @@ func (e *manualEngine) await(t testing.TB, n int) (requests []*block.Request) {
 
 func eventually(t testing.TB, what string, holds func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(patience); !holds(); time.Sleep(time.Millisecond) {
+	for deadline := time.Now().Add(timeout); !holds(); time.Sleep(time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatalf("gave up waiting until %s", what)
 		}

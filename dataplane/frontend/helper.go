@@ -106,8 +106,8 @@ func (d *Device) helpWith(ctx context.Context, args ...string) (*helper, error) 
 }
 
 func (d *Device) copyAnchor() (keeper.Files, error) {
-	d.gate.RLock()
-	defer d.gate.RUnlock()
+	d.inUse.RLock()
+	defer d.inUse.RUnlock()
 	if d.isStopped() {
 		return nil, ErrStopped
 	}

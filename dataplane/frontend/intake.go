@@ -18,8 +18,8 @@ const shrinkEvery = 8 * time.Second
 func (d *Device) startReading() {
 	d.reader.Go(func() {
 		var errno unix.Errno
-		err := d.bell.Answer(func() bool {
-			for errno = 0; errno == 0 || errno == unix.EINTR || errno == unix.EAGAIN && d.visit(); {
+		err := d.watcher.Run(func() bool {
+			for errno = 0; errno == 0 || errno == unix.EINTR || errno == unix.EAGAIN && d.source.awaitPolling(); {
 				errno = d.takeRequest()
 			}
 			return errno != unix.EAGAIN
@@ -28,7 +28,7 @@ func (d *Device) startReading() {
 			err = errno
 		}
 		if !d.isStopped() {
-			d.breakDown(fmt.Errorf("its FUSE connection has been cut: %w", err))
+			d.breakDown(fmt.Errorf("its FUSE connection has been aborted: %w", err))
 		}
 	})
 }
@@ -45,10 +45,8 @@ func (d *Device) takeRequest() unix.Errno {
 		return d.refuseNext()
 	}
 	small, errno := d.receive(e)
-	if small {
-		d.visitor.run++
-	} else if errno == 0 {
-		d.visitor.run = 0
+	if errno == 0 {
+		d.source.poller.Note(small)
 	}
 	return errno
 }

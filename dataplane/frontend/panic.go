@@ -16,7 +16,7 @@ func (d *Device) logPanic(cause any) {
 	d.log.Error("a request met a bug", "panic", cause, "stack", string(debug.Stack()))
 }
 
-// contain is deferred by all work on the log, once that holds order or the gate. A log that was
+// contain is deferred by all work on the log, once that holds order or inUse. A log that was
 // left half changed cannot be trusted, so the device breaks down, and no request is left to wait.
 func (d *Device) contain() {
 	cause := recover()

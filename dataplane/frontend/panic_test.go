@@ -98,12 +98,12 @@ func TestAPanicInABatchFailsOnlyItsRead(t *testing.T) {
 	other := qemuIO(t, d.Path(), command)
 	reads := engine.await(t, 2)
 
-	source{d}.Gather()
+	d.source.OpenBatch()
 	data := &buffer.Buffer{Bytes: filled(7, 4096)}
 	reads[0].Owner.Done(reads[0], data, nil)
 	finishWith(reads[1], 7)
 	data.Bytes = nil // as if it had been released
-	source{d}.Answer()
+	d.source.SendBatch()
 
 	unlucky.fails(t, "Input/output error")
 	other.succeeds(t)
@@ -114,13 +114,13 @@ func TestAPanicInTheLogBreaksOnlyItsDevice(t *testing.T) {
 	// Each meets a log that has lost track of its memory, while two reads are under way.
 	for name, meet := range map[string]func(*testing.T, *Device, *block.Request){
 		"the reader": func(t *testing.T, d *Device, _ *block.Request) { readBlock(t, d.Path()).fails(t, "error reading") },
-		"the poller": func(_ *testing.T, d *Device, _ *block.Request) { source{d}.Take(1) },
+		"the poller": func(_ *testing.T, d *Device, _ *block.Request) { d.source.Take(1) },
 		"the export": func(_ *testing.T, d *Device, _ *block.Request) { _ = d.Flush() },
 		"an answer":  func(_ *testing.T, _ *Device, r *block.Request) { finishWith(r, 0) },
 		"a batch": func(_ *testing.T, d *Device, r *block.Request) {
-			source{d}.Gather()
+			d.source.OpenBatch()
 			finishWith(r, 0)
-			source{d}.Answer()
+			d.source.SendBatch()
 		},
 	} {
 		t.Run(name, func(t *testing.T) {

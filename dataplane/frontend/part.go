@@ -6,9 +6,9 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/sluice-storage/sluice/dataplane/aio"
 	"github.com/sluice-storage/sluice/dataplane/block"
 	"github.com/sluice-storage/sluice/dataplane/buffer"
+	"github.com/sluice-storage/sluice/dataplane/fastpath"
 )
 
 // maxPanics is how often a request may panic before it is failed.
@@ -138,30 +138,30 @@ func (d *Device) takeBack(p *part, asked block.Request) *part {
 
 // Done implements block.Owner.
 func (p *part) Done(_ *block.Request, data *buffer.Buffer, err error) {
-	d, large := p.device, data != nil && len(data.Bytes) > aio.MaxFetch
+	d, large := p.device, data != nil && len(data.Bytes) > fastpath.MaxRead
 	p.finish(data, err)
 	if large {
 		// The reader is woken only by a processor that has nothing to do. While all
 		// are busy with large reads, the disk would wait for its next one.
-		d.takeAsGuest(1)
+		d.source.Take(1)
 	}
 }
 
 func (p *part) finish(data *buffer.Buffer, err error) {
 	d := p.device
-	d.gate.RLock()
-	defer d.gate.RUnlock()
+	d.inUse.RLock()
+	defer d.inUse.RUnlock()
 	defer d.contain()
 	if d.isStopped() || !p.settle(data, err) {
 		data.Release()
 		return
 	}
-	if !d.batch.keep(p.entry, data) {
+	if !p.entry.isSmallRead() || !d.source.batch.Keep(finishedRead{p.entry, data}) {
 		d.conclude(p.entry, data)
 	}
 }
 
-// conclude answers a request whose parts are all done. The caller shares the gate.
+// conclude answers a request whose parts are all done. The caller shares inUse.
 func (d *Device) conclude(e *entry, data *buffer.Buffer) {
 	d.answer(e, data)
 	d.pending.mu.Lock()
@@ -202,8 +202,8 @@ func (p *part) settle(data *buffer.Buffer, err error) bool {
 // Retire implements block.Owner.
 func (p *part) Retire(*block.Request) {
 	d := p.device
-	d.gate.RLock()
-	defer d.gate.RUnlock()
+	d.inUse.RLock()
+	defer d.inUse.RUnlock()
 	defer d.contain()
 	d.pending.mu.Lock()
 	defer d.pending.mu.Unlock()
@@ -243,7 +243,7 @@ func (d *Device) answer(e *entry, data *buffer.Buffer) {
 		e.waiter <- answer{data: data}
 		return
 	case e.op == block.Read:
-		// The kernel would make up a short answer with zeros.
+		// Some kernels make up a short answer with zeros.
 		d.reply(e, 0, data.Bytes[:e.length])
 	case e.op == block.Write:
 		var written [8]byte
@@ -268,7 +268,7 @@ func (d *Device) reply(e *entry, errno unix.Errno, body []byte) {
 		default: // It has its answer.
 		}
 	} else if e.unique != 0 {
-		// ENOENT means that a predecessor has replied, or that the connection is cut.
+		// ENOENT means that a predecessor has replied, or that the connection is aborted.
 		if err := d.channel.reply(e.unique, errno, body); err != 0 && err != unix.ENOENT {
 			d.log.Error("the kernel refused a reply", "opcode", e.opcode, "error", err)
 		}

@@ -34,7 +34,7 @@ type pendingLog struct {
 	memory *memory
 
 	// These are the producer's.
-	slotPages, ringPages region
+	slotPages, ringPages residentArea
 	entries              []*entry
 	sequence             uint64
 	// freshWrites and freshBytes have come since admit last asked for a drain.
@@ -52,8 +52,8 @@ type pendingLog struct {
 func newPendingLog(m *memory, log *slog.Logger) (*pendingLog, error) {
 	l := &pendingLog{
 		memory:    m,
-		slotPages: region{bytes: m.bytes[slotsAt:m.ringAt()], floor: granule, log: log},
-		ringPages: region{bytes: m.bytes[m.ringAt():], floor: ringFloor, log: log},
+		slotPages: residentArea{bytes: m.bytes[slotsAt:m.ringAt()], floor: granule, log: log},
+		ringPages: residentArea{bytes: m.bytes[m.ringAt():], floor: ringFloor, log: log},
 		taken:     make([]uint64, m.slots/64),
 		ring:      ring{size: m.ring},
 		room:      make(chan struct{}, 1),

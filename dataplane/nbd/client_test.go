@@ -21,8 +21,8 @@ import (
 // The frontend's tests run qemu, libnbd and fio against this server. These send what no such client would.
 
 const (
-	mib      = 1 << 20
-	patience = 2 * time.Minute
+	mib     = 1 << 20
+	timeout = 2 * time.Minute
 )
 
 var quiet = slog.New(slog.DiscardHandler)
@@ -136,7 +136,7 @@ func dial(t *testing.T, path string) *client {
 	conn, err := unixsocket.Dial("unix", path)
 	check(t, err)
 	t.Cleanup(func() { _ = conn.Close() })
-	check(t, conn.SetDeadline(time.Now().Add(patience)))
+	check(t, conn.SetDeadline(time.Now().Add(timeout)))
 	return &client{t, conn}
 }
 
@@ -214,7 +214,7 @@ func (c *client) awaitHangUp() int64 {
 
 func eventually(t *testing.T, what string, holds func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(patience); !holds(); time.Sleep(time.Millisecond) {
+	for deadline := time.Now().Add(timeout); !holds(); time.Sleep(time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatalf("gave up waiting until %s", what)
 		}

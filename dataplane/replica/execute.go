@@ -52,14 +52,17 @@ func validate(r *wire.Request, info store.Info) error {
 	return nil
 }
 
+// contain turns a panic into the call's reply.
+func (c *call) contain(reply *wire.Reply) {
+	if cause := recover(); cause != nil {
+		*reply = wire.Refuse(c.Tag, panicked(cause))
+	}
+}
+
 // execute runs a valid request. A panic stays with the request.
 func (s *Session) execute(c *call) (reply wire.Reply) {
 	r := &c.Request
-	defer func() {
-		if cause := recover(); cause != nil {
-			reply = wire.Refuse(r.Tag, panicked(cause))
-		}
-	}()
+	defer c.contain(&reply)
 	var data *buffer.Buffer
 	var err error
 	switch r.Op {
@@ -74,7 +77,7 @@ func (s *Session) execute(c *call) (reply wire.Reply) {
 	case wire.OpSpoil:
 		err = s.store.Spoil(r.Offset, r.Length)
 	case wire.OpFlush:
-		if c.flush.made {
+		if r.Covered && s.disk != nil {
 			err = s.disk.Confirm()
 		} else {
 			err = s.store.Flush()

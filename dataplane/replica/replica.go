@@ -88,11 +88,7 @@ func New(host Host) *Replica { return &Replica{host: host, admin: host.NewLock()
 func (r *Replica) Connect(hello wire.Hello, receiver wire.Receiver) *Session {
 	s := &Session{replica: r, host: r.host, receiver: receiver, reader: hello.Read != "", ofPoint: hello.SnapshotPoint != ""}
 	r.host.Go(taskFunc(func() {
-		defer func() {
-			if cause := recover(); cause != nil {
-				s.end(panicked(cause))
-			}
-		}()
+		defer s.contain()
 		if err := r.greet(s, hello); err != nil {
 			s.end(refusal(err))
 		}

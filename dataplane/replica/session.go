@@ -7,7 +7,6 @@ import (
 	"sync"
 	"time"
 
-	"github.com/sluice-storage/sluice/dataplane/aio"
 	"github.com/sluice-storage/sluice/dataplane/buffer"
 	"github.com/sluice-storage/sluice/dataplane/fifo"
 	"github.com/sluice-storage/sluice/dataplane/geometry"
@@ -46,7 +45,6 @@ type Session struct {
 	// active is in order of arrival. No two of its members conflict.
 	active []*call
 	spare  []*call
-	rhythm rhythm
 	// drained is unlocked when the last active call ends.
 	drained sync.Locker
 }
@@ -62,18 +60,7 @@ type call struct {
 	// progress is the flow's when the call left the queue.
 	progress time.Duration
 	turn
-	short shortcut
-	flush flushCall
-}
-
-// Queue returns where the session's small reads are made, or nil.
-func (s *Session) Queue() *aio.Queue {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	if s.over || s.disk == nil {
-		return nil
-	}
-	return s.disk.Queue()
+	async asyncRead
 }
 
 // Send takes a request.
@@ -133,7 +120,7 @@ func (s *Session) cancel(tag wire.Tag) {
 	for _, c := range s.active {
 		if c.Tag == tag && c.Op == wire.OpRead {
 			c.cancelled = true
-			c.short.open.Store(false)
+			c.async.allowed.Store(false)
 		}
 	}
 	for i := range s.waiting.Len() {
@@ -159,6 +146,7 @@ func (s *Session) report(tag wire.Tag) {
 func (s *Session) later(r wire.Reply) { s.host.Go(taskFunc(func() { s.answer(r) })) }
 
 func (s *Session) answer(r wire.Reply) {
+	defer s.contain()
 	s.mu.Lock()
 	over := s.over
 	r.Squeezed = s.flow != nil && s.flow.Squeezed()
@@ -170,12 +158,16 @@ func (s *Session) answer(r wire.Reply) {
 	s.receiver.Receive(r)
 }
 
+// contain has a panic end this session and no other. The engine connects again, and repeats what was unanswered.
+func (s *Session) contain() {
+	if cause := recover(); cause != nil {
+		s.end(panicked(cause))
+	}
+}
+
 // dispatch starts all that the order allows.
 func (s *Session) dispatch() {
 	for s.waiting.Len() > 0 && len(s.active) < maxActive {
-		if s.adopt() {
-			continue
-		}
 		next := s.waiting.At(0)
 		first, end := geometry.Span(next.Offset, next.Length, geometry.BlockSize)
 		if next.Op == wire.OpSnapshotPoint {
@@ -191,18 +183,14 @@ func (s *Session) dispatch() {
 		c := s.newCall()
 		c.Request, c.first, c.end = s.waiting.Pop(), first, end
 		c.held, c.cancelled = c.Op == wire.OpFlush && changing, false
-		c.flush = flushCall{tag: c.Tag, made: s.rhythm.flushed && c.Flags&wire.Probe == 0}
 		c.progress = s.flow.Progress()
-		c.short.open.Store(c.Op == wire.OpRead && s.disk != nil)
+		c.async.allowed.Store(c.Op == wire.OpRead && s.disk != nil)
 		if s.points != nil && (c.Op == wire.OpWrite || c.Op == wire.OpZero) {
 			c.Burden = s.points.Burden(c.Offset, c.Length)
 		}
 		s.active = append(s.active, c)
 		if !c.held {
 			s.flow.Go(c, &c.Request)
-		}
-		if s.rhythm.note(c.Op) && s.disk != nil && s.waiting.Len() == 0 {
-			s.flushAhead()
 		}
 	}
 }
@@ -213,25 +201,19 @@ func (s *Session) newCall() *call {
 		s.spare = s.spare[:n-1]
 		return c
 	}
-	c := &call{session: s}
-	c.short.fetch.Ended = c.fetched
-	return c
+	return &call{session: s}
 }
 
 // Run answers before it lets later requests start, so that replies keep their order too.
 func (c *call) Run() {
-	switch {
-	case !c.begin():
-	case c.Op == wire.OpFlush:
-		c.answerFlush(c.execute())
-	default:
+	if c.begin() {
 		c.session.answer(c.execute())
 	}
 	c.leave()
 }
 
 func (c *call) reply(data *buffer.Buffer) wire.Reply {
-	return wire.Reply{Tag: c.Tag, Data: data, Excused: c.session.flow.Progress() - c.progress}
+	return wire.Reply{Tag: c.Tag, Data: data, Unawaited: c.Flags&wire.Unawaited != 0, Excused: c.session.flow.Progress() - c.progress}
 }
 
 func (c *call) leave() {
@@ -339,7 +321,7 @@ func (s *Session) stop() (wasOpen bool) {
 	}
 	s.active = slices.DeleteFunc(s.active, func(c *call) bool { return c.held })
 	for _, c := range s.active {
-		c.short.open.Store(false)
+		c.async.allowed.Store(false)
 	}
 	if s.flow != nil {
 		s.flow.Close()

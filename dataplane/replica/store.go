@@ -1,8 +1,8 @@
 package replica
 
 import (
-	"github.com/sluice-storage/sluice/dataplane/aio"
 	"github.com/sluice-storage/sluice/dataplane/buffer"
+	"github.com/sluice-storage/sluice/dataplane/fastpath"
 	"github.com/sluice-storage/sluice/dataplane/geometry"
 	"github.com/sluice-storage/sluice/dataplane/store"
 )
@@ -48,14 +48,13 @@ type SharedStore interface {
 	WriteEpoch() uint64
 }
 
-// DiskStore is a Store that has shortcuts, and whose flushes cost no money.
+// DiskStore is a Store that the fast path can use.
 type DiskStore interface {
 	Store
 	// Confirm stands for a Flush if nothing has changed since the last.
 	Confirm() error
-	// Fetch counts as a Read until it has ended. It does not block.
-	Fetch(f *store.Fetch, offset, length int64) bool
-	Queue() *aio.Queue
+	// StartRead counts as a Read until it has ended. It does not block.
+	StartRead(r *store.AsyncRead, offset, length int64, owner fastpath.Owner) bool
 }
 
 // SnapshotPointStore is a Store that can keep its contents as they were at some moments.

@@ -81,6 +81,7 @@ func (d *device) startEngine() {
 		w.failf("bad view: %v", err)
 	}
 	d.host = &engineHost{device: d, process: d.node.agent, buckets: map[*node]*bucketReplica{}}
+	d.host.source = newSource(d.host)
 	d.engine = engine.New(d.host, config)
 	for _, changes := range []bool{true, false} {
 		for _, r := range slices.Clone(d.held) {
@@ -99,14 +100,25 @@ func (d *device) submit(r *request) {
 }
 
 func (d *device) pull() {
+	if !d.serving() || d.host.source.polled {
+		return
+	}
 	for d.serving() && len(d.backlog) > 0 && len(d.held) < logRoom {
-		r := d.backlog[0]
-		d.backlog, d.held = d.backlog[1:], append(d.held, r)
-		d.hand(r)
+		d.host.source.poller.Note(d.take().isSmallRead())
+	}
+	if d.serving() && len(d.backlog) == 0 && d.node.image != nil && d.node.bucket == nil {
+		d.host.source.offer()
 	}
 	if d.serving() && len(d.held) >= logRoom/2 {
 		d.engine.Drain(len(d.held) >= logRoom)
 	}
+}
+
+func (d *device) take() *request {
+	r := d.backlog[0]
+	d.backlog, d.held = d.backlog[1:], append(d.held, r)
+	d.hand(r)
+	return r
 }
 
 func (d *device) hand(r *request) {
@@ -134,6 +146,12 @@ type owner struct {
 }
 
 func (o owner) Done(_ *block.Request, data *buffer.Buffer, err error) {
+	if answer := func() { o.answer(data, err) }; !o.request.isSmallRead() || !o.host.source.batch.Keep(answer) {
+		answer()
+	}
+}
+
+func (o owner) answer(data *buffer.Buffer, err error) {
 	defer data.Release()
 	r := o.request
 	if o.host.process.dead {
@@ -168,6 +186,7 @@ func (o owner) Retire(attempt *block.Request) {
 type engineHost struct {
 	*device
 	process *process
+	source  *source
 	wakes   int
 	buckets map[*node]*bucketReplica
 }

@@ -1,5 +1,5 @@
-// Package sim runs the real engine, replica and stores against a fake clock,
-// network, cluster record, disk and object store, under faults drawn from a seed.
+// Package sim runs the real engine, fast path, replica and stores against a fake clock,
+// kernel, network, cluster record, disk and object store, under faults drawn from a seed.
 // It is all tests.
 //
 // One thing runs at a time: code that blocks is a coroutine, which yields at

@@ -5,6 +5,7 @@ import (
 	"sync"
 	"time"
 
+	"github.com/sluice-storage/sluice/dataplane/fastpath"
 	"github.com/sluice-storage/sluice/dataplane/replica"
 	"github.com/sluice-storage/sluice/dataplane/store"
 	"github.com/sluice-storage/sluice/dataplane/wire"
@@ -33,6 +34,7 @@ type node struct {
 	retiring int
 	agent    *process
 	replica  *replica.Replica
+	kernel   *kernel
 }
 
 func (n *node) running() bool { return n.agent != nil && !n.agent.dead }
@@ -58,7 +60,7 @@ func (n *node) startAgent() {
 	}
 	n.world.tell("%s: the agent starts", n.name)
 	n.agent = &process{clock: &n.world.clock}
-	n.replica = replica.New(replicaHost{n, n.agent})
+	n.replica, n.kernel = replica.New(replicaHost{n, n.agent}), newKernel(n)
 	for _, d := range n.world.allDevices() {
 		if d.gone = d.gone || d.node == n && d.maintains(); d.node == n && !d.gone {
 			d.startEngine()
@@ -107,7 +109,7 @@ func (h replicaHost) Open() (replica.Store, error) {
 	if h.process.dead {
 		return nil, errKilled
 	}
-	return store.Open(h.node.image.open(h.process, &h.node.disk), h.NewLock)
+	return store.Open(h.node.kernel.open(h.node.image.open(h.process, &h.node.disk)), h.NewLock)
 }
 
 func (h replicaHost) Go(t replica.Task) {
@@ -124,7 +126,15 @@ func (l flow) Go(t replica.Task, r *wire.Request) {
 		l.host.process.spawn(l.host.process.clock.jitter(10*time.Millisecond), t.Run)
 		return
 	}
-	l.host.Go(t)
+	p := l.host.process
+	if r.Op == wire.OpFlush && r.Covered {
+		l.host.node.world.shortcuts.coveredFlushes++
+	}
+	p.spawn(p.clock.jitter(100*time.Microsecond), func() {
+		if !start(p, t) {
+			t.Run()
+		}
+	})
 }
 
 func (l flow) Progress() time.Duration {
@@ -178,22 +188,22 @@ type connection struct {
 	client    *process
 	receiver  wire.Receiver
 	server    *process
-	session   *replica.Session
+	session   wire.Conn
 	closed    bool
 }
 
 func dial(from, to *node, hello wire.Hello, receiver wire.Receiver) wire.Conn {
 	if from == to {
-		return to.replica.Connect(hello, liveReceiver{from.agent, receiver})
+		return to.connect(hello, liveReceiver{from.agent, receiver})
 	}
 	c := &connection{out: &pipe{from: from, to: to, boot: from.boots}, client: from.agent, receiver: receiver}
 	c.out.send(func() {
 		c.back, c.server = &pipe{from: to, to: from, boot: to.boots}, to.agent
 		if c.serving() {
-			c.session = to.replica.Connect(hello, liveReceiver{c.server, c})
+			c.session = fastpath.CoalesceReplies(to.connect, to.afterFunc())(hello, liveReceiver{c.server, c})
 		}
 	})
-	return c
+	return fastpath.CoalesceRequests(c, from.afterFunc())
 }
 
 // serving resets the connection if its other end is gone.

@@ -36,6 +36,8 @@ func (s *schedule) startClients(d *device) {
 		// A database flushes after the same few writes, mostly. Replicas then flush ahead of it.
 		clients, commit = 1, 1+s.rand.IntN(2)
 	}
+	// scan counts down a run of reads with no pause, which has the device polled.
+	scan := 0
 	for range clients {
 		var next func()
 		written := 0
@@ -48,7 +50,14 @@ func (s *schedule) startClients(d *device) {
 				return
 			}
 			op, offset, length := s.anyRequest(d)
-			if commit > 0 && !s.oneIn(10) {
+			if scan == 0 && s.oneIn(150) {
+				scan = 30
+			}
+			if scan > 0 {
+				for scan--; op != block.Read; {
+					op, offset, length = s.anyRequest(d)
+				}
+			} else if commit > 0 && !s.oneIn(10) {
 				for written < commit && op != block.Write {
 					op, offset, length = s.anyRequest(d)
 				}
@@ -57,7 +66,9 @@ func (s *schedule) startClients(d *device) {
 				}
 			}
 			s.model.request(d, op, offset, length, func(err error) {
-				if err == nil || d == s.device() {
+				if err == nil && scan > 0 {
+					s.after(0, next)
+				} else if err == nil || d == s.device() {
 					s.after(s.thinkTime(), next)
 				}
 			})
@@ -259,6 +270,7 @@ func playSchedules(t *testing.T, rewinds bool, everyday uint64) {
 	seeds := number(t, "SLUICE_SIM_SEEDS", everyday)
 	var reads, flushes, attaches, failures, deletions, lateCommits, seals, sharedReads, lateReads, points, pointReads, copies, growths int
 	var restores, losses, forwards, forks int
+	var fast shortcuts
 	for seed := uint64(1); seed <= seeds && failures < 5; seed++ {
 		w := run(seed, rewinds, nil)
 		if w.failure != nil {
@@ -270,6 +282,7 @@ func playSchedules(t *testing.T, rewinds bool, everyday uint64) {
 		points, pointReads, copies, growths = points+w.model.pointsTaken, pointReads+w.model.pointReads, copies+w.model.pointCopies, growths+w.model.growths
 		restores, losses = restores+w.restores.count-w.restores.lost, losses+w.restores.lost
 		forwards, forks = forwards+w.restores.forwards, forks+len(w.restores.kept)
+		fast.add(w.shortcuts)
 		for _, n := range w.nodes {
 			if n.bucket != nil {
 				deletions, lateCommits = deletions+n.bucket.deletions, lateCommits+n.bucket.lateCommits
@@ -281,6 +294,10 @@ func playSchedules(t *testing.T, rewinds bool, everyday uint64) {
 	t.Logf("%d seals, and %d reads by readers, of which %d came after a later writer", seals, sharedReads, lateReads)
 	t.Logf("%d snapshot points, read %d times after a power cut and copied %d times; %d growths", points, pointReads, copies, growths)
 	t.Logf("the record went back %d times, was lost %d times and came forward %d times; %d forks were kept", restores, losses, forwards, forks)
+	t.Logf("on the fast path: %+v", fast)
+	if !t.Failed() && min(fast.asyncReads, fast.polled, 10*fast.batched, fast.held, 2*fast.coveredFlushes) < int(seeds) {
+		t.Error("the schedules passed the fast path by")
+	}
 	if rewinds {
 		// No snapshot point is recorded while the record is in doubt, which is about half the time.
 		points, copies = 2*points, 2*copies

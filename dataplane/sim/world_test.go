@@ -33,6 +33,8 @@ type world struct {
 	devices, readers []*device
 	model            *model
 
+	shortcuts shortcuts
+
 	// killWithin counts down the engine's steps to a kill.
 	killWithin int
 	// killAtCommit kills the next agent that sends a bucket a head.

@@ -31,7 +31,7 @@ type Files struct {
 	SnapshotPoints SnapshotPointFolder
 	Neighbours     *Neighbours
 
-	direct directFiles
+	Async AsyncFiles
 }
 
 // Close closes them all.
@@ -99,7 +99,7 @@ func Open(files Files, newLock func() sync.Locker) (*Disk, error) {
 		return nil, err
 	}
 	d.newLock, d.flushLock, d.points.changing = newLock, newLock(), newLock()
-	d.dirtyBits.lock, d.dirtyBits.timed = newLock(), files.direct.queue != nil
+	d.dirtyBits.lock, d.dirtyBits.timed = newLock(), files.Neighbours != nil
 	if err = d.openPoints(); err == nil {
 		err = d.openJournal()
 	}

@@ -12,8 +12,8 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/sluice-storage/sluice/dataplane/aio"
 	"github.com/sluice-storage/sluice/dataplane/buffer"
+	"github.com/sluice-storage/sluice/dataplane/fastpath/aio"
 	"github.com/sluice-storage/sluice/dataplane/geometry"
 	"github.com/sluice-storage/sluice/internal/durable"
 )
@@ -106,33 +106,28 @@ func openFiles(folder string, flags int) (Files, error) {
 	files.Neighbours = neighboursOn(stat.Dev)
 	// A filesystem without direct I/O is slower to schedule, but as safe.
 	if data.goDirect() == nil {
-		files.direct = directFiles{queue: aio.For(stat.Dev), sums: sums.fd, data: data.fd}
-		files.Data = directFile{data, files.direct.queue}
+		filesystem := aio.For(stat.Dev)
+		files.Data = directFile{data, filesystem}
+		files.Async = AsyncFiles{Queue: filesystem.Queue(), Sums: sums.fd, Data: data.fd}
 	}
 	return files, nil
-}
-
-// directFiles is what a Fetch needs. It is zero without direct I/O.
-type directFiles struct {
-	queue      *aio.Queue
-	sums, data int
 }
 
 // directFile leaves it to the plain file to say what is wrong with a transfer that fails.
 type directFile struct {
 	*osFile
-	queue *aio.Queue
+	filesystem *aio.Filesystem
 }
 
 func (f directFile) ReadAt(p []byte, offset int64) error {
-	if f.queue.Transfer(aio.Read, f.fd, p, offset) {
+	if f.filesystem.Transfer(aio.Read, f.fd, p, offset) {
 		return nil
 	}
 	return f.osFile.ReadAt(p, offset)
 }
 
 func (f directFile) WriteAt(p []byte, offset int64) error {
-	if f.queue.Transfer(aio.Write, f.fd, p, offset) {
+	if f.filesystem.Transfer(aio.Write, f.fd, p, offset) {
 		return nil
 	}
 	return f.osFile.WriteAt(p, offset)
@@ -148,7 +143,7 @@ type osFile struct {
 
 func openFile(path string, flags int) (*osFile, error) {
 	flags |= os.O_RDWR | unix.O_NOFOLLOW
-	// A read that stamps its file may wait for the journal, and the filesystem's fetches with it.
+	// A read that stamps its file may wait for the journal, and the filesystem's queued reads with it.
 	f, err := os.OpenFile(path, flags|unix.O_NOATIME, 0o600)
 	if errors.Is(err, unix.EPERM) {
 		// Only the file's owner may ask for that.

@@ -24,7 +24,7 @@ type Client struct {
 func Dial(address string, credentials Credentials, hello Hello, receiver Receiver) *Client {
 	ctx, cancel := context.WithCancel(context.Background())
 	c := &Client{out: newOutbox[Request](), cancel: cancel}
-	c.out.put(hello.request(), false)
+	c.out.put(hello.request())
 	c.done.Go(func() {
 		err := c.run(ctx, address, credentials, receiver)
 		closed := ctx.Err() != nil
@@ -37,7 +37,7 @@ func Dial(address string, credentials Credentials, hello Hello, receiver Receive
 }
 
 // Send queues a request.
-func (c *Client) Send(r Request) { c.out.put(r, r.Unhurried) }
+func (c *Client) Send(r Request) { c.out.put(r) }
 
 // Close shuts the socket before it returns, so that no payload is sent after
 // its owner has changed it.

@@ -99,7 +99,7 @@ const (
 	// connection and its order with the volume's own I/O, so it waits for its turn
 	// beforehand, where it holds nothing up.
 	Prepaid Flags = 1
-	// Unawaited lets a reply of OK be held back for a moment, to travel with others.
+	// Unawaited lets a write, and a reply of OK to it, be held back for a moment, to travel with others.
 	Unawaited Flags = 2
 	// Probe marks a flush that asks whether the disk still works, so no earlier one may stand for it.
 	Probe Flags = 4
@@ -125,8 +125,8 @@ type Request struct {
 	Payload []byte
 	// Buffer, if set, holds Payload, and is released by whoever runs the request.
 	Buffer *buffer.Buffer
-	// Unhurried lets the sender hold it back for a moment, to travel with others. It is not sent.
-	Unhurried bool
+	// Covered marks a flush that follows one which succeeded, with no change between them. It is not sent.
+	Covered bool
 	// Burden is the I/O that a replica must do besides, in bytes, which its backend charges for. It is not sent.
 	Burden int64
 }
@@ -174,6 +174,8 @@ type Reply struct {
 	// Squeezed is set while work on the backend gives way to a contract.
 	Squeezed bool
 	Data     *buffer.Buffer
+	// Unawaited is set on a reply of OK to a request with that flag. It is not sent.
+	Unawaited bool
 	// Excused is the part of a read's wait that asking over the network would not have saved. It is not sent.
 	Excused time.Duration
 }

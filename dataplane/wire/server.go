@@ -81,16 +81,10 @@ type serverConn struct {
 
 	mu       sync.Mutex
 	answered sync.Cond
-	// open has the unanswered requests, and held is the sum of their costs.
-	open  map[Tag]openRequest
+	// open has the memory that each unanswered request may come to hold, and held is the sum.
+	open  map[Tag]int64
 	held  int64
 	ended bool
-}
-
-type openRequest struct {
-	// cost is the memory that it may come to hold.
-	cost      int64
-	unawaited bool
 }
 
 func greet(tcp net.Conn, credentials Credentials) (*serverConn, Hello, error) {
@@ -102,7 +96,7 @@ func greet(tcp net.Conn, credentials Credentials) (*serverConn, Hello, error) {
 	conn := tls.Server(socket, config)
 	c := &serverConn{
 		frames: frameReader{in: conn}, writer: frameWriter{conn: conn, socket: socket},
-		out: newOutbox[Reply](), open: map[Tag]openRequest{},
+		out: newOutbox[Reply](), open: map[Tag]int64{},
 	}
 	c.answered.L = &c.mu
 	if err := tcp.SetDeadline(time.Now().Add(handshakeTimeout)); err != nil {
@@ -160,17 +154,14 @@ func (c *serverConn) hold(r *Request) error {
 	if !r.Op.Changes() {
 		cost += min(r.Length, maxReplyPayload)
 	}
-	c.open[r.Tag] = openRequest{cost: cost, unawaited: r.Flags&Unawaited != 0}
+	c.open[r.Tag] = cost
 	c.held += cost
 	return nil
 }
 
 // Receive queues a reply for the engine.
 func (c *serverConn) Receive(r Reply) {
-	c.mu.Lock()
-	unhurried := r.Code == OK && c.open[r.Tag].unawaited
-	c.mu.Unlock()
-	if !c.out.put(r, unhurried) {
+	if !c.out.put(r) {
 		r.Data.Release()
 	}
 }
@@ -197,7 +188,7 @@ func (c *serverConn) letGo(batch []Reply) {
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	for i := range batch {
-		c.held -= c.open[batch[i].Tag].cost
+		c.held -= c.open[batch[i].Tag]
 		delete(c.open, batch[i].Tag)
 	}
 	c.answered.Signal()

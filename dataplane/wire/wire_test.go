@@ -78,20 +78,6 @@ func (s *testServer) connect(t testing.TB) (*Client, inbox) {
 	return c, replies
 }
 
-func TestUnhurriedFramesKeepTheirPlaceAndLeaveByThemselves(t *testing.T) {
-	c, replies := startServer(t).connect(t)
-	for _, count := range []Tag{1, 2, 3 * mostHeld} {
-		for tag := Tag(1); tag <= count; tag++ {
-			c.Send(Request{Op: OpWrite, Tag: tag, Unhurried: tag != count/2, Flags: Unawaited})
-		}
-		for tag := Tag(1); tag <= count; tag++ {
-			if r := <-replies; r.Tag != tag || r.Code != OK {
-				t.Fatalf("reply %d of %d is %+v", tag, count, r)
-			}
-		}
-	}
-}
-
 func TestPipelinedFramesArriveWhole(t *testing.T) {
 	c, replies := startServer(t).connect(t)
 	var sent [][]byte

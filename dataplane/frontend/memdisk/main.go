@@ -14,9 +14,10 @@ import (
 	"os"
 	"time"
 
-	"github.com/sluice-storage/sluice/dataplane/aio"
 	"github.com/sluice-storage/sluice/dataplane/block"
 	"github.com/sluice-storage/sluice/dataplane/buffer"
+	"github.com/sluice-storage/sluice/dataplane/fastpath"
+	"github.com/sluice-storage/sluice/dataplane/fastpath/aio"
 	"github.com/sluice-storage/sluice/dataplane/frontend"
 )
 
@@ -52,7 +53,7 @@ func main() {
 	flush := flag.Duration("flush", 0, "how long a flush takes")
 	flag.Parse()
 	// The queue has no disk, but has the frontend polled as a volume's is.
-	config := frontend.Config{Name: "memdisk", Log: slog.Default(), Disk: func() *aio.Queue { return aio.For(0) }}
+	config := frontend.Config{Name: "memdisk", Log: slog.Default(), Disk: func() *fastpath.Queue { return aio.For(0).Queue() }}
 	device, err := frontend.Create(context.Background(), config, *size)
 	if err != nil {
 		log.Fatal(err)

@@ -4,6 +4,7 @@ import (
 	"os"
 	"testing"
 
+	"github.com/sluice-storage/sluice/dataplane/fastpath"
 	"github.com/sluice-storage/sluice/dataplane/geometry"
 	"github.com/sluice-storage/sluice/dataplane/wire"
 )
@@ -12,18 +13,22 @@ import (
 type committer struct {
 	*testing.T
 	manualHost
-	session *Session
+	session wire.Conn
 	replies inbox
 }
 
-const writeTag, flushTag = 1, 2
+const writeTag, flushTag, steadyAfter = 1, 2, 3
 
 func newCommitter(t *testing.T) committer {
 	_, plain := newReplica(t)
 	c := committer{T: t, manualHost: manualHost{plain, make(chan *call, 8)}}
 	r := New(c.manualHost)
 	t.Cleanup(r.Shut)
-	c.session, c.replies = connect(t, r, 1, wire.OK)
+	c.replies = make(inbox, 4)
+	c.session = fastpath.FlushAhead(func(h wire.Hello, to wire.Receiver) wire.Conn { return r.Connect(h, to) })(wire.Hello{Epoch: 1}, c.replies)
+	if welcome := <-c.replies; welcome.Code != wire.OK {
+		t.Fatal(welcome.Err())
+	}
 	for range steadyAfter {
 		c.write()
 		c.wantIdle()
@@ -58,7 +63,7 @@ func (c committer) take(want wire.Op) *call {
 func (c committer) run(want wire.Op) (made bool) {
 	c.Helper()
 	task := c.take(want)
-	made = task.flush.made
+	made = task.Covered
 	task.Run()
 	return made
 }

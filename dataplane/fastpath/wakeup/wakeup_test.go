@@ -1,4 +1,4 @@
-package bell
+package wakeup
 
 import (
 	"errors"
@@ -9,7 +9,7 @@ import (
 	"golang.org/x/sys/unix"
 )
 
-func TestAMutedBellRingsOnlyOnceUnmuted(t *testing.T) {
+func TestAMutedWatcherWakesOnlyOnceUnmuted(t *testing.T) {
 	fd, err := unix.Eventfd(0, unix.EFD_NONBLOCK|unix.EFD_CLOEXEC)
 	if err != nil {
 		t.Fatal(err)
@@ -21,30 +21,30 @@ func TestAMutedBellRingsOnlyOnceUnmuted(t *testing.T) {
 			t.Fatal(err)
 		}
 	}
-	b, err := New(fd)
+	w, err := New(fd)
 	if err != nil {
 		t.Fatal(err)
 	}
-	defer b.Close()
-	rings, ended := make(chan struct{}, 16), make(chan error)
-	go func() { ended <- b.Answer(func() bool { rings <- struct{}{}; return false }) }()
-	<-rings
+	defer w.Close()
+	wakeUps, ended := make(chan struct{}, 16), make(chan error)
+	go func() { ended <- w.Run(func() bool { wakeUps <- struct{}{}; return false }) }()
+	<-wakeUps
 
-	b.Mute()
+	w.Mute()
 	count()
 	select {
-	case <-rings:
-		t.Error("it rang while muted")
+	case <-wakeUps:
+		t.Error("it woke while muted")
 	case <-time.After(50 * time.Millisecond):
 	}
-	b.Unmute()
-	<-rings
-	// What is left unread does not keep it from ringing again.
+	w.Unmute()
+	<-wakeUps
+	// What is left unread does not keep it from waking again.
 	count()
-	<-rings
+	<-wakeUps
 
-	b.Stop()
+	w.Stop()
 	if err := <-ended; !errors.Is(err, os.ErrDeadlineExceeded) {
-		t.Errorf("Answer ended with %v", err)
+		t.Errorf("Run ended with %v", err)
 	}
 }

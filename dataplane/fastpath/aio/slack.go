@@ -1,7 +1,6 @@
-package dataplane
+package aio
 
 import (
-	"sync"
 	"syscall"
 	"time"
 
@@ -11,9 +10,9 @@ import (
 // timerSlack is how late the kernel may end any of the process's sleeps.
 const timerSlack = 500 * time.Microsecond
 
-// calmRuntime keeps the Go runtime's own threads from waking every few microseconds
+// RelaxTimers keeps the Go runtime's own threads from waking every few microseconds
 // while there is I/O, which in a virtual machine costs as much as the I/O does.
 // It does nothing in a program that is built with cgo.
-var calmRuntime = sync.OnceFunc(func() {
+func RelaxTimers() {
 	_, _, _ = syscall.AllThreadsSyscall(unix.SYS_PRCTL, unix.PR_SET_TIMERSLACK, uintptr(timerSlack), 0)
-})
+}

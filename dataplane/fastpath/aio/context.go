@@ -5,11 +5,12 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/sluice-storage/sluice/dataplane/bell"
+	"github.com/sluice-storage/sluice/dataplane/fastpath"
+	"github.com/sluice-storage/sluice/dataplane/fastpath/wakeup"
 )
 
 // depth is the most transfers that a context has at a time.
-const depth = 128
+const depth = fastpath.Depth
 
 // iocb and event are those of the kernel's include/uapi/linux/aio_abi.h, on a
 // little-endian machine.
@@ -41,9 +42,9 @@ func (c *iocb) aim(d Direction, fd int, p []byte, offset int64) {
 
 // A context is one of the kernel's queues. It lasts as long as the process.
 type context struct {
-	id     uintptr
-	signal uint32
-	bell   *bell.Bell
+	id      uintptr
+	signal  uint32
+	watcher *wakeup.Watcher
 	// ended takes the bytes that a slot's transfer moved, or a negative number. It must not block.
 	ended func(slot uint64, moved int64)
 }
@@ -55,14 +56,14 @@ func newContext(ended func(slot uint64, moved int64)) *context {
 		return nil
 	}
 	c := &context{signal: uint32(signal), ended: ended}
-	if c.bell, err = bell.New(signal); err == nil {
+	if c.watcher, err = wakeup.New(signal); err == nil {
 		if _, _, errno := unix.Syscall(unix.SYS_IO_SETUP, depth, uintptr(unsafe.Pointer(&c.id)), 0); errno == 0 {
-			// The eventfd is never read: each count rings the bell, whatever the total.
+			// The eventfd is never read: each count is a wake-up, whatever the total.
 			room := make([]event, depth)
-			go func() { _ = c.bell.Answer(func() bool { c.pass(c.collect(room)); return false }) }() // Nobody stops it.
+			go func() { _ = c.watcher.Run(func() bool { c.pass(c.collect(room)); return false }) }() // Nobody stops it.
 			return c
 		}
-		c.bell.Close()
+		c.watcher.Close()
 	}
 	_ = unix.Close(signal)
 	return nil

@@ -3,6 +3,8 @@ package aio
 import (
 	"runtime"
 	"sync"
+
+	"github.com/sluice-storage/sluice/dataplane/fastpath"
 )
 
 type slot struct {
@@ -57,7 +59,7 @@ func (r *ring) transfer(d Direction, fd int, p []byte, offset int64) (moved int6
 	if first {
 		// Those that are ready to run add theirs meanwhile, and the disk is told once of
 		// them all. A large transfer gains nothing by that, and the disk would stand idle.
-		if len(p) <= MaxFetch {
+		if len(p) <= fastpath.MaxRead {
 			runtime.Gosched()
 		}
 		r.mu.Lock()

@@ -11,23 +11,26 @@ import (
 	"golang.org/x/sys/unix"
 	"pgregory.net/rapid"
 
-	"github.com/sluice-storage/sluice/dataplane/aio"
 	"github.com/sluice-storage/sluice/dataplane/buffer"
+	"github.com/sluice-storage/sluice/dataplane/fastpath"
 )
 
-// fetcher returns a function that waits for a fetch.
-func fetcher(t testing.TB, d *Disk) func(offset, length int64) *buffer.Buffer {
-	ended := make(chan *buffer.Buffer, 1)
-	f := &Fetch{Ended: func(data *buffer.Buffer) { ended <- data }}
+type outcome chan bool
+
+func (o outcome) ReadEnded(whole bool) { o <- whole }
+
+// asyncReader returns a function that waits for an asynchronous read.
+func asyncReader(t testing.TB, d *Disk) func(offset, length int64) *buffer.Buffer {
+	r, ended := new(AsyncRead), make(outcome, 1)
 	return func(offset, length int64) *buffer.Buffer {
-		if !d.Fetch(f, offset, length) {
-			t.Fatal("the fetch was refused")
+		if !d.StartRead(r, offset, length, ended) {
+			t.Fatal("the read was refused")
 		}
-		return <-ended
+		return r.Result(<-ended)
 	}
 }
 
-func TestAFetchGivesGoodBlocksOrNothing(t *testing.T) {
+func TestAnAsyncReadGivesGoodBlocksOrNothing(t *testing.T) {
 	const size, damaged = 32 * blockSize, 20*blockSize + 100
 	folder, d := create(t, size)
 	want := make([]byte, size)
@@ -36,11 +39,11 @@ func TestAFetchGivesGoodBlocksOrNothing(t *testing.T) {
 	edit(t, filepath.Join(folder, "data.img"), flip(damaged))
 	must(t, d.Flush())
 
-	fetch, whole := fetcher(t, d), 0
+	read, whole := asyncReader(t, d), 0
 	rapid.Check(t, func(t *rapid.T) {
-		length := 512 * rapid.Int64Range(1, aio.MaxFetch/512).Draw(t, "sectors")
+		length := 512 * rapid.Int64Range(1, fastpath.MaxRead/512).Draw(t, "sectors")
 		offset := 512 * rapid.Int64Range(0, (size-length)/512).Draw(t, "first")
-		switch got := fetch(offset, length); {
+		switch got := read(offset, length); {
 		case got == nil:
 			// As a caller would, which brings the checksums into the page cache.
 			data, _ := d.Read(offset, length)
@@ -54,7 +57,7 @@ func TestAFetchGivesGoodBlocksOrNothing(t *testing.T) {
 		}
 	})
 	if whole == 0 {
-		t.Error("no fetch gave data")
+		t.Error("no read gave data")
 	}
 }
 
@@ -76,12 +79,12 @@ func TestReadsStampNoFile(t *testing.T) {
 	}
 }
 
-func BenchmarkDiskFetch(b *testing.B) {
+func BenchmarkDiskAsyncRead(b *testing.B) {
 	_, d := create(b, blockSize)
 	must(b, d.Write(0, buffer.Aligned(blockSize)))
-	fetch := fetcher(b, d)
+	read := asyncReader(b, d)
 	b.ReportAllocs()
 	for b.Loop() {
-		fetch(0, blockSize).Release()
+		read(0, blockSize).Release()
 	}
 }

@@ -27,18 +27,18 @@ func openDirect(t testing.TB, blocks int64) int {
 }
 
 // busy returns a queue in which every transfer has company.
-func busy(r *ring) *Queue {
-	q := &Queue{ring: func() *ring { return r }}
+func busy(r *ring) *Filesystem {
+	q := &Filesystem{ring: func() *ring { return r }}
 	q.underWay.Store(1)
 	return q
 }
 
-func eachKind(t *testing.T) map[string]*Queue {
+func eachKind(t *testing.T) map[string]*Filesystem {
 	r := newRing()
 	if r == nil {
 		t.Fatal("the kernel refuses asynchronous I/O")
 	}
-	return map[string]*Queue{"with a ring": busy(r), "with none": busy(nil), "from calm": For(0)}
+	return map[string]*Filesystem{"with a ring": busy(r), "with none": busy(nil), "from calm": For(0)}
 }
 
 func TestMoreTransfersThanFitEachGetTheirOwnBytes(t *testing.T) {

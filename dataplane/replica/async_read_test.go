@@ -4,7 +4,9 @@ import (
 	"bytes"
 	"testing"
 
+	"github.com/sluice-storage/sluice/dataplane/fastpath"
 	"github.com/sluice-storage/sluice/dataplane/geometry"
+	"github.com/sluice-storage/sluice/dataplane/store"
 	"github.com/sluice-storage/sluice/dataplane/wire"
 )
 
@@ -22,7 +24,7 @@ type manualFlow struct {
 func (h manualHost) NewFlow(bool) Flow          { return manualFlow{tasks: h.tasks} }
 func (l manualFlow) Go(t Task, _ *wire.Request) { l.tasks <- t.(*call) }
 
-func TestTheShortcutKeepsTheOrderAndSparesUnwantedReads(t *testing.T) {
+func TestAnAsyncReadKeepsTheOrderAndSparesUnwantedReads(t *testing.T) {
 	_, plain := newReplica(t)
 	host := manualHost{plain, make(chan *call, 8)}
 	r := New(host)
@@ -38,12 +40,12 @@ func TestTheShortcutKeepsTheOrderAndSparesUnwantedReads(t *testing.T) {
 		s.Send(read)
 		write := <-host.tasks
 		if len(host.tasks) > 0 || start(write) {
-			t.Fatal("a read passed a write, or a write took the shortcut")
+			t.Fatal("a read passed a write, or a write was made asynchronously")
 		}
 		write.Run()
 		<-replies
 		if c := <-host.tasks; !start(c) {
-			t.Fatal("a read did not take the shortcut")
+			t.Fatal("a read was not made asynchronously")
 		} else if !<-ended {
 			c.Run()
 		}
@@ -61,4 +63,45 @@ func TestTheShortcutKeepsTheOrderAndSparesUnwantedReads(t *testing.T) {
 			c.Run()
 		}
 	}
+}
+
+// buggyDisk leaves its asynchronous reads with no buffer.
+type buggyDisk struct{ DiskStore }
+
+func (buggyDisk) StartRead(*store.AsyncRead, int64, int64, fastpath.Owner) bool { return true }
+
+// buggyReceiver panics at the reply with one tag.
+type buggyReceiver struct {
+	inbox
+	tag wire.Tag
+}
+
+func (b buggyReceiver) Receive(r wire.Reply) {
+	if r.Tag == b.tag {
+		panic("a bug in the receiver")
+	}
+	b.inbox.Receive(r)
+}
+
+func TestAPanicAtTheEndOfAReadStaysWithItsRequestOrItsSession(t *testing.T) {
+	_, plain := newReplica(t)
+	host := manualHost{plain, make(chan *call, 8)}
+	r := New(host)
+	defer r.Shut()
+	replies := buggyReceiver{make(inbox, 4), 2}
+	s := r.Connect(wire.Hello{Epoch: 1}, replies)
+	<-replies.inbox
+	s.disk = buggyDisk{s.disk}
+
+	// The first is answered. The answer to the second ends the session.
+	for i, want := range []wire.Tag{1, wire.ConnectionTag} {
+		s.Send(wire.Request{Op: wire.OpRead, Tag: wire.Tag(i + 1), Length: geometry.BlockSize})
+		c, finished := <-host.tasks, false
+		c.Start(func(f bool) { finished = f })
+		c.ReadEnded(true)
+		if got := <-replies.inbox; got.Tag != want || got.Code != wire.Panicked || !finished {
+			t.Errorf("read %d: the reply is %+v; finished: %t", i+1, got, finished)
+		}
+	}
+	connect(t, r, 1, wire.OK)
 }
