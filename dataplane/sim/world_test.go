@@ -29,6 +29,8 @@ type world struct {
 	severed  map[[2]*node]int
 	record   record
 	restores restores
+	// accepted is the last set that was recorded, whose members can still leave after the record has gone back.
+	accepted []lineage.Member
 	// devices have each held an epoch, and readers none.
 	devices, readers []*device
 	model            *model
@@ -161,12 +163,12 @@ func (w *world) setMembers(p lineage.Proposal) (lineage.Lineage, error) {
 	if len(members) == 0 {
 		w.failf("the in-sync set is empty")
 	}
-	for _, m := range r.members {
+	for _, m := range slices.Concat(r.members, w.accepted) {
 		if !slices.Contains(members, m) {
 			w.model.noteLeft(w.node(m.Backend))
 		}
 	}
-	r.lineage, r.members = next, members
+	r.lineage, r.members, w.accepted = next, members, members
 	r.noteChange()
 	w.model.checkMembers()
 	return next, nil
