@@ -23,8 +23,8 @@ type bucketReplica struct {
 	log    *slog.Logger
 	client *objectstore.Client
 	sched  *bucketScheduler
-	// chores is the flow that pays for garbage collection.
-	chores *iosched.Flow
+	// collection is the flow that pays for garbage collection.
+	collection *iosched.Flow
 
 	mu sync.Mutex
 	// store is the one last opened.
@@ -37,7 +37,7 @@ func newBucketReplica(a *attachment, backend string, config objectstore.Config) 
 		volume: a.volume, log: a.log.With("backend", backend),
 		client: objectstore.NewClient(config), sched: a.node.bucketSchedulers.acquire(backend),
 	}
-	r.chores = r.sched.NewFlow(scheduler.Contract{})
+	r.collection = r.sched.NewFlow(scheduler.Contract{})
 	r.Replica = replica.New(r)
 	return r
 }
@@ -90,7 +90,7 @@ func (r *bucketReplica) close() {
 		_ = r.store.Close() // It never fails.
 	}
 	go func() {
-		r.chores.Close()
+		r.collection.Close()
 		r.Shut()
 		r.sched.release()
 	}()
@@ -108,7 +108,7 @@ func (r *bucketReplica) Warn(err error) {
 
 func (r *bucketReplica) Pace(bytes int64) {
 	granted := make(permit)
-	r.chores.Go(granted, scheduler.Permit, int(bytes))
+	r.collection.Go(granted, scheduler.Permit, int(bytes))
 	<-granted
 }
 

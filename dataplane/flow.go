@@ -38,7 +38,7 @@ func (f *sessionFlow) Go(t replica.Task, r *wire.Request) {
 	if r.Op == wire.OpZero {
 		bytes = 0
 	}
-	f.flow.Go(t, kind, bytes+int(r.Burden))
+	f.flow.Go(t, kind, bytes+int(r.CopyCost))
 }
 
 func (f *sessionFlow) SetShare(s wire.Share) {

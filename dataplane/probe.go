@@ -74,23 +74,23 @@ func (n *Node) Probe(ctx context.Context, backend string) (f rating.Figures, err
 	return probe.Run(ctx, probe.Replica{
 		ID: info.ID, Size: info.Size,
 		Local: func(hello wire.Hello, receiver wire.Receiver) wire.Conn {
-			return connect(hello, impatient{receiver, fail})
+			return connect(hello, failFast{receiver, fail})
 		},
 		Remote: func(hello wire.Hello, receiver wire.Receiver) wire.Conn {
-			client := wire.Dial(listener.Addr().String(), credentials, hello, impatient{receiver, fail})
+			client := wire.Dial(listener.Addr().String(), credentials, hello, failFast{receiver, fail})
 			running.Go(client.Wait)
 			return fastpath.CoalesceRequests(client, afterFunc)
 		},
 	})
 }
 
-// impatient ends a probe at the first error, for which an engine would wait and try again.
-type impatient struct {
+// failFast ends a probe at the first error, for which an engine would wait and try again.
+type failFast struct {
 	wire.Receiver
 	fail context.CancelCauseFunc
 }
 
-func (i impatient) Receive(reply wire.Reply) {
+func (i failFast) Receive(reply wire.Reply) {
 	if reply.Code != wire.OK {
 		i.fail(reply.Err())
 	}

@@ -2,7 +2,6 @@ package extract
 
 import (
 	"bytes"
-	"cmp"
 	"context"
 	"crypto/md5"
 	"encoding/base64"
@@ -64,23 +63,8 @@ type upload struct {
 type parts func(size int64, use func([]byte) error) error
 
 func newUpload(home objectstore.Config, t Ticket) *upload {
-	keys := home.Keys
-	options := s3.Options{
-		Region: cmp.Or(home.Region, "us-east-1"),
-		Credentials: aws.CredentialsProviderFunc(func(context.Context) (aws.Credentials, error) {
-			return aws.Credentials{AccessKeyID: keys.ID, SecretAccessKey: keys.Secret, SessionToken: keys.Token}, nil
-		}),
-		HTTPClient: toHome,
-		// Many servers lack the SDK's trailing checksums. All take Content-MD5.
-		RequestChecksumCalculation:   aws.RequestChecksumCalculationWhenRequired,
-		ResponseChecksumValidation:   aws.ResponseChecksumValidationWhenRequired,
-		ContinueHeaderThresholdBytes: -1,
-	}
-	if home.Endpoint != "" {
-		options.BaseEndpoint, options.UsePathStyle = &home.Endpoint, true
-	}
 	key := strings.TrimPrefix(strings.Trim(home.Prefix, "/")+"/"+t.Path, "/")
-	return &upload{sdk: s3.New(options), bucket: &home.Bucket, key: &key, id: t.ID}
+	return &upload{sdk: s3.New(home.SDKOptions(toHome)), bucket: &home.Bucket, key: &key, id: t.ID}
 }
 
 // run leaves the object whole or as it was.

@@ -33,8 +33,8 @@ import (
 	"time"
 
 	"github.com/sluice-storage/sluice/dataplane/block"
-	"github.com/sluice-storage/sluice/dataplane/fifo"
 	"github.com/sluice-storage/sluice/dataplane/geometry"
+	"github.com/sluice-storage/sluice/internal/fifo"
 	"github.com/sluice-storage/sluice/internal/policy/defence"
 )
 
@@ -57,8 +57,8 @@ type Engine struct {
 	opened bool
 	// failure fails all I/O, for good.
 	failure error
-	// unsure asks for a review of all that is not on the path of a request.
-	unsure, changed bool
+	// needsReview asks for a review of all that is not on the path of a request.
+	needsReview, changed bool
 
 	ceiling ceiling
 	// inbox holds requests that wait for the ceiling, or for a replica to catch up.
@@ -107,7 +107,7 @@ func New(host Host, config Config) *Engine {
 func (e *Engine) Start() {
 	e.enter()
 	defer e.leave()
-	e.started, e.unsure, e.nextTick = true, true, e.now+tickInterval
+	e.started, e.needsReview, e.nextTick = true, true, e.now+tickInterval
 	for _, p := range e.peers {
 		p.awaySince = e.now
 	}
@@ -146,7 +146,7 @@ func (e *Engine) Update(s Settings) {
 func (e *Engine) Tick() {
 	e.enter()
 	defer e.leave()
-	e.wakeAt, e.unsure = 0, true
+	e.wakeAt, e.needsReview = 0, true
 	if e.failure != nil || !e.started {
 		return
 	}
@@ -215,8 +215,8 @@ func (e *Engine) leave() {
 		}
 	}()
 	for e.failure == nil && e.started {
-		if e.unsure {
-			e.unsure = false
+		if e.needsReview {
+			e.needsReview = false
 			e.review()
 		}
 		if e.failure == nil {
@@ -226,7 +226,7 @@ func (e *Engine) leave() {
 			e.retire()
 			e.press()
 		}
-		if !e.unsure {
+		if !e.needsReview {
 			break
 		}
 	}

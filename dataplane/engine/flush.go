@@ -71,7 +71,7 @@ func (e *Engine) flushAnswered(l *link, c call) {
 	if l.refused == nil {
 		l.durable, l.round, e.pending.flushedLast = c.pos, c.round, l
 		l.peer.proven()
-		e.unsure = e.unsure || !l.peer.bound && l.todo.empty()
+		e.needsReview = e.needsReview || !l.peer.bound && l.todo.empty()
 	}
 }
 
@@ -102,7 +102,7 @@ func (e *Engine) retire() {
 		if r := p.entries.Pop().request; r != nil {
 			r.Owner.Retire(r)
 		}
-		e.unsure = e.unsure || p.retired == p.voided || e.regions.finishing && p.entries.Len() == 0
+		e.needsReview = e.needsReview || p.retired == p.voided || e.regions.finishing && p.entries.Len() == 0
 	}
 	e.acknowledgeFlushes(round)
 	if p.draining && p.retired >= p.covered {

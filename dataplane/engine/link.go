@@ -5,9 +5,9 @@ import (
 	"time"
 
 	"github.com/sluice-storage/sluice/dataplane/block"
-	"github.com/sluice-storage/sluice/dataplane/fifo"
 	"github.com/sluice-storage/sluice/dataplane/geometry"
 	"github.com/sluice-storage/sluice/dataplane/wire"
+	"github.com/sluice-storage/sluice/internal/fifo"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
 	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
@@ -187,9 +187,9 @@ func (e *Engine) receive(l *link, reply *wire.Reply) (answered *block.Request) {
 		}
 		e.linkFailed(l, reply.Err())
 	case c.set != nil:
-		l.remembers, l.reminding, e.unsure = c.set, false, true
+		l.remembers, l.reminding, e.needsReview = c.set, false, true
 	case c.confirms:
-		l.confirming, l.confirmedAt, e.unsure = false, e.now, true
+		l.confirming, l.confirmedAt, e.needsReview = false, e.now, true
 	case c.part != nil:
 		e.jobAnswered(c.part, c.op, reply)
 	case c.op == wire.OpFlush:
@@ -200,7 +200,7 @@ func (e *Engine) receive(l *link, reply *wire.Reply) (answered *block.Request) {
 			l.progressed, l.savingUntil = e.now, e.now+lagLimit
 		}
 	case c.op == wire.OpSeal:
-		e.unsure = e.unsure || e.regions.finishing
+		e.needsReview = e.needsReview || e.regions.finishing
 	}
 	return nil
 }
@@ -241,7 +241,7 @@ func (e *Engine) greeted(l *link, reply wire.Reply) {
 		l.greetedAt, l.generations = e.now, welcome.Generations
 		e.hear(l, welcome.Set)
 		e.sendShare(l)
-		e.unsure = true
+		e.needsReview = true
 	}
 }
 
@@ -272,7 +272,7 @@ func (e *Engine) startLinks() {
 		if l := p.greeted(); l != nil && !l.streaming && l.current {
 			e.planResync(l)
 			l.applied, l.durable, l.round = e.pending.tail(), e.pending.tail(), e.pending.round
-			l.streaming, e.changed, e.unsure = true, true, true
+			l.streaming, e.changed, e.needsReview = true, true, true
 			e.log.Info("a replica is catching up", "backend", p.Backend, "bytesToCheck", l.todo.count*e.geometry.Extent)
 		}
 	}
@@ -308,7 +308,7 @@ func (e *Engine) closeLink(l *link, reason string) {
 func (e *Engine) dropLink(l *link, reason string) {
 	p := l.peer
 	l.conn.Close()
-	p.link, e.unsure = nil, true
+	p.link, e.needsReview = nil, true
 	if p.awaySince == 0 {
 		p.awaySince = e.now
 	}

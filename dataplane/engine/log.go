@@ -4,9 +4,9 @@ import (
 	"errors"
 
 	"github.com/sluice-storage/sluice/dataplane/block"
-	"github.com/sluice-storage/sluice/dataplane/fifo"
 	"github.com/sluice-storage/sluice/dataplane/geometry"
 	"github.com/sluice-storage/sluice/dataplane/wire"
+	"github.com/sluice-storage/sluice/internal/fifo"
 )
 
 // position counts the changes in the stream, from one.
@@ -190,7 +190,7 @@ func (e *Engine) writeRefused(l *link, pos position, cause *wire.Error) {
 		e.log.Warn("a member refused a write", "backend", l.peer.Backend, "error", cause)
 		l.refused = &refusal{at: e.now, tail: e.pending.tail(), cause: cause}
 		e.abortJobs(l)
-		e.unsure, e.changed = true, true
+		e.needsReview, e.changed = true, true
 	}
 }
 

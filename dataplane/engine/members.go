@@ -47,13 +47,13 @@ func (e *Engine) reviewSet() {
 	if e.set.inFlight {
 		return
 	}
-	keeper := e.keeper()
+	survivor := e.survivor()
 	wanted := make([]bool, len(e.peers))
 	differs := e.set.unsettled || e.owesChange() && e.heardAll()
 	for i, p := range e.peers {
 		if p.bound {
-			leaves := keeper != nil && p != keeper && e.mustLeave(p, keeper)
-			wanted[i] = !leaves || p.proposed && !e.confirmed(keeper.link)
+			leaves := survivor != nil && p != survivor && e.mustLeave(p, survivor)
+			wanted[i] = !leaves || p.proposed && !e.confirmed(survivor.link)
 		} else {
 			wanted[i] = e.caughtUp(p)
 		}
@@ -80,9 +80,9 @@ func (e *Engine) reviewSet() {
 	}
 }
 
-// keeper picks a member to stay, from those that have shown in this epoch that
+// survivor picks a member to stay, from those that have shown in this epoch that
 // they still are what the record says. Without one, nobody may leave.
-func (e *Engine) keeper() *peer {
+func (e *Engine) survivor() *peer {
 	var best *peer
 	for _, p := range e.peers {
 		if l := p.greeted(); p.bound && l != nil && l.refused == nil && (best == nil || p.rank() < best.rank()) {
@@ -115,13 +115,13 @@ func (e *Engine) holdsPromises(l *link, upTo position) bool {
 	return true
 }
 
-func (e *Engine) mustLeave(p, keeper *peer) bool {
+func (e *Engine) mustLeave(p, survivor *peer) bool {
 	l := p.greeted()
 	switch {
-	case p.lost, p.unfitSince != 0 && keeper.unfitSince == 0 && e.due(p.unfitSince+replicaTimeout):
+	case p.lost, p.unfitSince != 0 && survivor.unfitSince == 0 && e.due(p.unfitSince+replicaTimeout):
 		return true
 	case l != nil && l.refused != nil:
-		return e.holdsPromises(keeper.link, l.refused.tail)
+		return e.holdsPromises(survivor.link, l.refused.tail)
 	case l != nil:
 		// It may have the only good copy of a block that is yet to be repaired.
 		return p.Retiring && e.opened && e.repair.suspect.empty() && e.repair.sick.empty()
@@ -130,7 +130,7 @@ func (e *Engine) mustLeave(p, keeper *peer) bool {
 	if e.holdsUpIO() || p.Retiring {
 		limit = replicaTimeout
 	}
-	return e.due(max(p.awaySince+limit, keeper.link.greetedAt+reunionGrace))
+	return e.due(max(p.awaySince+limit, survivor.link.greetedAt+reunionGrace))
 }
 
 // holdsUpIO reports whether anything waits for all members.
@@ -147,7 +147,7 @@ func (e *Engine) caughtUp(p *peer) bool {
 func (e *Engine) Proposed(recorded lineage.Lineage, err error) {
 	e.enter()
 	defer e.leave()
-	e.set.inFlight, e.unsure = false, true
+	e.set.inFlight, e.needsReview = false, true
 	switch {
 	case e.failure != nil:
 	case errors.Is(err, lineage.ErrDeposed):

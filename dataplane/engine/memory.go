@@ -170,7 +170,7 @@ func (e *Engine) Use() {
 	e.enter()
 	defer e.leave()
 	if !e.view.Used && e.failure == nil {
-		e.view.Used, e.unsure = true, true
+		e.view.Used, e.needsReview = true, true
 		e.save()
 	}
 }

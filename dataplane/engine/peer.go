@@ -104,7 +104,7 @@ func (e *Engine) apply(s Settings) {
 	e.doubt(s.InDoubt)
 	e.forgetRetired()
 	e.configurePlan(s.Latency)
-	e.unsure = true
+	e.needsReview = true
 }
 
 func (e *Engine) forgetRetired() {

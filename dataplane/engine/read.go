@@ -55,7 +55,7 @@ func (e *Engine) read(request *block.Request) {
 	}
 	*r = read{request: request, wait: e.beginWait(request), copies: r.copies}
 	if !e.sendRead(r) {
-		e.blocked, e.unsure = append(e.blocked, r), true
+		e.blocked, e.needsReview = append(e.blocked, r), true
 	}
 }
 
@@ -162,7 +162,7 @@ func (e *Engine) readAnswered(l *link, c call, reply wire.Reply) (answered *bloc
 		if r.badReads++; r.badReads == maxBadReads {
 			e.failRead(r, reply.Err())
 		}
-		e.unsure = true
+		e.needsReview = true
 	case reply.Code == wire.Panicked:
 		e.log.Error("a read panicked", "backend", l.peer.Backend, "error", reply.Err())
 		if r.panics++; r.panics == 2 {
@@ -187,7 +187,7 @@ func (e *Engine) carryOn(r *read, from *peer) {
 		e.spareReads = append(e.spareReads, r)
 	default:
 		e.plan.forget(r)
-		r.avoid, e.blocked, e.unsure = from, append(e.blocked, r), true
+		r.avoid, e.blocked, e.needsReview = from, append(e.blocked, r), true
 	}
 }
 

@@ -170,7 +170,7 @@ func (e *Engine) seal(region int64) {
 func (e *Engine) Finish() {
 	e.enter()
 	defer e.leave()
-	e.regions.finishing, e.regions.finished, e.pending.draining, e.unsure = true, false, true, true
+	e.regions.finishing, e.regions.finished, e.pending.draining, e.needsReview = true, false, true, true
 }
 
 func (e *Engine) finishUp() {

@@ -73,7 +73,7 @@ func (e *Engine) suspect(offset, length int64) {
 	first, end := e.extentsOf(offset, length)
 	e.repair.suspect.addRange(first, end)
 	e.recheck(first, end)
-	e.unsure = true
+	e.needsReview = true
 }
 
 // recheck has replicas that are catching up compare some extents again.
@@ -105,7 +105,7 @@ func (e *Engine) Scrub(from int64) {
 	defer e.leave()
 	if r := &e.repair; !r.scrubbing {
 		r.scrubOffset = min(max(from, 0), e.size-1) / e.geometry.Extent * e.geometry.Extent
-		r.scrubbing, e.unsure, e.changed = true, true, true
+		r.scrubbing, e.needsReview, e.changed = true, true, true
 	}
 }
 
@@ -113,7 +113,7 @@ func (e *Engine) Scrub(from int64) {
 func (e *Engine) Press() {
 	e.enter()
 	defer e.leave()
-	e.repair.pressed, e.unsure = true, true
+	e.repair.pressed, e.needsReview = true, true
 }
 
 // startJobs starts what reads wait for, and then the rest in order of need.
@@ -188,7 +188,7 @@ func (e *Engine) abortJobs(l *link) {
 }
 
 func (e *Engine) dropJob(j *job) {
-	j.stage, e.unsure = dropped, true
+	j.stage, e.needsReview = dropped, true
 	e.repair.jobs = slices.DeleteFunc(e.repair.jobs, func(other *job) bool { return other == j })
 }
 

@@ -45,7 +45,7 @@ func (c *pointState) unsent() bool { return c != nil && !c.sent }
 func (e *Engine) TakeSnapshotPoint(name string) {
 	e.enter()
 	defer e.leave()
-	e.point, e.unsure = &pointState{SnapshotPointStatus: SnapshotPointStatus{Name: name}, asked: e.now}, true
+	e.point, e.needsReview = &pointState{SnapshotPointStatus: SnapshotPointStatus{Name: name}, asked: e.now}, true
 }
 
 func (e *Engine) sendPoint() {

@@ -8,10 +8,10 @@ import (
 	"time"
 
 	"github.com/sluice-storage/sluice/dataplane/buffer"
-	"github.com/sluice-storage/sluice/dataplane/fifo"
 	"github.com/sluice-storage/sluice/dataplane/geometry"
 	"github.com/sluice-storage/sluice/dataplane/store"
 	"github.com/sluice-storage/sluice/dataplane/wire"
+	"github.com/sluice-storage/sluice/internal/fifo"
 	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
 
@@ -186,7 +186,7 @@ func (s *Session) dispatch() {
 		c.progress = s.flow.Progress()
 		c.async.allowed.Store(c.Op == wire.OpRead && s.disk != nil)
 		if s.points != nil && (c.Op == wire.OpWrite || c.Op == wire.OpZero) {
-			c.Burden = s.points.Burden(c.Offset, c.Length)
+			c.CopyCost = s.points.CopyCost(c.Offset, c.Length)
 		}
 		s.active = append(s.active, c)
 		if !c.held {

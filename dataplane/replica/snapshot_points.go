@@ -10,14 +10,14 @@ var errNoPoints = errors.New("a replica in a bucket keeps no snapshot points")
 
 // admitPointReader serves a snapshot point, which no epoch changes.
 func (r *Replica) admitPointReader(s *Session, hello wire.Hello) error {
-	keeper, ok := r.store.(SnapshotPointStore)
+	points, ok := r.store.(SnapshotPointStore)
 	if !ok {
 		return errNoPoints
 	}
-	if keeper.Info().ID.String() != hello.Read {
+	if points.Info().ID.String() != hello.Read {
 		return errReplaced
 	}
-	point, err := keeper.SnapshotPoint(hello.SnapshotPoint)
+	point, err := points.SnapshotPoint(hello.SnapshotPoint)
 	if err == nil {
 		s.start(point, nil)
 	}
@@ -26,8 +26,8 @@ func (r *Replica) admitPointReader(s *Session, hello wire.Hello) error {
 
 // SnapshotPoints lists the snapshot points that the replica keeps.
 func (r *Replica) SnapshotPoints() (names []string, err error) {
-	err = r.withPoints(func(keeper SnapshotPointStore) error {
-		names = keeper.SnapshotPoints()
+	err = r.withPoints(func(points SnapshotPointStore) error {
+		names = points.SnapshotPoints()
 		return nil
 	})
 	return names, err
@@ -35,7 +35,7 @@ func (r *Replica) SnapshotPoints() (names []string, err error) {
 
 // DropSnapshotPoint gives a snapshot point up. Its readers' reads then fail.
 func (r *Replica) DropSnapshotPoint(name string) error {
-	return r.withPoints(func(keeper SnapshotPointStore) error { return keeper.DropSnapshotPoint(name) })
+	return r.withPoints(func(points SnapshotPointStore) error { return points.DropSnapshotPoint(name) })
 }
 
 func (r *Replica) withPoints(do func(SnapshotPointStore) error) error {
@@ -46,9 +46,9 @@ func (r *Replica) withPoints(do func(SnapshotPointStore) error) error {
 			return err
 		}
 	}
-	keeper, ok := r.store.(SnapshotPointStore)
+	points, ok := r.store.(SnapshotPointStore)
 	if !ok {
 		return errNoPoints
 	}
-	return do(keeper)
+	return do(points)
 }

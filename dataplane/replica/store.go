@@ -66,8 +66,8 @@ type SnapshotPointStore interface {
 	// SnapshotPoint fails with store.ErrMissing if that one is not kept. Any call may run beside its Read.
 	SnapshotPoint(name string) (*store.SnapshotPoint, error)
 	DropSnapshotPoint(name string) error
-	// Burden estimates the bytes that the snapshot points add to a change's I/O. It does not block.
-	Burden(offset, length int64) int64
+	// CopyCost estimates the bytes that the snapshot points add to a change's I/O. It does not block.
+	CopyCost(offset, length int64) int64
 	// Saves counts the steps in which snapshot points have saved old contents. It does not block.
 	Saves() uint64
 }

@@ -10,8 +10,8 @@ import (
 )
 
 const (
-	// choreDelay is how long after a change the collector looks for work.
-	choreDelay = 2 * time.Second
+	// collectDelay is how long after a change the collector looks for work.
+	collectDelay = 2 * time.Second
 	// failureDelay is how long it rests after a failure.
 	failureDelay = 30 * time.Second
 	// listenEvery is the least number of commits between looks for a later epoch that wants the replica.
@@ -20,7 +20,7 @@ const (
 	sweepEvery = 64
 )
 
-// collector is the state of a store's background work, which runs one chore at a
+// collector is the state of a store's background work, which runs one task at a
 // time. A store with nothing to do has no timer, and sends no request.
 type collector struct {
 	awake, listening bool
@@ -35,11 +35,11 @@ type collector struct {
 func (s *Store) wake() {
 	if !s.awake {
 		s.awake = true
-		s.Host.After(choreDelay, s.work)
+		s.Host.After(collectDelay, s.work)
 	}
 	if !s.listening && s.recentCommits >= listenEvery {
 		s.listening = true
-		s.Host.After(choreDelay/2, s.listen)
+		s.Host.After(collectDelay/2, s.listen)
 	}
 }
 
@@ -59,7 +59,7 @@ func (s *Store) listen() {
 func (s *Store) work() {
 	var idle bool
 	s.locked(func() { idle, s.seen = s.seen == s.changes, s.changes })
-	err := contained(func() error { return s.chores(idle) })
+	err := contained(func() error { return s.collect(idle) })
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	switch {
@@ -68,18 +68,18 @@ func (s *Store) work() {
 		s.Host.Warn(err)
 		s.Host.After(failureDelay, s.work)
 	case !idle || s.seen != s.changes || len(s.doomed) > 0 || s.sweepDue:
-		s.Host.After(choreDelay, s.work)
+		s.Host.After(collectDelay, s.work)
 	default:
 		s.awake = false
 	}
 }
 
-func (s *Store) chores(idle bool) error {
+func (s *Store) collect(idle bool) error {
 	for moved := true; moved; {
 		if err := errors.Join(s.Check(), s.Settle()); err != nil {
 			return err
 		}
-		// One chore that keeps failing must not hold up the others.
+		// One task that keeps failing must not hold up the others.
 		var compacting, saving error
 		moved, compacting = s.compact()
 		if s.checkpointDue(idle && !moved) {

@@ -94,7 +94,7 @@ func (d *Disk) Inspect(offset int64, data []byte, health []geometry.Health) erro
 // Write stores data. A bad block that it covers only in part stays bad.
 func (d *Disk) Write(offset int64, data []byte) error {
 	length := int64(len(data))
-	if err := d.intend(offset, length, false); err != nil {
+	if err := d.beforeChange(offset, length, false); err != nil {
 		return err
 	}
 	head, body := geometry.Split(offset, length)
@@ -116,7 +116,7 @@ func (d *Disk) Spoil(offset, length int64) error {
 	if err := d.settle(d.flushesBegun.Load() + 1); err != nil {
 		return err
 	}
-	if err := d.intend(offset, length, false); err != nil {
+	if err := d.beforeChange(offset, length, false); err != nil {
 		return err
 	}
 	sums := bytes.Repeat(le.AppendUint32(nil, spoiltSum), int(length/blockSize))
@@ -125,7 +125,7 @@ func (d *Disk) Spoil(offset, length int64) error {
 
 // Zero makes a range read as zeros, and gives back the space of its whole blocks.
 func (d *Disk) Zero(offset, length int64) error {
-	if err := d.intend(offset, length, true); err != nil {
+	if err := d.beforeChange(offset, length, true); err != nil {
 		return err
 	}
 	head, body := geometry.Split(offset, length)

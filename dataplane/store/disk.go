@@ -237,9 +237,9 @@ func (d *Disk) Close() error {
 	return d.files.Close()
 }
 
-// intend comes ahead of a change to a range. It has the snapshot points save what is there,
+// beforeChange comes ahead of a change to a range. It has the snapshot points save what is there,
 // and marks its regions Dirty, durably. Zeroing changes nothing in a Blank region.
-func (d *Disk) intend(offset, length int64, zeroing bool) error {
+func (d *Disk) beforeChange(offset, length int64, zeroing bool) error {
 	if err := d.failure(); err != nil {
 		return err
 	}

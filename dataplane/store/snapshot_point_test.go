@@ -55,10 +55,10 @@ func TestSnapshotPointsKeepTheirMomentsWhileTheyAreReadAndWrittenOver(t *testing
 func TestAChangeIsChargedForAChunkOnlyOnce(t *testing.T) {
 	_, d := create(t, 2*geometry.Standard.Region)
 	must(t, errors.Join(d.Write(0, filled(1, blockSize)), d.TakeSnapshotPoint("one")))
-	before, blank := d.Burden(0, blockSize), d.Burden(geometry.Standard.Region, blockSize)
+	before, blank := d.CopyCost(0, blockSize), d.CopyCost(geometry.Standard.Region, blockSize)
 	must(t, d.Write(0, filled(2, blockSize)))
-	if after := d.Burden(blockSize, blockSize); before != 2*maxChunk || blank != 0 || after != 0 {
-		t.Errorf("the burdens are %d at first, %d in a blank region and %d afterwards", before, blank, after)
+	if after := d.CopyCost(blockSize, blockSize); before != 2*maxChunk || blank != 0 || after != 0 {
+		t.Errorf("the costs of copying are %d at first, %d in a blank region and %d afterwards", before, blank, after)
 	}
 }
 

@@ -199,8 +199,8 @@ func (d *Disk) preserve(offset, length int64) error {
 // Saves counts the steps in which snapshot points have saved old contents. A large discard takes many.
 func (d *Disk) Saves() uint64 { return d.points.saves.Load() }
 
-// Burden estimates the bytes that the snapshot points add to a change's I/O. It does not block.
-func (d *Disk) Burden(offset, length int64) (bytes int64) {
+// CopyCost estimates the bytes that the snapshot points add to a change's I/O. It does not block.
+func (d *Disk) CopyCost(offset, length int64) (bytes int64) {
 	for _, c := range d.points.all() {
 		first, end := geometry.Span(offset, min(length, c.group()), c.chunk)
 		for chunk := first; chunk < end; chunk++ {

@@ -127,8 +127,8 @@ type Request struct {
 	Buffer *buffer.Buffer
 	// Covered marks a flush that follows one which succeeded, with no change between them. It is not sent.
 	Covered bool
-	// Burden is the I/O that a replica must do besides, in bytes, which its backend charges for. It is not sent.
-	Burden int64
+	// CopyCost is the I/O that a replica must do besides, in bytes, which its backend charges for. It is not sent.
+	CopyCost int64
 }
 
 // Code is the outcome of a request. The numbers are part of the protocol, and

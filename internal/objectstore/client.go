@@ -53,23 +53,29 @@ func (c *Client) Configure(config Config) {
 	if now := c.current.Load(); now != nil && now.Config == config {
 		return
 	}
+	options := config.SDKOptions(&c.transport)
+	options.Retryer = retry.NewStandard(setRetries)
+	c.current.Store(&connection{Config: config, sdk: s3.New(options), invalid: config.check()})
+}
+
+// SDKOptions are for a caller that needs more of S3 than a Store has.
+func (c Config) SDKOptions(through s3.HTTPClient) s3.Options {
 	// The SDK's config package, which looks for ambient credentials, is not linked.
 	options := s3.Options{
-		Region: cmp.Or(config.Region, "us-east-1"),
+		Region: cmp.Or(c.Region, "us-east-1"),
 		Credentials: aws.CredentialsProviderFunc(func(context.Context) (aws.Credentials, error) {
-			return aws.Credentials{AccessKeyID: config.Keys.ID, SecretAccessKey: config.Keys.Secret, SessionToken: config.Keys.Token}, nil
+			return aws.Credentials{AccessKeyID: c.Keys.ID, SecretAccessKey: c.Keys.Secret, SessionToken: c.Keys.Token}, nil
 		}),
-		HTTPClient: &c.transport,
-		Retryer:    retry.NewStandard(setRetries),
+		HTTPClient: through,
 		// Many servers lack the SDK's trailing checksums. All take Content-MD5.
 		RequestChecksumCalculation:   aws.RequestChecksumCalculationWhenRequired,
 		ResponseChecksumValidation:   aws.ResponseChecksumValidationWhenRequired,
 		ContinueHeaderThresholdBytes: -1,
 	}
-	if config.Endpoint != "" {
-		options.BaseEndpoint, options.UsePathStyle = &config.Endpoint, true
+	if c.Endpoint != "" {
+		options.BaseEndpoint, options.UsePathStyle = &c.Endpoint, true
 	}
-	c.current.Store(&connection{Config: config, sdk: s3.New(options), invalid: config.check()})
+	return options
 }
 
 func setRetries(o *retry.StandardOptions) {

@@ -25,7 +25,7 @@ func (s *Scheduler[T]) Wake() time.Duration {
 		_, pressingAt := s.nextPressing()
 		at = min(at, s.backgroundAt(), s.softAt(), s.shareAt(), pressingAt)
 	}
-	if s.Squeezed() && (s.classes.waiting() || s.otherFlushes.flows.len > 0) {
+	if s.Squeezed() && (s.classes.waiting() || s.otherFlushes.flows.Len() > 0) {
 		at = min(at, s.squeeze.expiresAt)
 	}
 	return at
@@ -33,11 +33,11 @@ func (s *Scheduler[T]) Wake() time.Duration {
 
 func (s *Scheduler[T]) choose(now time.Duration, r *Request[T]) bool {
 	switch {
-	case s.urgent.len > 0:
-		*r = s.urgent.pop()
+	case s.urgent.Len() > 0:
+		*r = s.urgent.Pop()
 	case s.startFlush(&s.firmFlushes, byFirm, r):
 	case s.flushAt() <= now && s.startFlush(&s.otherFlushes, byOther, r):
-		r.passThrough(&s.squeeze.flushes, now, s.otherFlushes.flows.len+1)
+		r.passThrough(&s.squeeze.flushes, now, s.otherFlushes.flows.Len()+1)
 	case s.firmAt() <= now:
 		s.startFloor(now, &s.firm, byFirm, r)
 	case !s.inFlight.hasRoom():
@@ -84,7 +84,7 @@ func (s *Scheduler[T]) shareAt() time.Duration {
 }
 
 func (s *Scheduler[T]) flushAt() time.Duration {
-	if queue := &s.otherFlushes; queue.flows.len == 0 || queue.inFlight >= flushSlots {
+	if queue := &s.otherFlushes; queue.flows.Len() == 0 || queue.inFlight >= flushSlots {
 		return Never
 	}
 	return s.squeeze.flushes.at
@@ -95,7 +95,7 @@ func (s *Scheduler[T]) startFlush(queue *flushQueue[T], by route, r *Request[T])
 	if f == nil {
 		return false
 	}
-	*r = s.request(f, f.flushes.pop(), by)
+	*r = s.request(f, f.flushes.Pop(), by)
 	s.flushQueue(f).offer(f)
 	return true
 }
@@ -110,7 +110,7 @@ func (s *Scheduler[T]) startFloor(now time.Duration, q *floors[T], by route, r *
 		s.classes.chargeFloor(realTime, r.cost)
 		s.pacer.charge(now, s.paced.cost(r.bytes))
 		s.trickleAfter = max(s.trickleAfter-r.cost, -1)
-		if f.data.len == 0 {
+		if f.data.Len() == 0 {
 			s.leave(now, f)
 		}
 	}
@@ -141,7 +141,7 @@ func (s *Scheduler[T]) startShare(now time.Duration, by route, r *Request[T]) {
 		f := q.first()
 		s.takeData(f, by, r)
 		q.charge(now, &f.shareTurn, stretch(r.cost, f.weight))
-		if f.data.len > 0 {
+		if f.data.Len() > 0 {
 			q.linger(&f.shareTurn, r.cost)
 		} else {
 			s.leave(now, f)
@@ -156,7 +156,7 @@ func (s *Scheduler[T]) startShare(now time.Duration, by route, r *Request[T]) {
 }
 
 func (s *Scheduler[T]) takeData(f *Flow[T], by route, r *Request[T]) {
-	*r = s.request(f, f.data.pop(), by)
+	*r = s.request(f, f.data.Pop(), by)
 	s.queued[f.class]--
 }
 
@@ -164,9 +164,9 @@ func (s *Scheduler[T]) takeData(f *Flow[T], by route, r *Request[T]) {
 func (s *Scheduler[T]) takePermit(now time.Duration, by route, r *Request[T]) {
 	q := &s.classes.flows[background]
 	f := q.first()
-	*r = s.request(f, f.permits.pop(), by)
+	*r = s.request(f, f.permits.Pop(), by)
 	q.charge(now, &f.permitTurn, r.cost)
-	if f.permits.len > 0 {
+	if f.permits.Len() > 0 {
 		q.stay(&f.permitTurn)
 	} else {
 		q.leave(now, &f.permitTurn)

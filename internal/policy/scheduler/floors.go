@@ -64,7 +64,7 @@ func (q *floors[T]) charge(now time.Duration, f *Flow[T], cost time.Duration) {
 		return
 	}
 	q.due.leave(now, &f.floorTurn)
-	if f.data.len > 0 {
+	if f.data.Len() > 0 {
 		q.early.set(&f.early, f.due)
 	}
 }

@@ -3,6 +3,8 @@ package scheduler
 import (
 	"slices"
 	"time"
+
+	"github.com/sluice-storage/sluice/internal/fifo"
 )
 
 // DefaultWeight is the weight of a contract that states none.
@@ -35,7 +37,7 @@ type FlowStats struct {
 
 // A Flow is one volume's requests to one backend.
 type Flow[T any] struct {
-	data      ring[entry[T]]
+	data      fifo.Queue[entry[T]]
 	shareTurn turn[T]
 	weight    float64 // relative to DefaultWeight
 	class     class
@@ -55,11 +57,11 @@ type Flow[T any] struct {
 	idleAt time.Duration
 	closed bool
 
-	flushes      ring[entry[T]]
+	flushes      fifo.Queue[entry[T]]
 	flushing     int
 	inFlushQueue bool
 
-	permits    ring[entry[T]]
+	permits    fifo.Queue[entry[T]]
 	permitTurn turn[T]
 
 	contract Contract
@@ -149,7 +151,7 @@ func (s *Scheduler[T]) bind(now time.Duration, f *Flow[T], c Contract) {
 	} else if had && !has {
 		s.holders = slices.DeleteFunc(s.holders, func(h *Flow[T]) bool { return h == f })
 	}
-	if f.data.len > 0 {
+	if f.data.Len() > 0 {
 		s.join(now, f)
 	}
 }
@@ -157,7 +159,7 @@ func (s *Scheduler[T]) bind(now time.Duration, f *Flow[T], c Contract) {
 // join puts a flow in line for its reads and writes. It is in line exactly
 // while it has some waiting.
 func (s *Scheduler[T]) join(now time.Duration, f *Flow[T]) {
-	s.queued[f.class] += f.data.len
+	s.queued[f.class] += f.data.Len()
 	s.classes.flows[f.class].join(now, &f.shareTurn, stretch(gapCredit, f.weight))
 	if f.floors != nil {
 		f.floors.join(now, f)
@@ -165,7 +167,7 @@ func (s *Scheduler[T]) join(now time.Duration, f *Flow[T]) {
 }
 
 func (s *Scheduler[T]) leave(now time.Duration, f *Flow[T]) {
-	s.queued[f.class] -= f.data.len
+	s.queued[f.class] -= f.data.Len()
 	s.classes.flows[f.class].leave(now, &f.shareTurn)
 	if f.floors != nil {
 		f.floors.leave(now, f)

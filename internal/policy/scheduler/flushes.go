@@ -1,5 +1,7 @@
 package scheduler
 
+import "github.com/sluice-storage/sluice/internal/fifo"
+
 const (
 	// flushSlots bounds the flushes in flight in one queue, and flowFlushes those of one flow.
 	flushSlots  = 8
@@ -9,23 +11,23 @@ const (
 // A flushQueue serves the flushes of its flows in rotation. Flows with a Firm
 // floor or a pressure have one queue, and all others another.
 type flushQueue[T any] struct {
-	flows    ring[*Flow[T]]
+	flows    fifo.Queue[*Flow[T]]
 	inFlight int
 }
 
 // offer puts a flow in line, if it has a flush that may start.
 func (q *flushQueue[T]) offer(f *Flow[T]) {
-	if !f.inFlushQueue && f.flushes.len > 0 && f.flushing < flowFlushes {
+	if !f.inFlushQueue && f.flushes.Len() > 0 && f.flushing < flowFlushes {
 		f.inFlushQueue = true
-		q.flows.push(f)
+		q.flows.Push(f)
 	}
 }
 
 // withdraw takes a flow out of line, if it is in this one.
 func (q *flushQueue[T]) withdraw(f *Flow[T]) {
-	for range q.flows.len {
-		if next := q.flows.pop(); next != f {
-			q.flows.push(next)
+	for range q.flows.Len() {
+		if next := q.flows.Pop(); next != f {
+			q.flows.Push(next)
 		} else {
 			f.inFlushQueue = false
 		}
@@ -34,10 +36,10 @@ func (q *flushQueue[T]) withdraw(f *Flow[T]) {
 
 // take returns a flow whose flush may start, or nil.
 func (q *flushQueue[T]) take() *Flow[T] {
-	if q.inFlight >= flushSlots || q.flows.len == 0 {
+	if q.inFlight >= flushSlots || q.flows.Len() == 0 {
 		return nil
 	}
-	f := q.flows.pop()
+	f := q.flows.Pop()
 	f.inFlushQueue = false
 	f.flushing++
 	q.inFlight++

@@ -3,6 +3,8 @@ package scheduler
 import (
 	"math"
 	"time"
+
+	"github.com/sluice-storage/sluice/internal/fifo"
 )
 
 // Never is a time that does not come.
@@ -65,7 +67,7 @@ type Scheduler[T any] struct {
 	// pacer is charged for everything, but holds back no flow's floor.
 	pacer pacer
 
-	urgent        ring[Request[T]]
+	urgent        fifo.Queue[Request[T]]
 	firm, soft    floors[T]
 	softLimit     float64
 	backgroundDue time.Duration
@@ -160,19 +162,19 @@ func (s *Scheduler[T]) Add(now time.Duration, f *Flow[T], item T, kind Kind, byt
 	}
 	switch {
 	case kind == Prepaid || f.closed:
-		s.urgent.push(s.request(f, e, byHurry))
+		s.urgent.Push(s.request(f, e, byHurry))
 	case kind == Flush:
-		f.flushes.push(e)
+		f.flushes.Push(e)
 		s.flushQueue(f).offer(f)
 	case kind == Permit:
-		if f.permits.push(e); f.permits.len == 1 {
+		if f.permits.Push(e); f.permits.Len() == 1 {
 			s.classes.flows[background].join(now, &f.permitTurn, gapCredit)
 		}
-	case f.data.len == 0:
-		f.data.push(e)
+	case f.data.Len() == 0:
+		f.data.Push(e)
 		s.join(now, f)
 	default:
-		f.data.push(e)
+		f.data.Push(e)
 		s.queued[f.class]++
 	}
 }
@@ -184,9 +186,9 @@ func (s *Scheduler[T]) Hurry(now time.Duration, f *Flow[T]) {
 	s.classes.flows[background].leave(now, &f.permitTurn)
 	s.firmFlushes.withdraw(f)
 	s.otherFlushes.withdraw(f)
-	for _, queue := range [...]*ring[entry[T]]{&f.data, &f.flushes, &f.permits} {
-		for queue.len > 0 {
-			s.urgent.push(s.request(f, queue.pop(), byHurry))
+	for _, queue := range [...]*fifo.Queue[entry[T]]{&f.data, &f.flushes, &f.permits} {
+		for queue.Len() > 0 {
+			s.urgent.Push(s.request(f, queue.Pop(), byHurry))
 		}
 	}
 }

@@ -172,7 +172,7 @@ func (s *Scheduler[T]) nextPressing() (place int, at time.Duration) {
 		if !f.pressesFirmly() {
 			ready = max(ready, s.squeeze.lesser.readyAt())
 		}
-		if f.data.len > 0 && max(ready, s.meter.at) < at {
+		if f.data.Len() > 0 && max(ready, s.meter.at) < at {
 			place, at = i, max(ready, s.meter.at)
 		}
 	}
@@ -194,7 +194,7 @@ func (s *Scheduler[T]) startPressing(now time.Duration, r *Request[T]) bool {
 	if !f.pressesFirmly() {
 		r.passThrough(&q.lesser, now, len(q.pressing))
 	}
-	if f.data.len == 0 {
+	if f.data.Len() == 0 {
 		s.leave(now, f)
 	}
 	return true

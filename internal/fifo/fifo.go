@@ -1,4 +1,4 @@
-// Package fifo is a queue that allocates nothing once it has grown.
+// Package fifo is a queue that allocates nothing once it has grown. It touches only memory.
 package fifo
 
 // Queue is a ring of values. The zero value is empty.
