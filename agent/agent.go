@@ -29,6 +29,7 @@ import (
 	"github.com/sluice-storage/sluice/agent/rollout"
 	"github.com/sluice-storage/sluice/agent/usage"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/batch/cachefs"
 	"github.com/sluice-storage/sluice/batch/caches"
 	"github.com/sluice-storage/sluice/batch/extract"
 	"github.com/sluice-storage/sluice/csi"
@@ -69,6 +70,7 @@ type agent struct {
 	placements watch.Cache[*api.VolumePlacement]
 	usage      *usage.Accounts
 	plane      *dataplane.Node
+	cacheFS    *cachefs.Service
 	// The loops take names from the moment that the data plane starts.
 	backends, schedules, images, engines, requests *workloop.Loop
 	// service is set once the data plane runs. It looks at every staged volume as it starts.
@@ -95,6 +97,10 @@ func Run(ctx context.Context, config Config) error {
 	a.usage = usage.New(a.record, time.Now)
 	a.plane, err = dataplane.Start(dataplane.Config{
 		Name: a.Node, Listen: a.Address, CertDir: a.CertDir, StateDir: a.StateDir, Record: a.record, Log: a.Log,
+		Extend: func(loan dataplane.Loan) dataplane.Extension {
+			a.cacheFS = cachefs.Start(cachefs.Config{Node: a.Node, Loan: loan, PeerTimeout: cachefs.DefaultPeerTimeout, Log: a.Log})
+			return a.cacheFS
+		},
 		Removed: a.usage.Count,
 		Changed: func(volume string) {
 			a.placementChanged(volume)
@@ -199,7 +205,7 @@ func (a *agent) serve(ctx context.Context) error {
 	}
 	pacer := &backend.Pacer{Gates: a.plane, Client: a.cluster.client, Cached: backends.Get, Now: time.Now}
 	cached := caches.New(caches.Config{
-		Node: a.Node, KubeletDir: a.KubeletDir, Plane: a.plane, Client: a.cluster.client, Source: a.cluster.source, Metrics: registry, Log: a.Log,
+		Node: a.Node, KubeletDir: a.KubeletDir, FS: a.cacheFS, Client: a.cluster.client, Source: a.cluster.source, Metrics: registry, Log: a.Log,
 		Keys: func() *corev1.Secret { return keys.Get(a.Namespace + "/" + bucketkeys.SecretName) },
 	})
 	orphaned := orphans.New(orphans.Config{

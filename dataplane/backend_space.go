@@ -6,8 +6,8 @@ import "github.com/sluice-storage/sluice/dataplane/folder"
 type BackendUsage struct {
 	// Replicas is by volume.
 	Replicas map[string]folder.Footprint
-	// SetAside is the bytes in set-aside/, and Caches those of the caches that are in use.
-	SetAside, Caches int64
+	// SetAside is the bytes in set-aside/, and Lent those that the extension keeps.
+	SetAside, Lent int64
 }
 
 // BackendUsage measures an open backend.
@@ -16,7 +16,9 @@ func (n *Node) BackendUsage(name string) (usage BackendUsage, err error) {
 	if err != nil {
 		return usage, err
 	}
-	usage.Caches = n.caches.Stored(b.sched)
+	if n.extension != nil {
+		usage.Lent = n.extension.Stored(b.lend())
+	}
 	usage.Replicas, usage.SetAside, err = b.folder.Footprints()
 	return usage, err
 }

@@ -29,7 +29,9 @@ type Config struct {
 	// Removed, if set, is given the last Status of each attach that is detached or
 	// replaced, or that fails to start. It must not block or call the Node.
 	Removed func(Status)
-	Log     *slog.Logger
+	// Extend, if set, starts the Node's extension, before the port is served.
+	Extend func(Loan) Extension
+	Log    *slog.Logger
 }
 
 // Record is the cluster's record of who has each volume's data.

@@ -13,7 +13,6 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/sluice-storage/sluice/dataplane/cache"
 	"github.com/sluice-storage/sluice/dataplane/fastpath"
 	"github.com/sluice-storage/sluice/dataplane/fastpath/aio"
 	"github.com/sluice-storage/sluice/dataplane/keeper"
@@ -34,7 +33,8 @@ type Node struct {
 	keeper *keeper.Client
 
 	bucketSchedulers bucketSchedulers
-	caches           *cache.Service
+	// extension may be nil.
+	extension Extension
 
 	stopServer context.CancelFunc
 	server     sync.WaitGroup
@@ -73,13 +73,17 @@ func Start(config Config) (*Node, error) {
 	var ctx context.Context
 	ctx, n.stopServer = context.WithCancel(context.Background())
 	credentials := wire.Credentials(config.CertDir)
-	n.caches = cache.Start(cache.Config{Node: config.Name, Keeper: n.keeper, Dial: credentials.DialCache, Patience: cache.Patience, Log: config.Log})
+	var protocols []wire.Protocol
+	if config.Extend != nil {
+		n.extension = config.Extend(Loan{n.keeper, credentials, n.disks})
+		protocols = append(protocols, n.extension.Protocol())
+	}
 	connect := fastpath.CoalesceReplies(n.connect, afterFunc)
-	n.server.Go(func() { wire.ServeWithCaches(ctx, listener, credentials, connect, n.caches.ServePeer, config.Log) })
+	n.server.Go(func() { wire.Serve(ctx, listener, credentials, connect, config.Log, protocols...) })
 
 	var resuming sync.WaitGroup
 	for _, volume := range n.keeper.Names() {
-		if !cache.IsMount(volume) {
+		if isVolume(volume) {
 			resuming.Go(func() { n.resume(volume) })
 		}
 	}
@@ -114,7 +118,9 @@ func (n *Node) Close() error {
 	for _, a := range n.allAttachments() {
 		a.suspend()
 	}
-	n.caches.Close()
+	if n.extension != nil {
+		n.extension.Close()
+	}
 	n.stopServer()
 	n.server.Wait()
 	// A hung disk must not keep the other volumes from their next agent.

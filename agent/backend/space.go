@@ -68,7 +68,7 @@ func (r *Reconciler) claimOf(b *api.StorageBackend) (claim space.Claim, err erro
 	for _, held := range b.Status.Caches {
 		caches += held.Size.Value()
 	}
-	claim.Book(placement.Bytes(caches), placement.Bytes(usage.Caches))
+	claim.Book(placement.Bytes(caches), placement.Bytes(usage.Lent))
 	// Such a replica may be recovered, and then needs all its room again.
 	for _, unnamed := range usage.Replicas {
 		claim.Hold(placement.Bytes(unnamed.Size), placement.Bytes(unnamed.Taken))

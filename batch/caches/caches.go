@@ -1,5 +1,6 @@
-// Package caches is the agent's side of cache volumes: it describes them to the data
-// plane, reports their bytes, and mounts them for the pods that may have them.
+// Package caches is the agent's side of cache volumes: it describes them to package
+// cachefs, reports their bytes, and mounts them for the pods that may have them. Of the
+// cluster it writes only the status of CachePlacements.
 package caches
 
 import (
@@ -19,9 +20,9 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/batch/cachefs"
 	"github.com/sluice-storage/sluice/batch/homes"
 	"github.com/sluice-storage/sluice/csi/csiserver"
-	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/internal/keylock"
 	"github.com/sluice-storage/sluice/internal/objectstore"
 	"github.com/sluice-storage/sluice/internal/watch"
@@ -39,7 +40,7 @@ const (
 // Config sets up Caches.
 type Config struct {
 	Node, KubeletDir string
-	Plane            *dataplane.Node
+	FS               *cachefs.Service
 	// Client must not read from a cache.
 	Client client.Client
 	Source watch.Source
@@ -61,11 +62,11 @@ type Caches struct {
 
 	mu        sync.Mutex
 	described map[types.UID]description
-	reported  map[types.UID]dataplane.CacheBytes
+	reported  map[types.UID]cachefs.Bytes
 }
 
 type description struct {
-	dataplane.Cache
+	cachefs.Spec
 	at time.Time
 }
 
@@ -74,7 +75,7 @@ func New(config Config) *Caches {
 	return &Caches{
 		Config: config, placements: config.Source.CachePlacements(), homes: config.Source.HomeServers(),
 		loop:      workloop.New(config.Log.With("loop", "caches")),
-		described: map[types.UID]description{}, reported: map[types.UID]dataplane.CacheBytes{},
+		described: map[types.UID]description{}, reported: map[types.UID]cachefs.Bytes{},
 	}
 }
 
@@ -127,7 +128,7 @@ func (c *Caches) reconcile(ctx context.Context, name string) (time.Duration, err
 	}
 }
 
-// describe tells the data plane of a cache as it is now, unless it has gone.
+// describe tells cachefs of a cache as it is now, unless it has gone.
 func (c *Caches) describe(ctx context.Context, p *api.CachePlacement) error {
 	uid := p.UID
 	if err := c.changing.Lock(ctx, string(uid)); err != nil {
@@ -138,20 +139,23 @@ func (c *Caches) describe(ctx context.Context, p *api.CachePlacement) error {
 		return nil
 	}
 	// Without a home, what is cached can be read and the rest waits.
-	want := dataplane.Cache{ID: string(uid), Path: p.Spec.Path}
+	want := cachefs.Spec{Path: p.Spec.Path}
 	if home := c.homes.Get(p.Spec.Home); home != nil && home.UID == p.Status.HomeUID {
 		want.Home = homes.Bucket(home, c.Keys())
 	}
 	for _, share := range p.Status.Shares {
-		want.Shares = append(want.Shares, dataplane.CacheShare{Backend: share.Backend, Node: share.Node, Address: share.Address, Size: share.Size.Value()})
+		want.Peers = append(want.Peers, cachefs.Peer{Node: share.Node, Address: share.Address, Size: share.Size.Value()})
+		if share.Node == c.Node {
+			want.Backend = share.Backend
+		}
 	}
 	c.mu.Lock()
 	last := c.described[uid]
 	c.mu.Unlock()
-	if reflect.DeepEqual(last.Cache, want) && time.Since(last.at) < refreshEvery {
+	if reflect.DeepEqual(last.Spec, want) && time.Since(last.at) < refreshEvery {
 		return nil
 	}
-	err := c.Plane.SetCache(want)
+	err := c.FS.Set(string(uid), want)
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	if delete(c.described, uid); err == nil {
@@ -177,7 +181,7 @@ func (c *Caches) remove(ctx context.Context, uid types.UID) error {
 		return err
 	}
 	defer c.changing.Unlock(string(uid))
-	err := c.Plane.RemoveCache(string(uid))
+	err := c.FS.Remove(string(uid))
 	c.mu.Lock()
 	defer c.mu.Unlock()
 	delete(c.described, uid)
@@ -190,7 +194,7 @@ func (c *Caches) removeOrphans(ctx context.Context) (time.Duration, error) {
 	if !c.placements.Synced() {
 		return time.Second, nil
 	}
-	ids, err := c.Plane.Caches()
+	ids, err := c.FS.IDs()
 	exists := func(p *api.CachePlacement) {
 		ids = slices.DeleteFunc(ids, func(id string) bool { return id == string(p.UID) })
 	}

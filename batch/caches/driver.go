@@ -79,7 +79,7 @@ func (d driver) NodePublishVolume(ctx context.Context, req *csi.NodePublishVolum
 		}
 		// The cache works without this node's disk.
 		fault := d.describe(ctx, p)
-		if err := d.Plane.MountCache(string(p.UID), target); err != nil {
+		if err := d.FS.Mount(string(p.UID), target); err != nil {
 			return status.Error(codes.Internal, errors.Join(err, fault).Error())
 		}
 		return nil
@@ -121,7 +121,7 @@ func (d driver) admit(ctx context.Context, name, namespace string) (p *api.Cache
 // NodeUnpublishVolume reports the pod's bytes if it can, so that they are there when its workflow ends.
 func (d driver) NodeUnpublishVolume(ctx context.Context, req *csi.NodeUnpublishVolumeRequest) (*csi.NodeUnpublishVolumeResponse, error) {
 	return &csi.NodeUnpublishVolumeResponse{}, d.at(ctx, req.GetTargetPath(), func(target string) error {
-		id, err := d.Plane.UnmountCache(target)
+		id, err := d.FS.Unmount(target)
 		if err != nil {
 			return status.Error(codes.Internal, err.Error())
 		}

@@ -9,7 +9,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/batch/cachefs"
 )
 
 const reportEvery = 2 * time.Second
@@ -46,8 +46,8 @@ func (c *Caches) report(ctx context.Context, p *api.CachePlacement) {
 	c.mu.Lock()
 	was := c.reported[p.UID]
 	c.mu.Unlock()
-	now := c.Plane.CacheBytes(string(p.UID))
-	if now == was || now == (dataplane.CacheBytes{}) {
+	now := c.FS.Bytes(string(p.UID))
+	if now == was || now == (cachefs.Bytes{}) {
 		return
 	}
 	if err := c.update(ctx, p, func(status *api.CachePlacementStatus) {
@@ -89,7 +89,7 @@ func (c *Caches) Describe(out chan<- *prometheus.Desc) { out <- bytesDesc }
 // Collect implements prometheus.Collector, for each cache that this node has used.
 func (c *Caches) Collect(out chan<- prometheus.Metric) {
 	for _, p := range c.placements.All() {
-		if b := c.Plane.CacheBytes(string(p.UID)); b != (dataplane.CacheBytes{}) {
+		if b := c.FS.Bytes(string(p.UID)); b != (cachefs.Bytes{}) {
 			for source, bytes := range map[string]int64{"home": b.FromHome, "peer": b.FromPeers, "local": b.FromLocal} {
 				out <- prometheus.MustNewConstMetric(bytesDesc, prometheus.CounterValue, float64(bytes), p.Name, source)
 			}

@@ -47,8 +47,6 @@ func (s Scope) listWorkflows(ctx context.Context, cluster client.Reader) (_ []Wo
 	switch err := cluster.List(ctx, &list, &client.ListOptions{Namespace: s.Namespace, LabelSelector: s.Selector}); {
 	case apierrors.IsForbidden(err):
 		return workflows, []string{"workflows are left out, since you may not list them"}, nil
-	case meta.IsNoMatchError(err) || apierrors.IsNotFound(err):
-		// The cluster runs an older Sluice.
 	case err != nil:
 		return nil, nil, err
 	}

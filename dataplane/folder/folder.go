@@ -3,7 +3,7 @@
 //	backend.json            {"format": "sluice-backend", "version": 1, "id", "backend", "node"}
 //	replicas/VOLUME/        a replica, as package store describes
 //	set-aside/VOLUME/TIME/  a replica that could not be used, kept until its volume is deleted
-//	caches/ID/              a share of a cache volume, as package cache describes
+//	caches/ID/              lent to package cachefs, for its share of a cache volume
 //	.probe/                 for a moment, the empty files of a replica that measures the disk
 //
 // backend.json tells the disk from the empty folder that it is mounted on. A
@@ -31,7 +31,7 @@ const (
 	markerName   = "backend.json"
 	replicasName = "replicas"
 	setAsideName = "set-aside"
-	cachesName   = "caches"
+	lentName     = "caches"
 	probeName    = ".probe"
 )
 
@@ -148,7 +148,7 @@ func (b Backend) Release() error {
 	if len(volumes) > 0 {
 		return fmt.Errorf("the folder still holds %d replicas, such as %s", len(volumes), volumes[0])
 	}
-	if err := errors.Join(os.RemoveAll(filepath.Join(b.Path, cachesName)), os.RemoveAll(filepath.Join(b.Path, probeName))); err != nil {
+	if err := errors.Join(os.RemoveAll(b.LentPath()), os.RemoveAll(filepath.Join(b.Path, probeName))); err != nil {
 		return err
 	}
 	_ = os.Remove(filepath.Join(b.Path, replicasName)) // Only if it is there and empty.
@@ -240,3 +240,6 @@ func (b Backend) Remove(volume string, purge bool) error {
 	}
 	return nil
 }
+
+// LentPath is the folder for files that are no volume's and can be made again. It need not exist.
+func (b Backend) LentPath() string { return filepath.Join(b.Path, lentName) }

@@ -13,8 +13,6 @@ import (
 
 const (
 	protocol = "sluice/1"
-	// cacheProtocol shares the port. Its connections are handed on once they are secure.
-	cacheProtocol = "sluice-cache/1"
 	// PeerName is the DNS name in every agent's certificate.
 	PeerName = "agent.sluice"
 )
@@ -23,9 +21,9 @@ const (
 // for each connection, so a renewal needs no restart.
 type Credentials string
 
-// DialCache connects to the cache service of the node at an address.
-func (c Credentials) DialCache(ctx context.Context, address string) (net.Conn, error) {
-	config, err := c.speaking(cacheProtocol)
+// DialProtocol connects to a Protocol of the node at an address.
+func (c Credentials) DialProtocol(ctx context.Context, address, name string) (net.Conn, error) {
+	config, err := c.speaking(name)
 	if err != nil {
 		return nil, err
 	}

@@ -30,14 +30,15 @@ const (
 // gets the Welcome, or the error.
 type Connect func(Hello, Receiver) Conn
 
-// Serve answers engines until ctx ends, and closes the listener.
-func Serve(ctx context.Context, listener net.Listener, credentials Credentials, connect Connect, log *slog.Logger) {
-	ServeWithCaches(ctx, listener, credentials, connect, func(net.Conn) {}, log)
+// A Protocol shares the replicas' port, and is chosen by its name in ALPN.
+type Protocol struct {
+	Name string
+	// Serve is given a connection once it is secure. That is closed when Serve returns, or when the server ends.
+	Serve func(net.Conn)
 }
 
-// ServeWithCaches is Serve that gives caches the connections from DialCache. Each
-// is closed when that call returns, or when ctx ends.
-func ServeWithCaches(ctx context.Context, listener net.Listener, credentials Credentials, connect Connect, caches func(net.Conn), log *slog.Logger) {
+// Serve answers engines, and the other protocols, until ctx ends. It closes the listener.
+func Serve(ctx context.Context, listener net.Listener, credentials Credentials, connect Connect, log *slog.Logger, others ...Protocol) {
 	var connections sync.WaitGroup
 	defer connections.Wait()
 	defer context.AfterFunc(ctx, func() { _ = listener.Close() })()
@@ -57,12 +58,12 @@ func ServeWithCaches(ctx context.Context, listener net.Listener, credentials Cre
 		connections.Go(func() {
 			defer context.AfterFunc(ctx, func() { _ = tcp.Close() })()
 			defer func() { _ = tcp.Close() }()
-			c, hello, err := greet(tcp, credentials)
+			c, hello, err := greet(tcp, credentials, others)
 			<-handshakes
 			switch {
 			case err != nil:
-			case c.forCache():
-				caches(c.writer.conn)
+			case c.other != nil:
+				c.other(c.writer.conn)
 			default:
 				err = c.serve(connect(hello, c))
 			}
@@ -78,6 +79,8 @@ type serverConn struct {
 	frames frameReader
 	writer frameWriter
 	out    *outbox[Reply]
+	// other serves the connection if it is for another Protocol.
+	other func(net.Conn)
 
 	mu       sync.Mutex
 	answered sync.Cond
@@ -87,8 +90,12 @@ type serverConn struct {
 	ended bool
 }
 
-func greet(tcp net.Conn, credentials Credentials) (*serverConn, Hello, error) {
-	config, err := credentials.speaking(protocol, cacheProtocol)
+func greet(tcp net.Conn, credentials Credentials, others []Protocol) (*serverConn, Hello, error) {
+	names := []string{protocol}
+	for _, p := range others {
+		names = append(names, p.Name)
+	}
+	config, err := credentials.speaking(names...)
 	if err != nil {
 		return nil, Hello{}, err
 	}
@@ -105,8 +112,11 @@ func greet(tcp net.Conn, credentials Credentials) (*serverConn, Hello, error) {
 	if err := conn.Handshake(); err != nil {
 		return nil, Hello{}, err
 	}
-	if c.forCache() {
-		return c, Hello{}, tcp.SetDeadline(time.Time{})
+	for _, p := range others {
+		if p.Name == conn.ConnectionState().NegotiatedProtocol {
+			c.other = p.Serve
+			return c, Hello{}, tcp.SetDeadline(time.Time{})
+		}
 	}
 	first, err := c.frames.request()
 	if err != nil {
@@ -115,10 +125,6 @@ func greet(tcp net.Conn, credentials Credentials) (*serverConn, Hello, error) {
 	defer first.Buffer.Release()
 	hello, err := decodeHello(first)
 	return c, hello, errors.Join(err, tcp.SetDeadline(time.Time{}))
-}
-
-func (c *serverConn) forCache() bool {
-	return c.writer.conn.ConnectionState().NegotiatedProtocol == cacheProtocol
 }
 
 func (c *serverConn) serve(session Conn) error {

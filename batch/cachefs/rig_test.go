@@ -1,4 +1,4 @@
-package cache
+package cachefs
 
 import (
 	"bytes"
@@ -22,6 +22,8 @@ import (
 	"testing"
 	"time"
 
+	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/folder"
 	"github.com/sluice-storage/sluice/dataplane/iosched"
 	"github.com/sluice-storage/sluice/dataplane/keeper"
 	"github.com/sluice-storage/sluice/dataplane/wire"
@@ -159,15 +161,15 @@ type testNode struct {
 	peer   Peer
 	state  string
 	certs  wire.Credentials
-	disk   Disk
+	disks  []dataplane.Disk
 	silent atomic.Bool
-	// patience is ample unless a test loses a peer, so that a busy machine causes no refetch.
-	patience         time.Duration
+	// timeout is ample unless a test loses a peer, so that a busy machine causes no refetch.
+	timeout          time.Duration
 	stop, stopKeeper func()
 }
 
 // newRig makes a node for each share. One of 0 bytes is none.
-func newRig(t *testing.T, patience time.Duration, sizes ...int64) *rig {
+func newRig(t *testing.T, timeout time.Duration, sizes ...int64) *rig {
 	t.Parallel()
 	r := &rig{T: t, home: newLink(t), ca: testcerts.NewCA(t)}
 	certs := wire.Credentials(r.ca.Issue(wire.PeerName, r.ca))
@@ -179,10 +181,9 @@ func newRig(t *testing.T, patience time.Duration, sizes ...int64) *rig {
 		state, err := os.MkdirTemp("", "cache") // A socket's path must be short.
 		check(t, err)
 		t.Cleanup(func() { _ = os.RemoveAll(state) })
-		n := &testNode{rig: r, peer: Peer{fmt.Sprint("node-", i+1), free.Addr().String(), size}, state: state, certs: certs, patience: patience}
+		n := &testNode{rig: r, peer: Peer{fmt.Sprint("node-", i+1), free.Addr().String(), size}, state: state, certs: certs, timeout: timeout}
 		if size > 0 {
-			n.disk = Disk{Folder: t.TempDir(), Scheduler: iosched.New(scheduler.Rates{}, shares.Bounds{Max: 1})}
-			t.Cleanup(n.disk.Scheduler.Close)
+			n.disks = []dataplane.Disk{newDisk(t)}
 			r.peers = append(r.peers, n.peer)
 		}
 		r.nodes = append(r.nodes, n)
@@ -194,6 +195,15 @@ func newRig(t *testing.T, patience time.Duration, sizes ...int64) *rig {
 		t.Cleanup(func() { n.stop(); n.stopKeeper() })
 	}
 	return r
+}
+
+func newDisk(t *testing.T) dataplane.Disk {
+	path := t.TempDir()
+	id, err := folder.Claim(path, folder.Owner{}, nil)
+	check(t, err)
+	d := dataplane.Disk{Backend: "disk", Folder: folder.Backend{Path: path, ID: id}, Scheduler: iosched.New(scheduler.Rates{}, shares.Bounds{Max: 1})}
+	t.Cleanup(d.Scheduler.Close)
+	return d
 }
 
 func background(run func(context.Context)) (stop func()) {
@@ -228,14 +238,21 @@ func (n *testNode) start() {
 	var listener net.Listener
 	await(n.rig, "the port is free", func() bool { listener, err = net.Listen("tcp", n.peer.Address); return err == nil })
 	listener = tap{listener, func(c net.Conn) net.Conn { return muted{c, &n.silent} }}
-	s := Start(Config{Node: n.peer.Node, Keeper: held, Dial: n.certs.DialCache, Patience: n.patience, Log: n.log()})
-	stopServer := background(func(ctx context.Context) { wire.ServeWithCaches(ctx, listener, n.certs, nil, s.ServePeer, n.log()) })
+	loan := dataplane.Loan{Keeper: held, Credentials: n.certs, Disks: func() []dataplane.Disk { return n.disks }}
+	s := Start(Config{Node: n.peer.Node, Loan: loan, PeerTimeout: n.timeout, Log: n.log()})
+	stopServer := background(func(ctx context.Context) { wire.Serve(ctx, listener, n.certs, nil, n.log(), s.Protocol()) })
 	n.Service, n.stop = s, sync.OnceFunc(func() { s.Close(); stopServer(); check(n.rig, held.Close()) })
 }
 
 func (n *testNode) set() {
-	check(n.rig, n.Set(testID, Spec{Home: bucketAt(n.rig.home.url), Path: "genomes", Peers: n.rig.peers, Disk: n.disk}))
+	spec := Spec{Home: bucketAt(n.rig.home.url), Path: "genomes", Peers: n.rig.peers}
+	if n.disks != nil {
+		spec.Backend = n.disks[0].Backend
+	}
+	check(n.rig, n.Set(testID, spec))
 }
+
+func (n *testNode) folder() string { return shareFolder(n.disks[0], testID) }
 
 // restart also empties the node's memory.
 func (n *testNode) restart() { n.stop(); n.start(); n.set() }
@@ -257,11 +274,11 @@ func (r *rig) fromHome() (total int64) {
 
 // stored returns the node's files, and the space that they take.
 func (n *testNode) stored() (files []string, size int64) {
-	entries, err := os.ReadDir(n.disk.Folder)
+	entries, err := os.ReadDir(n.folder())
 	check(n.rig, err)
 	for _, e := range entries {
 		if info, err := e.Info(); err == nil {
-			files, size = append(files, filepath.Join(n.disk.Folder, e.Name())), size+info.Size()
+			files, size = append(files, filepath.Join(n.folder(), e.Name())), size+info.Size()
 		}
 	}
 	return files, size

@@ -1,4 +1,4 @@
-package cache
+package cachefs
 
 import (
 	"bytes"
@@ -22,7 +22,7 @@ import (
 )
 
 func TestItIsAFilesystem(t *testing.T) {
-	r := newRig(t, Patience, ample, ample)
+	r := newRig(t, DefaultPeerTimeout, ample, ample)
 	echo, err := os.ReadFile("/bin/echo")
 	check(t, err)
 	big := random(1, 3*blockSize+77)
@@ -45,7 +45,7 @@ func TestItIsAFilesystem(t *testing.T) {
 }
 
 func TestAFolderOfSeveralPages(t *testing.T) {
-	r := newRig(t, Patience, ample)
+	r := newRig(t, DefaultPeerTimeout, ample)
 	folder := filepath.Join(r.home.Dir, "lab/genomes")
 	check(t, os.MkdirAll(folder, 0o700))
 	var names []byte
@@ -60,7 +60,7 @@ func TestAFolderOfSeveralPages(t *testing.T) {
 }
 
 func TestAnEndlessFolderIsRefused(t *testing.T) {
-	r := newRig(t, Patience, ample)
+	r := newRig(t, DefaultPeerTimeout, ample)
 	var pages atomic.Int64
 	page := strings.Repeat("<Contents><Key>lab/genomes/f</Key></Contents>", pageSize)
 	endless := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, _ *http.Request) {
@@ -77,7 +77,7 @@ func TestAnEndlessFolderIsRefused(t *testing.T) {
 }
 
 func TestMountsShareTheNodesRoomForNames(t *testing.T) {
-	r := newRig(t, Patience, ample)
+	r := newRig(t, DefaultPeerTimeout, ample)
 	r.put("file", []byte("data"))
 	n := r.nodes[0]
 	first, second := n.pod(), n.pod()
@@ -90,7 +90,7 @@ func TestMountsShareTheNodesRoomForNames(t *testing.T) {
 }
 
 func TestEachByteCrossesTheLinkOnce(t *testing.T) {
-	r := newRig(t, Patience, ample, ample, ample, 0)
+	r := newRig(t, DefaultPeerTimeout, ample, ample, ample, 0)
 	all := random(1, 6<<20)
 	r.put("big", all)
 	for i := range 32 {
@@ -120,7 +120,7 @@ func TestEachByteCrossesTheLinkOnce(t *testing.T) {
 
 // Direct reads pass the page cache, so the kernel asks for exactly what the programs do.
 func TestEachByteReadIsCountedOnce(t *testing.T) {
-	r := newRig(t, Patience, ample, ample, 0)
+	r := newRig(t, DefaultPeerTimeout, ample, ample, 0)
 	data := random(1, 6<<20)
 	r.put("big", data)
 	var programs []*program
@@ -138,7 +138,7 @@ func TestEachByteReadIsCountedOnce(t *testing.T) {
 }
 
 func TestAFilesHeadCostsOneBlock(t *testing.T) {
-	r := newRig(t, Patience, ample)
+	r := newRig(t, DefaultPeerTimeout, ample)
 	data := random(1, 20*blockSize)
 	r.put("big", data)
 	r.nodes[0].pod().expect("head -c 100 big", data[:100])
@@ -149,7 +149,7 @@ func TestAFilesHeadCostsOneBlock(t *testing.T) {
 
 func TestAShareKeepsItsSizeAndItsPrimaries(t *testing.T) {
 	const share = 4 << 20
-	r := newRig(t, Patience, share, share)
+	r := newRig(t, DefaultPeerTimeout, share, share)
 	data := random(1, 5<<20)
 	r.put("big", data)
 	for range 2 {
@@ -179,7 +179,7 @@ func TestAShareKeepsItsSizeAndItsPrimaries(t *testing.T) {
 }
 
 func TestTheDiskIsReachedThroughTheScheduler(t *testing.T) {
-	r := newRig(t, Patience, ample)
+	r := newRig(t, DefaultPeerTimeout, ample)
 	n, data := r.nodes[0], random(1, 2*blockSize)
 	r.put("big", data)
 	n.pod().expect("cat big", data)
@@ -191,7 +191,7 @@ func TestTheDiskIsReachedThroughTheScheduler(t *testing.T) {
 }
 
 func TestDamagedBlocksAreFetchedAgain(t *testing.T) {
-	r := newRig(t, Patience, ample)
+	r := newRig(t, DefaultPeerTimeout, ample)
 	n, data := r.nodes[0], random(1, 5*blockSize)
 	r.put("big", data)
 	n.pod().expect("cat big", data)
@@ -213,7 +213,7 @@ func TestDamagedBlocksAreFetchedAgain(t *testing.T) {
 		t.Errorf("%d bytes were fetched in place of 4 blocks", got)
 	}
 
-	check(t, os.RemoveAll(n.disk.Folder))
+	check(t, os.RemoveAll(n.folder()))
 	n.blocks.forget(testID)
 	n.pod().expect("cat big", data)
 }
@@ -249,7 +249,7 @@ func TestAPeerThatWaitsForHomeIsNotLost(t *testing.T) {
 	r.home.away.Store(true)
 	run := r.waiting(r.nodes[1].pod(), "cat file")
 	since := time.Now()
-	await(t, "the wait has outlasted the patience", func() bool { return time.Since(since) > 3*time.Second })
+	await(t, "the wait has outlasted the timeout", func() bool { return time.Since(since) > 3*time.Second })
 	r.home.away.Store(false)
 	run.expect(t, []byte("late"))
 	if b := r.nodes[1].Bytes(testID); b.FromHome != 0 {
@@ -274,7 +274,7 @@ func TestAChangedFileIsNeverMixed(t *testing.T) {
 		},
 	} {
 		t.Run(name, func(t *testing.T) {
-			r := newRig(t, Patience, ample, ample, ample)
+			r := newRig(t, DefaultPeerTimeout, ample, ample, ample)
 			r.put("big", old)
 			pods := []pod{r.nodes[0].pod(), r.nodes[1].pod()}
 			for _, p := range pods {
@@ -306,7 +306,7 @@ func TestAChangedFileIsNeverMixed(t *testing.T) {
 }
 
 func TestADeletedFileGoes(t *testing.T) {
-	r := newRig(t, Patience, ample, 0)
+	r := newRig(t, DefaultPeerTimeout, ample, 0)
 	r.put("file", []byte("gone"))
 	r.put("other", nil)
 	p := r.nodes[1].pod()
@@ -317,7 +317,7 @@ func TestADeletedFileGoes(t *testing.T) {
 }
 
 func TestWhileHomeIsAway(t *testing.T) {
-	r := newRig(t, Patience, ample, ample)
+	r := newRig(t, DefaultPeerTimeout, ample, ample)
 	warm, cold := random(1, 4*blockSize), random(2, 4*blockSize)
 	r.put("warm/file", warm)
 	r.put("cold", cold)
@@ -352,7 +352,7 @@ func waitsInKernel(p *program) bool {
 }
 
 func TestAMountOutlivesItsProcess(t *testing.T) {
-	r := newRig(t, Patience, ample)
+	r := newRig(t, DefaultPeerTimeout, ample)
 	n, data := r.nodes[0], random(1, 4*blockSize)
 	r.put("open", data)
 	r.put("changes", data)
@@ -375,7 +375,7 @@ func TestAMountOutlivesItsProcess(t *testing.T) {
 }
 
 func TestRestartsFailNoRead(t *testing.T) {
-	r := newRig(t, Patience, ample)
+	r := newRig(t, DefaultPeerTimeout, ample)
 	n, data := r.nodes[0], random(1, 4*blockSize)
 	r.put("file", data)
 	p := n.pod()
@@ -399,11 +399,11 @@ func TestNothingHangsOrIsLeftBehind(t *testing.T) {
 		message string
 	}{
 		"unmounted":   {func(n *testNode, p pod) { _, err := n.Unmount(p.dir); check(p.t, err) }, "not connected"},
-		"removed":     {func(n *testNode, _ pod) { n.Remove(testID) }, "Input/output error"},
+		"removed":     {func(n *testNode, _ pod) { check(n.rig, n.Remove(testID)) }, "Input/output error"},
 		"keeper lost": {func(n *testNode, _ pod) { n.stop(); n.stopKeeper(); n.startKeeper(); n.start(); n.set() }, "not connected"},
 	} {
 		t.Run(name, func(t *testing.T) {
-			r := newRig(t, Patience, ample)
+			r := newRig(t, DefaultPeerTimeout, ample)
 			n := r.nodes[0]
 			r.put("file", []byte("data"))
 			p := n.pod()
@@ -429,7 +429,7 @@ func TestNothingHangsOrIsLeftBehind(t *testing.T) {
 }
 
 func TestWrongCredentialsAreAnError(t *testing.T) {
-	r := newRig(t, Patience, ample, 0)
+	r := newRig(t, DefaultPeerTimeout, ample, 0)
 	wrong := bucketAt(r.home.url)
 	wrong.Keys.Secret = "wrong"
 	check(t, r.nodes[0].Set(testID, Spec{Home: wrong, Path: "genomes", Peers: r.peers}))
@@ -437,7 +437,7 @@ func TestWrongCredentialsAreAnError(t *testing.T) {
 }
 
 func TestAPeerStaysInsideTheFolder(t *testing.T) {
-	r := newRig(t, Patience, ample, 0)
+	r := newRig(t, DefaultPeerTimeout, ample, 0)
 	r.put("../secret", []byte("x"))
 	c := r.nodes[1].known(testID)
 	for _, bad := range []item{listingOf(".."), listingOf("a/../.."), listingOf("/"), listingOf(""), {path: "a", block: 1, version: version{"e", 1}}} {
@@ -447,7 +447,7 @@ func TestAPeerStaysInsideTheFolder(t *testing.T) {
 	}
 
 	other := testcerts.NewCA(t)
-	if conn, err := wire.Credentials(other.Issue(wire.PeerName, r.ca)).DialCache(t.Context(), r.peers[0].Address); err == nil {
+	if conn, err := wire.Credentials(other.Issue(wire.PeerName, r.ca)).DialProtocol(t.Context(), r.peers[0].Address, protocol); err == nil {
 		defer func() { _ = conn.Close() }()
 		_, _ = fmt.Fprintf(conn, "GET /%s/ping HTTP/1.0\r\n\r\n", testID)
 		if answer, _ := io.ReadAll(conn); len(answer) > 0 {

@@ -1,4 +1,4 @@
-package cache
+package cachefs
 
 import (
 	"encoding/binary"
@@ -30,15 +30,15 @@ const (
 
 var castagnoli = crc32.MakeTable(crc32.Castagnoli)
 
-// Disk is where a node keeps its share. The zero value is nowhere.
-type Disk struct {
-	Folder    string
-	Scheduler *iosched.Scheduler
+// A location is where a node keeps its share. The zero value is nowhere.
+type location struct {
+	folder    string
+	scheduler *iosched.Scheduler
 }
 
 // A store is one share's files. A nil store holds nothing.
 type store struct {
-	Disk
+	location
 	flow *iosched.Flow
 
 	// writing is held from a change of the share until the files agree with it,
@@ -52,8 +52,8 @@ type store struct {
 }
 
 // openStore takes in the files that are there. It must be reshaped before use.
-func openStore(disk Disk) (*store, error) {
-	files, err := os.ReadDir(disk.Folder)
+func openStore(at location) (*store, error) {
+	files, err := os.ReadDir(at.folder)
 	if err != nil {
 		return nil, err
 	}
@@ -66,7 +66,7 @@ func openStore(disk Disk) (*store, error) {
 		}
 		share.Admit(file.Name(), roundUp(info.Size()), blockcache.AsCopy)
 	}
-	return &store{Disk: disk, flow: disk.Scheduler.NewFlow(scheduler.Contract{}), share: share}, nil
+	return &store{location: at, flow: at.scheduler.NewFlow(scheduler.Contract{}), share: share}, nil
 }
 
 func roundUp(n int64) int64 { return (n + diskUnit - 1) / diskUnit * diskUnit }
@@ -102,7 +102,7 @@ func (s *store) inTurn(bytes int64, work func() error) error {
 	return <-done
 }
 
-func (s *store) path(key string) string { return filepath.Join(s.Folder, key) }
+func (s *store) path(key string) string { return filepath.Join(s.folder, key) }
 
 // open asks for direct I/O, so that the scheduler's order is the disk's.
 func (s *store) open(key string, flags int) (*os.File, error) {

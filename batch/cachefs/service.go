@@ -1,23 +1,28 @@
-package cache
+package cachefs
 
 import (
 	"context"
 	"errors"
+	"fmt"
+	"io/fs"
 	"log/slog"
 	"maps"
 	"net"
 	"net/http"
 	"slices"
+	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
 
-	"github.com/sluice-storage/sluice/dataplane/keeper"
+	"github.com/sluice-storage/sluice/dataplane"
+	"github.com/sluice-storage/sluice/dataplane/folder"
 )
 
 const (
-	// Patience outlasts a restart of a peer's agent.
-	Patience = 10 * time.Second
+	// DefaultPeerTimeout outlasts a restart of a peer's agent.
+	DefaultPeerTimeout = 10 * time.Second
+	protocol           = "sluice-cache/1"
 
 	blockMemory   = 32 << 20
 	listingMemory = 64 << 20
@@ -28,19 +33,17 @@ var errClosed = errors.New("the cache service is stopping")
 
 // Config sets up a Service.
 type Config struct {
-	Node   string
-	Keeper *keeper.Client
-	// Dial returns a connection that reaches another node's ServePeer.
-	Dial func(ctx context.Context, address string) (net.Conn, error)
-	// Patience is how long a peer may be silent before others take its blocks.
-	Patience time.Duration
-	Log      *slog.Logger
+	Node string
+	dataplane.Loan
+	// PeerTimeout is how long a peer may be silent before others take its blocks.
+	PeerTimeout time.Duration
+	Log         *slog.Logger
 }
 
 // pause is the time between attempts at an item.
-func (c *Config) pause() time.Duration { return c.Patience / 20 }
+func (c *Config) pause() time.Duration { return c.PeerTimeout / 20 }
 
-// Service is one node's caches and their mounts. It is safe for concurrent use.
+// Service is one node's caches and their mounts, as a dataplane.Extension. It is safe for concurrent use.
 type Service struct {
 	Config
 	running          context.Context
@@ -63,7 +66,9 @@ func Start(config Config) *Service {
 		Config: config, blocks: newMemory(blockMemory), listings: newMemory(listingMemory),
 		caches: map[string]*cache{}, mounts: map[string]*mount{},
 		transport: &http.Transport{
-			DialContext:         func(ctx context.Context, _, address string) (net.Conn, error) { return config.Dial(ctx, address) },
+			DialContext: func(ctx context.Context, _, address string) (net.Conn, error) {
+				return config.Credentials.DialProtocol(ctx, address, protocol)
+			},
 			MaxIdleConnsPerHost: 2 * maxReadAhead, IdleConnTimeout: time.Minute, DisableCompression: true,
 		},
 	}
@@ -109,11 +114,32 @@ func (s *Service) known(id string) *cache {
 	return nil
 }
 
-// Set describes a cache. An error is about the disk, without which it still works.
-func (s *Service) Set(id string, spec Spec) error { return s.ensure(id).set(spec) }
+func (s *Service) all() []*cache {
+	s.registry.Lock()
+	defer s.registry.Unlock()
+	return slices.Collect(maps.Values(s.caches))
+}
 
-// Remove fails a cache's reads, and returns once its folder may be removed.
-func (s *Service) Remove(id string) {
+// Set makes a cache known, or brings it up to date. An ID is never used for another cache, and is
+// spelled like a volume's name. If its backend fails, the cache works and keeps nothing here.
+func (s *Service) Set(id string, spec Spec) error {
+	if err := folder.CheckName(id); err != nil {
+		return err
+	}
+	path := strings.TrimSuffix(spec.Path, "/")
+	if spec.Path != "" && (path == "." || !fs.ValidPath(path)) {
+		return fmt.Errorf("%.300q cannot be a cache's path: it must be relative, with no . or .. or // in it", spec.Path)
+	}
+	spec.Path = path
+	at, noDisk := s.makeShare(id, spec.Backend)
+	return errors.Join(noDisk, s.ensure(id).set(spec, at), s.removeShares(id, spec.Backend))
+}
+
+// Remove removes a cache's files. Mounts that are left fail their reads.
+func (s *Service) Remove(id string) error {
+	if err := folder.CheckName(id); err != nil {
+		return err
+	}
 	s.registry.Lock()
 	c := s.caches[id]
 	delete(s.caches, id)
@@ -121,16 +147,20 @@ func (s *Service) Remove(id string) {
 	if c != nil {
 		c.remove()
 	}
+	return s.removeShares(id, "")
 }
 
-// IDs lists the caches that have been set, or have a mount that waits for that.
-func (s *Service) IDs() []string {
-	s.registry.Lock()
-	defer s.registry.Unlock()
-	return slices.Collect(maps.Keys(s.caches))
+// IDs lists the caches that have been set, or have files or a mount here.
+func (s *Service) IDs() ([]string, error) {
+	ids, err := s.storedIDs()
+	for _, c := range s.all() {
+		ids = append(ids, c.id)
+	}
+	slices.Sort(ids)
+	return slices.Compact(ids), err
 }
 
-// Bytes is a cache's count so far.
+// Bytes counts since this process came to know the cache.
 func (s *Service) Bytes(id string) Bytes {
 	c := s.known(id)
 	if c == nil {

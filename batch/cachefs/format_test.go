@@ -1,4 +1,4 @@
-package cache
+package cachefs
 
 import (
 	"encoding/json"
@@ -22,12 +22,12 @@ func TestTheFormatOfVersion1(t *testing.T) {
 		head = "SLCB\x01\x00\x00\x00\x05\x00\x00\x00\x6a\x1d\xde\x61hello"
 	)
 	block := item{path: "a/b", block: 1, version: version{"etag", blockSize + 5}}
-	disk := Disk{Folder: t.TempDir(), Scheduler: iosched.New(scheduler.Rates{}, shares.Bounds{Max: 1})}
-	defer disk.Scheduler.Close()
+	disk := location{folder: t.TempDir(), scheduler: iosched.New(scheduler.Rates{}, shares.Bounds{Max: 1})}
+	defer disk.scheduler.Close()
 	s, err := openStore(disk)
 	check(t, err)
 	check(t, s.put(block.key(), []byte("hello"), blockcache.AsPrimary))
-	file, err := os.ReadFile(filepath.Join(disk.Folder, block.key()))
+	file, err := os.ReadFile(filepath.Join(disk.folder, block.key()))
 	check(t, err)
 	if got := strings.TrimRight(string(file), "\x00"); block.key() != key || got != head || len(file) != diskUnit {
 		t.Errorf("%s has %d bytes: %+q", block.key(), len(file), got)

@@ -1,4 +1,4 @@
-package cache
+package cachefs
 
 import (
 	"context"
@@ -24,8 +24,8 @@ type contact struct {
 	Peer
 
 	mu sync.Mutex
-	// silentSince is when the first of an unbroken run of failed requests began.
-	silentSince time.Time
+	// failingSince is when the first of an unbroken run of failed requests began.
+	failingSince time.Time
 	// A lost peer is no block's primary.
 	lost bool
 }
@@ -39,23 +39,23 @@ func (p *contact) isLost() bool {
 func (p *contact) answered() {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	p.silentSince, p.lost = time.Time{}, false
+	p.failingSince, p.lost = time.Time{}, false
 }
 
 // failed reports whether the peer has been lost just now.
-func (p *contact) failed(asked time.Time, patience time.Duration) bool {
+func (p *contact) failed(asked time.Time, timeout time.Duration) bool {
 	p.mu.Lock()
 	defer p.mu.Unlock()
-	if p.silentSince.IsZero() {
-		p.silentSince = asked
+	if p.failingSince.IsZero() {
+		p.failingSince = asked
 	}
 	was := p.lost
-	p.lost = was || time.Since(p.silentSince) >= patience
+	p.lost = was || time.Since(p.failingSince) >= timeout
 	return p.lost && !was
 }
 
 func (c *cache) call(p *contact, method, verb string, query url.Values) (status int, body []byte, err error) {
-	ctx, cancel := context.WithTimeout(c.life, c.Patience)
+	ctx, cancel := context.WithTimeout(c.life, c.PeerTimeout)
 	defer cancel()
 	target := url.URL{Scheme: "http", Host: p.Address, Path: "/" + c.id + "/" + verb, RawQuery: query.Encode()}
 	request, err := http.NewRequestWithContext(ctx, method, target.String(), nil)
@@ -88,7 +88,7 @@ func (c *cache) ask(p *contact, i item) ([]byte, error) {
 	if err == nil {
 		err = fmt.Errorf("%d %.200s", status, body)
 	}
-	if c.life.Err() == nil && p.failed(asked, c.Patience) {
+	if c.life.Err() == nil && p.failed(asked, c.PeerTimeout) {
 		c.log.Warn("a peer does not answer; its blocks will come from home again", "peer", p.Node, "error", err)
 		go c.awaitReturn(p)
 	}
@@ -105,7 +105,7 @@ func (c *cache) awaitReturn(p *contact) {
 		select {
 		case <-c.life.Done():
 			return
-		case <-time.After(c.Patience / 2):
+		case <-time.After(c.PeerTimeout / 2):
 		}
 	}
 }

@@ -1,4 +1,4 @@
-package cache
+package cachefs
 
 import (
 	"context"
@@ -24,9 +24,6 @@ const (
 // maxMounts bounds the memory and the descriptors that pods can tie up.
 const maxMounts = 512
 
-// IsMount reports whether a set that the keeper holds is this package's.
-func IsMount(name string) bool { return strings.HasPrefix(name, mountFamily) }
-
 // A mount is a running server.
 type mount struct {
 	id, target string
@@ -40,7 +37,7 @@ func (m *mount) halt() { m.stop(); <-m.ended }
 
 func (s *Service) resumeMounts() {
 	for _, name := range s.Keeper.Names() {
-		if !IsMount(name) {
+		if !strings.HasPrefix(name, mountFamily) {
 			continue
 		}
 		err := errors.New("it was made by a later release")
@@ -55,7 +52,8 @@ func (s *Service) resumeMounts() {
 	}
 }
 
-// Mount shows a cache at target. No other call may have that target at the same time.
+// Mount shows a cache at target, and makes that folder. It may be repeated, but not
+// while another call has the same target. The mount outlives the process.
 func (s *Service) Mount(id, target string) error {
 	c := s.known(id)
 	if c == nil {

@@ -1,5 +1,6 @@
-// Package cache is a read-only filesystem over a folder in a distant bucket, whose
-// blocks the nodes keep for each other.
+// Package cachefs is a read-only filesystem over a folder in a distant bucket, whose
+// blocks the nodes keep for each other. It touches only its mounts and what the data
+// plane lends it, and imports no Kubernetes package.
 //
 // An item is a folder's listing, or a block of one version of a file. It is looked
 // for in memory, on this node's disk, and at its primary, which alone asks home.
@@ -26,4 +27,4 @@
 // The keeper holds three descriptors for each mount: /dev/fuse, the requests that
 // have no answer yet (channel.go) and the table of its files (nodes.go). The next
 // process goes on from those. Their layouts have the version in mountPrefix.
-package cache
+package cachefs

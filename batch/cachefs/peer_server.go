@@ -1,4 +1,4 @@
-package cache
+package cachefs
 
 import (
 	"context"
@@ -8,6 +8,7 @@ import (
 	"strconv"
 	"sync"
 
+	"github.com/sluice-storage/sluice/dataplane/wire"
 	"github.com/sluice-storage/sluice/internal/objectstore"
 )
 
@@ -68,10 +69,13 @@ func (c *cache) serveStale(w http.ResponseWriter, r *http.Request) {
 	}
 }
 
-// ServePeer answers a connection whose other end has proved to be an agent, until it is closed.
-func (s *Service) ServePeer(conn net.Conn) {
+// Protocol is how other nodes ask for items.
+func (s *Service) Protocol() wire.Protocol { return wire.Protocol{Name: protocol, Serve: s.servePeer} }
+
+// servePeer answers a connection whose other end has proved to be an agent, until it is closed.
+func (s *Service) servePeer(conn net.Conn) {
 	// An idle connection is closed by the peer, or found dead by TCP.
-	server := http.Server{Handler: s.handler, ReadHeaderTimeout: s.Patience}
+	server := http.Server{Handler: s.handler, ReadHeaderTimeout: s.PeerTimeout}
 	_ = server.Serve(&loneListener{Conn: conn, closed: make(chan struct{})})
 }
 

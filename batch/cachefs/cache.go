@@ -1,4 +1,4 @@
-package cache
+package cachefs
 
 import (
 	"context"
@@ -20,11 +20,12 @@ import (
 // Spec describes a cache to one node.
 type Spec struct {
 	Home objectstore.Config
-	// Path is a valid path below the home's prefix, or is empty. It never changes.
+	// Path is a folder below the home's prefix, or is empty. It never changes.
 	Path string
 	// Peers are the nodes that have a share, which may include this one.
 	Peers []Peer
-	Disk  Disk
+	// Backend has this node's share, if it has one.
+	Backend string
 }
 
 // Peer is a node that has a share of so many bytes.
@@ -79,7 +80,7 @@ func (c *cache) warn(message string, err error) {
 	}
 }
 
-func (c *cache) set(spec Spec) (err error) {
+func (c *cache) set(spec Spec, at location) (err error) {
 	c.setting.Lock()
 	defer c.setting.Unlock()
 	if c.life.Err() != nil {
@@ -96,10 +97,10 @@ func (c *cache) set(spec Spec) (err error) {
 		}
 	}
 	reshape := !maps.Equal(peers, was)
-	if disk == nil || disk.Disk != spec.Disk {
+	if disk == nil || disk.location != at {
 		disk.close()
-		if disk, reshape = nil, true; spec.Disk != (Disk{}) {
-			disk, err = openStore(spec.Disk)
+		if disk, reshape = nil, true; at != (location{}) {
+			disk, err = openStore(at)
 		}
 	}
 	if disk != nil && reshape {
