@@ -1,4 +1,5 @@
-package csi
+// Package provisioning tests the CSI controller service together with the reconcilers that answer it.
+package provisioning
 
 import (
 	"context"
@@ -23,6 +24,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/controllers"
+	driver "github.com/sluice-storage/sluice/csi"
 	"github.com/sluice-storage/sluice/csi/parameters"
 	"github.com/sluice-storage/sluice/internal/apitest"
 )
@@ -40,7 +42,7 @@ func TestControllerService(t *testing.T) {
 	t.Cleanup(func() { apitest.Must(t, server.Stop()) })
 	socket := filepath.Join(t.TempDir(), "csi.sock")
 	apitest.Background(t, func(ctx context.Context) error {
-		return ServeController(ctx, socket, server.Controller, apitest.Namespace, prometheus.NewRegistry(), slog.New(slog.DiscardHandler))
+		return driver.ServeController(ctx, socket, server.Controller, apitest.Namespace, prometheus.NewRegistry(), slog.New(slog.DiscardHandler))
 	})
 	apitest.Background(t, func(ctx context.Context) error {
 		return controllers.Run(ctx, server.Controller, controllers.Options{
@@ -146,7 +148,7 @@ func (r controllerRig) sizes(t *testing.T) {
 
 func (r controllerRig) names(t *testing.T) {
 	made := map[string]bool{}
-	for _, name := range []string{"plain", "Plain", "../../etc", "名前 with spaces", strings.Repeat("x", 128), placementName("Plain")} {
+	for _, name := range []string{"plain", "Plain", "../../etc", "名前 with spaces", strings.Repeat("x", 128), r.create(t, createRequest("Plain", 1<<20)).Name} {
 		p := r.create(t, createRequest(name, 1<<20))
 		if again := r.create(t, createRequest(name, 1<<20)); again.UID != p.UID || made[p.Name] || len(p.Name) > 63 {
 			t.Errorf("%q became %s, and then %s", name, p.Name, again.Name)

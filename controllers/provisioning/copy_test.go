@@ -1,4 +1,4 @@
-package csi
+package provisioning
 
 import (
 	"context"
@@ -17,8 +17,8 @@ import (
 	"github.com/sluice-storage/sluice/internal/apitest"
 )
 
-// takeCuts plays the part of the volumes' holders, until the test ends.
-func (r controllerRig) takeCuts(t *testing.T) {
+// takePoints plays the part of the volumes' holders, until the test ends.
+func (r controllerRig) takePoints(t *testing.T) {
 	apitest.Background(t, func(ctx context.Context) error {
 		for ; ctx.Err() == nil; time.Sleep(50 * time.Millisecond) {
 			var all api.VolumePlacementList
@@ -38,11 +38,11 @@ func (r controllerRig) takeCuts(t *testing.T) {
 	})
 }
 
-// fill waits for a copy to have its cut, and then reports how far it has come. With nil it is whole.
-func (r controllerRig) fill(t *testing.T, id string, fill *api.Fill) *api.VolumePlacement {
+// hydrate waits for a copy to have its snapshot point, and then reports how far it has come. With nil it is whole.
+func (r controllerRig) hydrate(t *testing.T, id string, progress *api.Fill) *api.VolumePlacement {
 	t.Helper()
 	var p api.VolumePlacement
-	apitest.Await(t, "the cut for "+id, func() error {
+	apitest.Await(t, "the snapshot point for "+id, func() error {
 		p = api.VolumePlacement{}
 		if err := r.server.Get(t.Context(), client.ObjectKey{Name: id}, &p); err != nil {
 			return err
@@ -50,7 +50,7 @@ func (r controllerRig) fill(t *testing.T, id string, fill *api.Fill) *api.Volume
 		if p.Spec.Source.Cut == nil || !p.DeletionTimestamp.IsZero() {
 			return fmt.Errorf("its status is %+v", p.Status)
 		}
-		if p.Status.Fill = fill; fill == nil {
+		if p.Status.Fill = progress; progress == nil {
 			p.Status.Contents = api.ContentsInUse
 		}
 		return r.server.Status().Update(t.Context(), &p)
@@ -96,17 +96,17 @@ func (r controllerRig) begin(ctx context.Context, req *csi.CreateVolumeRequest) 
 }
 
 func (r controllerRig) snapshots(t *testing.T) {
-	r.takeCuts(t)
+	r.takePoints(t)
 	req := createRequest("orders", 400<<20)
 	req.Parameters = map[string]string{"fsType": "xfs", "iops.limit": "100", "replicas.min": "1"}
 	r.create(t, req)
-	cut, err := r.snapshot(t, "orders", "orders")
+	taken, err := r.snapshot(t, "orders", "orders")
 	apitest.Must(t, err)
-	id := cut.SnapshotId
-	if cut.ReadyToUse || cut.SizeBytes != 400<<20 || id == "orders" {
-		t.Errorf("before its copy the snapshot is %v", cut)
+	id := taken.SnapshotId
+	if taken.ReadyToUse || taken.SizeBytes != 400<<20 || id == "orders" {
+		t.Errorf("before its copy the snapshot is %v", taken)
 	}
-	if contract := r.fill(t, id, nil).Spec.Contract; contract.Replicas.Min != 1 || contract.IOPS.Limit != 0 {
+	if contract := r.hydrate(t, id, nil).Spec.Contract; contract.Replicas.Min != 1 || contract.IOPS.Limit != 0 {
 		t.Errorf("its contract is %+v", contract)
 	}
 	_, err = r.snapshot(t, "orders", "first")
@@ -129,7 +129,7 @@ func (r controllerRig) snapshots(t *testing.T) {
 		apitest.Must(t, err)
 	}
 	r.awaitGone(t, "orders")
-	if again, err := r.snapshot(t, "orders", "orders"); err != nil || !again.ReadyToUse || !again.CreationTime.AsTime().Equal(cut.CreationTime.AsTime()) {
+	if again, err := r.snapshot(t, "orders", "orders"); err != nil || !again.ReadyToUse || !again.CreationTime.AsTime().Equal(taken.CreationTime.AsTime()) {
 		t.Errorf("without its volume the snapshot is %v, %v", again, err)
 	}
 
@@ -140,7 +140,7 @@ func (r controllerRig) snapshots(t *testing.T) {
 	restore := restoreRequest("restored", id, 1<<30)
 	restore.VolumeCapabilities = mountedAs("ext4", csi.VolumeCapability_AccessMode_MULTI_NODE_READER_ONLY)
 	wait := r.begin(t.Context(), restore)
-	r.fill(t, "restored", nil)
+	r.hydrate(t, "restored", nil)
 	apitest.Must(t, wait())
 	_, err = r.DeleteSnapshot(t.Context(), &csi.DeleteSnapshotRequest{SnapshotId: id})
 	apitest.Must(t, err)
@@ -152,7 +152,7 @@ func (r controllerRig) snapshots(t *testing.T) {
 }
 
 func (r controllerRig) failedCopies(t *testing.T) {
-	r.takeCuts(t)
+	r.takePoints(t)
 	r.create(t, createRequest("bulky", 60<<30))
 	for range 2 {
 		_, err := r.snapshot(t, "snapshot-bulky", "bulky")
@@ -166,7 +166,7 @@ func (r controllerRig) failedCopies(t *testing.T) {
 	gone := &api.Fill{Lost: true, Obstacle: "its disks are gone"}
 	_, err = r.snapshot(t, "snapshot-lost", "first")
 	apitest.Must(t, err)
-	r.fill(t, "snapshot-lost", gone)
+	r.hydrate(t, "snapshot-lost", gone)
 	for range 2 {
 		_, err = r.snapshot(t, "snapshot-lost", "first")
 		wantCode(t, err, codes.DataLoss, gone.Obstacle)
@@ -175,17 +175,19 @@ func (r controllerRig) failedCopies(t *testing.T) {
 
 	clone := cloneRequest("clone", "first", 0)
 	wait := r.begin(t.Context(), clone)
-	first := r.fill(t, "clone", gone)
+	first := r.hydrate(t, "clone", gone)
 	wantCode(t, wait(), codes.Aborted, "begun again")
 	r.awaitGone(t, "clone")
 
 	wait = r.begin(t.Context(), clone)
-	r.fill(t, "clone", &api.Fill{Offset: 1 << 20})
+	r.hydrate(t, "clone", &api.Fill{Offset: 1 << 20})
 	// A caller whose deadline is near is told what it waits for, and the other waits on.
+	// The service answers this long before a deadline.
+	const replyTime = 5 * time.Second
 	ctx, cancel := context.WithTimeout(t.Context(), replyTime)
 	defer cancel()
 	wantCode(t, r.begin(ctx, clone)(), codes.DeadlineExceeded, "clone")
-	r.fill(t, "clone", nil)
+	r.hydrate(t, "clone", nil)
 	apitest.Must(t, wait())
 	if second := r.create(t, clone); second.UID == first.UID || second.Spec.Size.String() != "8Mi" {
 		t.Errorf("the second clone is %+v", second)
@@ -193,7 +195,7 @@ func (r controllerRig) failedCopies(t *testing.T) {
 }
 
 func (r controllerRig) listing(t *testing.T) {
-	r.takeCuts(t)
+	r.takePoints(t)
 	r.create(t, createRequest("listed", 1<<20))
 	want := []string{"snapshot-a", "snapshot-b", "snapshot-c"}
 	for _, name := range want {
