@@ -1,4 +1,10 @@
-// Package agent joins one node's data plane to Kubernetes.
+// Package agent is a node's process. It wires the packages below it, and so joins
+// the kubelet and the data plane to the cluster. Calls run one way:
+//
+//	kubelet ─► csi ─► pods ─► attach ─► dataplane
+//	                    └───────┴─► csi/staged
+//
+// Nothing calls back. A change only puts a volume's name in a work queue.
 //
 // The data plane starts first and needs nothing from the API server. The rest
 // waits for that server for as long as it takes, and never gives up.
@@ -11,7 +17,6 @@ import (
 	"log/slog"
 	"net"
 	"path/filepath"
-	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -23,7 +28,8 @@ import (
 	"github.com/sluice-storage/sluice/agent/backend"
 	"github.com/sluice-storage/sluice/agent/events"
 	"github.com/sluice-storage/sluice/agent/image"
-	"github.com/sluice-storage/sluice/agent/orphans"
+	"github.com/sluice-storage/sluice/agent/orphan"
+	"github.com/sluice-storage/sluice/agent/pods"
 	"github.com/sluice-storage/sluice/agent/presence"
 	"github.com/sluice-storage/sluice/agent/record"
 	"github.com/sluice-storage/sluice/agent/rollout"
@@ -32,7 +38,7 @@ import (
 	"github.com/sluice-storage/sluice/batch/cachefs"
 	"github.com/sluice-storage/sluice/batch/caches"
 	"github.com/sluice-storage/sluice/batch/extract"
-	"github.com/sluice-storage/sluice/csi"
+	"github.com/sluice-storage/sluice/csi/staged"
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/internal/bucketkeys"
 	"github.com/sluice-storage/sluice/internal/liveness"
@@ -72,9 +78,7 @@ type agent struct {
 	plane      *dataplane.Node
 	cacheFS    *cachefs.Service
 	// The loops take names from the moment that the data plane starts.
-	backends, schedules, images, engines, requests *workloop.Loop
-	// service is set once the data plane runs. It looks at every staged volume as it starts.
-	service atomic.Pointer[csi.Node]
+	backends, schedules, images, engines, requests, mounts *workloop.Loop
 }
 
 // Run serves until ctx ends, and then leaves the devices with the keeper. The
@@ -88,7 +92,8 @@ func Run(ctx context.Context, config Config) error {
 	loop := func(name string) *workloop.Loop { return workloop.New(config.Log.With("loop", name)) }
 	a := &agent{
 		Config: config, cluster: cluster, placements: cluster.source.Placements(config.Node),
-		backends: loop("backends"), schedules: loop("schedules"), images: loop("images"), engines: loop("engines"), requests: loop("requests"),
+		backends: loop("backends"), schedules: loop("schedules"), images: loop("images"),
+		engines: loop("engines"), requests: loop("requests"), mounts: loop("mounts"),
 	}
 	a.lease = presence.NewLease(presence.LeaseConfig{
 		Client: cluster.client, Namespace: a.Namespace, Node: a.Node, File: filepath.Join(a.StateDir, "lease.json"), CountChanged: a.lookAtPlacements, Log: a.Log,
@@ -104,9 +109,7 @@ func Run(ctx context.Context, config Config) error {
 		Removed: a.usage.Count,
 		Changed: func(volume string) {
 			a.placementChanged(volume)
-			if service := a.service.Load(); service != nil {
-				service.Changed(volume)
-			}
+			a.mounts.Add(volume)
 		},
 	})
 	if err != nil {
@@ -175,27 +178,21 @@ func (a *agent) serve(ctx context.Context) error {
 
 	registry := prometheus.NewRegistry()
 
-	var service *csi.Node
-	attacher := attach.New(attach.Config{
-		Engines: a.plane, Record: a.record, Cached: placements.Get, Nodes: nodes, Events: sender, Usage: a.usage,
-		BucketKeys: func() (*corev1.Secret, bool) {
-			known := keys.Synced()
-			return keys.Get(a.Namespace + "/" + bucketkeys.SecretName), known
-		},
-		Staged:         func(volume string) bool { return service.Staged(volume) },
-		CeilingChanged: func(volume string) { service.Changed(volume) },
-		Sync:           func(ctx context.Context, volume string) error { return service.Sync(ctx, volume) },
-		ScrubInterval:  a.ScrubInterval, Started: time.Now(), Now: time.Now, Log: a.Log,
-	})
-	service, err := csi.NewNode(csi.NodeConfig{
-		Name: a.Node, KubeletDir: a.KubeletDir, StateDir: filepath.Join(a.StateDir, "staged"),
-		CgroupDir: filepath.Join(a.HostRoot, "sys/fs/cgroup"),
-		Attacher:  attacher, PodWanted: a.cluster.podWanted, Warn: sender.Warn, Metrics: registry, Log: a.Log,
+	mounts, err := staged.Open(staged.Config{
+		Dir: filepath.Join(a.StateDir, "staged"), CgroupDir: filepath.Join(a.HostRoot, "sys/fs/cgroup"), Node: a.Node, Warn: sender.Warn, Log: a.Log,
 	})
 	if err != nil {
 		return err
 	}
-	a.service.Store(service)
+	attacher := attach.New(attach.Config{
+		Engines: a.plane, Mounts: mounts, Record: a.record, Cached: placements.Get, Nodes: nodes, Events: sender, Usage: a.usage,
+		BucketKeys: func() (*corev1.Secret, bool) {
+			known := keys.Synced()
+			return keys.Get(a.Namespace + "/" + bucketkeys.SecretName), known
+		},
+		CeilingChanged: a.mounts.Add, ScrubInterval: a.ScrubInterval, Started: time.Now(), Now: time.Now, Log: a.Log,
+	})
+	volumes := &pods.Volumes{Node: a.Node, Attacher: attacher, Mounts: mounts, Loop: a.mounts, PodWanted: a.cluster.podWanted, Warn: sender.Warn, Log: a.Log}
 	images := &image.Reconciler{Store: a.plane, Record: a.record, Cached: placements.Get, Nodes: nodes, Now: time.Now, Log: a.Log}
 	prober := backend.NewProber(a.plane, a.Node, a.backends.Add, a.Log)
 	folders := &backend.Reconciler{
@@ -203,12 +200,12 @@ func (a *agent) serve(ctx context.Context) error {
 		Node: a.Node, Address: a.Address, HostRoot: a.HostRoot, KubeletDir: a.KubeletDir, KeepForNode: int(a.KeepFreePercent),
 		Warn: sender.WarnOfBackend, Recheck: a.images.Add, Log: a.Log,
 	}
-	pacer := &backend.Pacer{Gates: a.plane, Client: a.cluster.client, Cached: backends.Get, Now: time.Now}
+	pacer := &backend.Pacer{Schedulers: a.plane, Client: a.cluster.client, Cached: backends.Get, Now: time.Now}
 	cached := caches.New(caches.Config{
 		Node: a.Node, KubeletDir: a.KubeletDir, FS: a.cacheFS, Client: a.cluster.client, Source: a.cluster.source, Metrics: registry, Log: a.Log,
 		Keys: func() *corev1.Secret { return keys.Get(a.Namespace + "/" + bucketkeys.SecretName) },
 	})
-	orphaned := orphans.New(orphans.Config{
+	orphaned := orphan.NewScanner(orphan.ScannerConfig{
 		Node: a.Node, Namespace: a.Namespace, HostRoot: a.HostRoot, DefaultPath: filepath.Join(a.StateDir, "backend"), Plane: a.plane,
 		Client: a.cluster.client, Source: a.cluster.source, Placements: placements, Backends: backends, Log: a.Log,
 	})
@@ -257,7 +254,7 @@ func (a *agent) serve(ctx context.Context) error {
 	})
 	group.Go(func() error {
 		defer stop()
-		return service.Run(ctx)
+		return volumes.Serve(ctx, a.KubeletDir, registry)
 	})
 	return group.Wait()
 }

@@ -34,6 +34,13 @@ func (idleEngines) Connected(string) bool                           { return tru
 func (idleEngines) UpdateReader(dataplane.Reader) error             { return nil }
 func (idleEngines) Update(string, uint64, dataplane.Settings) error { return nil }
 
+type idleMounts struct {
+	attach.Mounts
+	staged bool
+}
+
+func (m idleMounts) Staged(string) bool { return m.staged }
+
 type countingTransport struct {
 	http.RoundTripper
 	requests *atomic.Int32
@@ -76,7 +83,7 @@ func TestAnIdleVolumeSetsNoTimerAndCausesNoRequest(t *testing.T) {
 		attacher := attach.New(attach.Config{
 			Engines: test.engines, Record: r, Usage: usage.New(r, time.Now), Nodes: liveness.NewDetector(counted, namespace, time.Now), Now: time.Now,
 			Cached:         func(string) *api.VolumePlacement { return p },
-			Staged:         func(string) bool { return test.node == a },
+			Mounts:         idleMounts{staged: test.node == a},
 			BucketKeys:     func() (*corev1.Secret, bool) { return nil, true },
 			CeilingChanged: func(string) {},
 		})

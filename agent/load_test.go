@@ -16,24 +16,24 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/iosched"
 )
 
-// scriptedGate is a backend whose volumes use what the test says, a second at a time.
-type scriptedGate struct {
-	backend.Gates
+// scriptedScheduler is a backend whose volumes use what the test says, a second at a time.
+type scriptedScheduler struct {
+	backend.Schedulers
 	totals [12]time.Duration
 	// seconds is the whole use in each of the last eight.
 	seconds [8]float64
 }
 
-func (g *scriptedGate) SetSchedule(string, dataplane.Schedule) error { return nil }
+func (g *scriptedScheduler) SetSchedule(string, dataplane.Schedule) error { return nil }
 
-func (g *scriptedGate) Load(string) (load iosched.Stats, _ error) {
+func (g *scriptedScheduler) Load(string) (load iosched.Stats, _ error) {
 	for _, used := range g.seconds {
 		load.BestEffort += used / float64(len(g.seconds))
 	}
 	return load, nil
 }
 
-func (g *scriptedGate) Use(string) (use []dataplane.VolumeUse, _ error) {
+func (g *scriptedScheduler) Use(string) (use []dataplane.VolumeUse, _ error) {
 	for i, total := range g.totals {
 		use = append(use, dataplane.VolumeUse{Volume: fmt.Sprint("v", i), Time: total})
 	}
@@ -47,9 +47,9 @@ func TestLoadIsReportedSoonAndOnlyWhenItChanges(t *testing.T) {
 	meta.SetStatusCondition(&b.Status.Conditions, metav1.Condition{Type: api.ConditionUsable, Status: metav1.ConditionTrue, Reason: "Test"})
 	must(t, cluster.Status().Update(t.Context(), b))
 
-	gate, now, writes := &scriptedGate{}, time.Unix(1e9, 0), 0
+	sched, now, writes := &scriptedScheduler{}, time.Unix(1e9, 0), 0
 	pacer := &backend.Pacer{
-		Gates: gate, Client: countingClient{cluster, &writes}, Now: func() time.Time { return now },
+		Schedulers: sched, Client: countingClient{cluster, &writes}, Now: func() time.Time { return now },
 		Cached: func(string) *api.StorageBackend { return b },
 	}
 	// run returns the number of writes that some time of a load causes.
@@ -58,12 +58,12 @@ func TestLoadIsReportedSoonAndOnlyWhenItChanges(t *testing.T) {
 		for range length / time.Second {
 			now = now.Add(time.Second)
 			used := 0.0
-			for i := range gate.totals {
+			for i := range sched.totals {
 				p := part(i)
-				gate.totals[i] += time.Duration(p * float64(time.Second))
+				sched.totals[i] += time.Duration(p * float64(time.Second))
 				used += p
 			}
-			if gate.seconds[now.Unix()%8] = used; now.Unix()%2 == 0 {
+			if sched.seconds[now.Unix()%8] = used; now.Unix()%2 == 0 {
 				before := writes
 				_, err := pacer.Reconcile(t.Context(), b.Name)
 				if must(t, err); writes > before {

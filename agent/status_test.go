@@ -1,6 +1,7 @@
 package agent_test
 
 import (
+	"cmp"
 	"log/slog"
 	"testing"
 	"time"
@@ -12,6 +13,7 @@ import (
 	"github.com/sluice-storage/sluice/agent/record"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
+	phases "github.com/sluice-storage/sluice/internal/volume"
 )
 
 func (v volume) awaitContractMet(reason string) {
@@ -42,22 +44,22 @@ func TestAnAgentThatIsNotHeardLeavesContractMetToTheController(t *testing.T) {
 	v.awaitContractMet(api.ReasonNoFloor)
 }
 
-// filling is a store with one sound image, which takes so many bytes.
-type filling struct {
+// growing is a store with one sound image, which takes so many bytes.
+type growing struct {
 	image.Store
 	bytes int64
 }
 
-func (*filling) EnsureReplica(string, string, int64, bool) (string, error) { return "a", nil }
-func (*filling) Memory(string, string) (lineage.Replica, error)            { return lineage.Replica{}, nil }
-func (*filling) Fork(string, string) (string, error)                       { return "", nil }
-func (*filling) SnapshotPoints(string, string) ([]string, error)           { return nil, nil }
-func (f *filling) ReplicaUsage(string, string) (int64, error)              { return f.bytes, nil }
+func (*growing) EnsureReplica(string, string, int64, bool) (string, error) { return "a", nil }
+func (*growing) Memory(string, string) (lineage.Replica, error)            { return lineage.Replica{}, nil }
+func (*growing) Fork(string, string) (string, error)                       { return "", nil }
+func (*growing) SnapshotPoints(string, string) ([]string, error)           { return nil, nil }
+func (f *growing) ReplicaUsage(string, string) (int64, error)              { return f.bytes, nil }
 
 func TestUsedSpaceIsWrittenSeldom(t *testing.T) {
 	t.Parallel()
 	const mib = 1 << 20
-	v, now, store := newRecordedVolume(t), time.Now(), &filling{}
+	v, now, store := newRecordedVolume(t), time.Now(), &growing{}
 	images := &image.Reconciler{
 		Store: store, Record: record.Record{Client: cluster, Node: "a", Restores: restores(0)}, Log: slog.New(slog.DiscardHandler),
 		Cached: func(string) *api.VolumePlacement { return v.get() }, Now: func() time.Time { return now },
@@ -80,8 +82,7 @@ func TestUsedSpaceIsWrittenSeldom(t *testing.T) {
 		again, err := images.Reconcile(t.Context(), v.name)
 		must(t, err)
 		p := v.get()
-		was, _ := record.Image(before, "a")
-		got, _ := record.Image(p, "a")
+		was, got := cmp.Or(phases.Image(before, "a"), &api.Image{}), phases.Image(p, "a")
 		if written := p.ResourceVersion != before.ResourceVersion; got.UsedBytes != step.want || again != step.again || written != (was.UsedBytes != step.want) {
 			t.Errorf("%s: %d bytes, written: %t, and again after %v", step.what, got.UsedBytes, written, again)
 		}

@@ -14,9 +14,9 @@ import (
 )
 
 const (
-	// answerPatience bounds a wait in which nothing happens, so that the caller hears
+	// answerTimeout bounds a wait in which nothing happens, so that the caller hears
 	// what it is waiting for before its own deadline passes.
-	answerPatience = 25 * time.Second
+	answerTimeout = 25 * time.Second
 	// replyTime is left before that deadline.
 	replyTime = 5 * time.Second
 	// mostLongWaits leaves most of the provisioner's 100 workers to other volumes.
@@ -26,10 +26,10 @@ const (
 // awaitAnswer shows a volume's placement, or nil if it has none, to step until
 // that is done or fails. A step that loses a race is run again.
 //
-// The provisioner reports any error as a failure, so the wait goes on while a copy makes headway.
+// The provisioner reports any error as a failure, so the wait goes on while a copy makes progress.
 func (s *controllerService) awaitAnswer(ctx context.Context, id string, step func(*api.VolumePlacement) (done bool, err error)) error {
-	giveUp := time.Now().Add(answerPatience)
-	var filled int64
+	giveUp := time.Now().Add(answerTimeout)
+	var copied int64
 	var long bool
 	defer func() {
 		if long {
@@ -47,9 +47,9 @@ func (s *controllerService) awaitAnswer(ctx context.Context, id string, step fun
 		if p == nil {
 			p = &api.VolumePlacement{ObjectMeta: metav1.ObjectMeta{Name: id}}
 		}
-		if fill := p.Status.Fill; fill != nil && fill.Offset > filled {
+		if progress := p.Status.Fill; progress != nil && progress.Offset > copied {
 			if long = long || s.longWaits.TryAcquire(1); long {
-				filled, giveUp = fill.Offset, time.Now().Add(answerPatience)
+				copied, giveUp = progress.Offset, time.Now().Add(answerTimeout)
 			}
 		}
 		if deadline, has := ctx.Deadline(); time.Now().After(giveUp) || long && has && time.Until(deadline) < replyTime {

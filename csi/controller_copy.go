@@ -9,6 +9,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
 // makeCopy gives a new volume's spec its source, and that source's filesystem and least
@@ -35,7 +36,7 @@ func (s *controllerService) makeCopy(ctx context.Context, req *csi.CreateVolumeR
 		return 0, err
 	case !isKind(source):
 		return 0, status.Errorf(codes.NotFound, "there is no %s %.100q", kind, id)
-	case isSnapshot(source) && lost(source):
+	case isSnapshot(source) && volume.SourceLost(source):
 		return 0, lostSnapshot(source)
 	case source.Spec.VolumeMode != spec.VolumeMode:
 		return 0, status.Errorf(codes.InvalidArgument, "%s %s has volumeMode %s, and a copy cannot have %s", kind, id, source.Spec.VolumeMode, spec.VolumeMode)
@@ -62,14 +63,4 @@ func sourceOf(p *api.VolumePlacement) string {
 		return ""
 	}
 	return p.Spec.Source.Volume
-}
-
-// whole says whether a placement has replicas that hold all it is to start with.
-func whole(p *api.VolumePlacement) bool {
-	return len(p.Status.InSync) > 0 && p.Status.Contents != api.ContentsFilling
-}
-
-// lost says whether a copy can never be whole.
-func lost(p *api.VolumePlacement) bool {
-	return !whole(p) && p.Status.Fill != nil && p.Status.Fill.Lost
 }

@@ -19,6 +19,7 @@ import (
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/csi/parameters"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
 // selectedNode is the scheduler's annotation on a claim that waits for its first pod.
@@ -177,7 +178,7 @@ func checkSameRequest(p, wanted *api.VolumePlacement, sizes *csi.CapacityRange) 
 // volumeMade is done once a volume is whole, and fails if it is refused. A copy
 // that is lost is removed, for the next call to begin again.
 func (s *controllerService) volumeMade(ctx context.Context, p *api.VolumePlacement) (bool, error) {
-	if lost(p) {
+	if volume.SourceLost(p) {
 		if err := s.erase(ctx, p); err != nil {
 			return false, err
 		}
@@ -186,11 +187,11 @@ func (s *controllerService) volumeMade(ctx context.Context, p *api.VolumePlaceme
 	if refusal := refusalOf(p); refusal != nil {
 		return false, refusal
 	}
-	if whole(p) && p.Spec.Source != nil && p.Spec.Source.Awaited {
+	if volume.Whole(p) && p.Spec.Source != nil && p.Spec.Source.Awaited {
 		p.Spec.Source.Awaited = false
 		return true, s.cluster.Update(ctx, p)
 	}
-	return whole(p), nil
+	return volume.Whole(p), nil
 }
 
 // refusalOf says why a placement is not admitted. It is nil until there is a verdict.

@@ -44,7 +44,7 @@ func (s *controllerService) DeleteVolume(ctx context.Context, req *csi.DeleteVol
 	return &csi.DeleteVolumeResponse{}, nil
 }
 
-// DeleteSnapshot returns once the deletion is recorded. A restore that has its cut goes on to the end.
+// DeleteSnapshot returns once the deletion is recorded. A restore that has its snapshot point goes on to the end.
 //
 // The snapshotter also calls it for each snapshot whose CRD is deleted. Those are kept, as under the policy Retain.
 func (s *controllerService) DeleteSnapshot(ctx context.Context, req *csi.DeleteSnapshotRequest) (*csi.DeleteSnapshotResponse, error) {

@@ -11,6 +11,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
 // ControllerExpandVolume asks for the room, and returns once it is booked. A request that
@@ -27,7 +28,7 @@ func (s *controllerService) ControllerExpandVolume(ctx context.Context, req *csi
 	wanted := resource.NewQuantity(int64(size), resource.BinarySI)
 	response := &csi.ControllerExpandVolumeResponse{NodeExpansionRequired: true}
 	err = s.awaitAnswer(ctx, req.GetVolumeId(), func(p *api.VolumePlacement) (bool, error) {
-		if !isVolume(p) || !whole(p) {
+		if !isVolume(p) || !volume.Whole(p) {
 			return false, noVolume(req.GetVolumeId())
 		}
 		ask := func(size *resource.Quantity) error {

@@ -15,12 +15,13 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/csi/parameters"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
-// CreateSnapshot returns once the cut is taken, and is repeated until the copy is whole.
+// CreateSnapshot returns once the snapshot point is taken, and is repeated until the copy is whole.
 //
 // The snapshotter never deletes a snapshot whose ID it was not given. So one that fails
-// before its cut is removed here, and until then only codes that leave the outcome open are returned.
+// before its point is removed here, and until then only codes that leave the outcome open are returned.
 func (s *controllerService) CreateSnapshot(ctx context.Context, req *csi.CreateSnapshotRequest) (*csi.CreateSnapshotResponse, error) {
 	if req.GetName() == "" || req.GetSourceVolumeId() == "" {
 		return nil, status.Error(codes.InvalidArgument, "a name and a source volume are required")
@@ -43,7 +44,7 @@ func (s *controllerService) CreateSnapshot(ctx context.Context, req *csi.CreateS
 			return false, status.Errorf(codes.AlreadyExists, "%s exists, and is not a snapshot of %s", id, req.GetSourceVolumeId())
 		case p.Spec.Source.Cut == nil:
 			return false, s.dropIfFailed(ctx, p)
-		case lost(p):
+		case volume.SourceLost(p):
 			return false, lostSnapshot(p)
 		}
 		response.Snapshot = describeSnapshot(p)
@@ -77,14 +78,14 @@ func (s *controllerService) beginSnapshot(ctx context.Context, id string, req *c
 	}))
 }
 
-// dropIfFailed removes a snapshot that has no cut and will get none, and then says why.
+// dropIfFailed removes a snapshot that has no snapshot point and will get none, and then says why.
 func (s *controllerService) dropIfFailed(ctx context.Context, p *api.VolumePlacement) error {
 	failure := refusalOf(p)
 	// After ResourceExhausted the snapshotter would not let the VolumeSnapshot be deleted.
 	if status.Code(failure) == codes.ResourceExhausted {
 		failure = status.Error(codes.FailedPrecondition, status.Convert(failure).Message())
 	}
-	if lost(p) {
+	if volume.SourceLost(p) {
 		failure = status.Errorf(codes.FailedPrecondition, "no snapshot of %s was taken: %s", p.Spec.Source.Volume, p.Status.Fill.Obstacle)
 	}
 	if failure == nil {
@@ -100,15 +101,15 @@ func lostSnapshot(p *api.VolumePlacement) error {
 	return status.Errorf(codes.DataLoss, "snapshot %s can never be finished: %s. Delete it, and take another", p.Name, p.Status.Fill.Obstacle)
 }
 
-// describeSnapshot takes one that has its cut.
+// describeSnapshot takes one that has its snapshot point.
 func describeSnapshot(p *api.VolumePlacement) *csi.Snapshot {
 	return &csi.Snapshot{
 		SnapshotId: p.Name, SourceVolumeId: p.Spec.Source.Volume, SizeBytes: p.Spec.Size.Value(),
-		CreationTime: timestamppb.New(p.Spec.Source.Cut.Time.Time), ReadyToUse: whole(p),
+		CreationTime: timestamppb.New(p.Spec.Source.Cut.Time.Time), ReadyToUse: volume.Whole(p),
 	}
 }
 
-// ListSnapshots lists those that have their cut, by ID. A token names the first of its
+// ListSnapshots lists those that have their snapshot point, by ID. A token names the first of its
 // page, so none is passed over when others come or go between pages.
 func (s *controllerService) ListSnapshots(ctx context.Context, req *csi.ListSnapshotsRequest) (*csi.ListSnapshotsResponse, error) {
 	const tokenPrefix = "from/"

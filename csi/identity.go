@@ -1,4 +1,6 @@
-// Package csi holds Sluice's CSI services: identity, controller and node.
+// Package csi holds Sluice's gRPC services for CSI. The controller service writes what is asked into
+// VolumePlacements, and waits for the reconcilers. The node service checks the kubelet's requests, and
+// hands them to [Volumes], which the agent implements. Neither decides anything about replicas or engines.
 package csi
 
 import (

@@ -22,7 +22,7 @@ func hasFloor(contract api.Contract) bool { return floorOf(contract) != schedule
 // setContractMet tells a busy volume from an idle one only in the metrics, and
 // keeps the figure with which a breach began. Either would cause steady writes.
 func setContractMet(p *api.VolumePlacement, status dataplane.Status) {
-	if status.Maintenance || ended(status) {
+	if ended(status) {
 		return
 	}
 	condition := metav1.Condition{Type: api.ConditionContractMet, Status: metav1.ConditionTrue, Reason: api.ReasonMet}
@@ -89,18 +89,6 @@ func latenessCause(latency engine.LatencyStatus) string {
 		return "No read plan over its replicas keeps the latency target. " + cause
 	}
 	return cause
-}
-
-func (a *Attacher) announceContract(volume string, was, now dataplane.Status) {
-	if now.Floor.Breached && (!was.Floor.Breached || was.Floor.Cause != now.Floor.Cause) {
-		a.Events.Warn(volume, "ContractMissed", shortfall(now.Floor))
-	}
-	if now.Latency.Missed && !was.Latency.Missed {
-		a.Events.Warn(volume, "ContractMissed", lateness(now.Latency))
-	}
-	if missed(was) && !missed(now) {
-		a.Events.Note(volume, api.ConditionContractMet, "The volume is no longer out of contract.")
-	}
 }
 
 func missed(status dataplane.Status) bool { return status.Floor.Breached || status.Latency.Missed }

@@ -118,7 +118,7 @@ func (a *Attacher) Collect(out chan<- prometheus.Metric) {
 		statuses[status.Volume] = status
 	}
 	for _, status := range statuses {
-		claim := a.claimOf(status.Volume)
+		claim := a.learned(status.Volume).claim
 		send := func(desc *prometheus.Desc, kind prometheus.ValueType, value float64, more ...string) {
 			labels := append([]string{status.Volume, claim.Namespace, claim.Name}, more...)
 			out <- prometheus.MustNewConstMetric(desc, kind, value, labels...)
@@ -146,15 +146,6 @@ func (a *Attacher) Collect(out chan<- prometheus.Metric) {
 			}
 		}
 	}
-}
-
-func (a *Attacher) claimOf(name string) api.ClaimReference {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	if v := a.volumes[name]; v != nil {
-		return v.claim
-	}
-	return api.ClaimReference{}
 }
 
 func one(b bool) float64 {

@@ -1,10 +1,9 @@
 package attach
 
 import (
-	"slices"
-
 	"github.com/sluice-storage/sluice/agent/record"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
 // need says whether a volume's in-sync set wants an engine.
@@ -19,8 +18,8 @@ const (
 
 // repairNeed assumes a sound member for the engine to work from.
 func repairNeed(p *api.VolumePlacement, present func(node string) bool) need {
-	if p.Status.InDoubt || outgrown(p) {
-		if outgrown(p) || awaitedMember(p, present) != "" {
+	if p.Status.InDoubt || volume.Outgrown(p) {
+		if volume.Outgrown(p) || awaitedMember(p, present) != "" {
 			return needLater
 		}
 		return needNow
@@ -31,13 +30,11 @@ func repairNeed(p *api.VolumePlacement, present func(node string) bool) need {
 	}
 	most := needNothing
 	for _, replica := range p.Spec.Replicas {
-		_, member := record.Member(p, replica.Backend)
-		_, unreachable := record.Unreachable(p, replica.Backend)
-		image, _ := record.Image(p, replica.Backend)
+		member, image := volume.IsMember(p, replica.Backend), volume.Image(p, replica.Backend)
 		switch {
 		case member && !record.Sound(p, replica.Backend), member && replica.Retiring && staying:
 			return needNow
-		case replica.Retiring, image.ID == "", member && !unreachable:
+		case replica.Retiring, image == nil, image.ID == "", member && volume.Unreachable(p, replica.Backend) == nil:
 		case replica.S3 != nil, present(replica.Node):
 			return needNow
 		default:
@@ -50,9 +47,9 @@ func repairNeed(p *api.VolumePlacement, present func(node string) bool) need {
 // maintains says whether a node is to see to a detached volume: it has a sound
 // member, or has been named for a volume that has one only in a bucket.
 func maintains(p *api.VolumePlacement, node string) bool {
-	caretaker := p.Annotations[api.CaretakerAnnotation] == node
+	appointed := p.Annotations[api.CaretakerAnnotation] == node
 	for _, replica := range p.Spec.Replicas {
-		if (caretaker || replica.Node == node) && record.Sound(p, replica.Backend) {
+		if (appointed || replica.Node == node) && record.Sound(p, replica.Backend) {
 			return true
 		}
 	}
@@ -63,10 +60,10 @@ func maintains(p *api.VolumePlacement, node string) bool {
 // member that it cannot reach, and a scrub is not worth that.
 func allMembersPresent(p *api.VolumePlacement, present func(node string) bool) bool {
 	for _, replica := range p.Spec.Replicas {
-		if _, member := record.Member(p, replica.Backend); !member {
+		if !volume.IsMember(p, replica.Backend) {
 			continue
 		}
-		out := slices.ContainsFunc(p.Status.Outages, func(o api.Outage) bool { return o.Backend == replica.Backend })
+		out := volume.Outage(p, replica.Backend) != nil
 		if (replica.S3 != nil && out) || (replica.S3 == nil && !present(replica.Node)) {
 			return false
 		}

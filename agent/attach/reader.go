@@ -5,9 +5,6 @@ import (
 	"errors"
 	"fmt"
 	"slices"
-	"time"
-
-	"k8s.io/apimachinery/pkg/api/equality"
 
 	"github.com/sluice-storage/sluice/agent/record"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
@@ -16,71 +13,65 @@ import (
 	"github.com/sluice-storage/sluice/internal/forward"
 )
 
-// readerState belongs to one reader's engine.
-type readerState struct{ story }
+// reader serves this node's pods a ReadOnlyMany volume as its last writer sealed it. It has no
+// epoch, so it changes only its own request, and says when the data is gone.
+type reader struct {
+	*localVolume
+	id     uint64
+	events announcer
+}
 
-// readerOf takes the epochs and the members from one copy of the placement, which may be stale.
-func (a *Attacher) readerOf(p *api.VolumePlacement) dataplane.Reader {
+func startReader(ctx context.Context, v *localVolume, p *api.VolumePlacement) error {
+	v.learn(p)
+	ctx, cancel := context.WithTimeout(ctx, engineTimeout)
+	defer cancel()
+	status, err := v.Engines.AttachReader(ctx, v.readerSettings(p))
+	if err != nil {
+		return fmt.Errorf("attaching volume %s for reading: %w", p.Name, err)
+	}
+	v.Log.Info("attached for reading", "volume", p.Name, "writeEpoch", status.Epoch, "device", status.Device)
+	return nil
+}
+
+// readerSettings takes the epochs and the members from one copy of the placement, which may be stale.
+func (v *localVolume) readerSettings(p *api.VolumePlacement) dataplane.Reader {
 	reader := dataplane.Reader{
 		Name: p.Name, Size: p.Spec.Size.Value(), WriteEpoch: uint64(p.Status.WriteEpoch), SealedEpoch: uint64(p.Status.SealedEpoch),
-		Members: forward.StateOf(p).Members, Settings: a.settings(p),
+		Members: forward.StateOf(p).Members, Settings: v.settings(p),
 	}
-	if grant := record.Answer(p, a.Record.Node); grant != nil {
+	if grant := record.Answer(p, v.Record.Node); grant != nil {
 		reader.Preferred = grant.Backend
 	}
 	return reader
 }
 
-func (a *Attacher) startReader(ctx context.Context, v *volume, p *api.VolumePlacement) error {
-	a.learn(v, p)
-	v.reader = readerState{}
-	ctx, cancel := context.WithTimeout(ctx, engineTimeout)
-	defer cancel()
-	status, err := a.Engines.AttachReader(ctx, a.readerOf(p))
-	if err != nil {
-		return fmt.Errorf("attaching volume %s for reading: %w", p.Name, err)
-	}
-	a.Log.Info("attached for reading", "volume", p.Name, "writeEpoch", status.Epoch, "device", status.Device)
-	return nil
-}
-
-func (a *Attacher) stopReader(ctx context.Context, v *volume) error {
-	status, ok := a.Engines.ReaderStatus(v.name)
-	if !ok {
+func (v *modes) stopReader(ctx context.Context) error {
+	r, status := v.currentReader()
+	if r == nil {
 		return nil
 	}
-	a.announce(v.name, &v.reader.story, status)
-	if err := a.Engines.DetachReader(ctx, v.name); err != nil {
+	r.events.announce(status)
+	if err := v.Engines.DetachReader(ctx, v.name); err != nil {
 		return fmt.Errorf("detaching volume %s: %w", v.name, err)
 	}
-	a.Log.Info("detached from reading", "volume", v.name, "writeEpoch", status.Epoch)
-	a.recordSoon(ctx, v.name, a.Usage.Save)
+	v.Log.Info("detached from reading", "volume", v.name, "writeEpoch", status.Epoch)
+	v.recordSoon(ctx, v.Usage.Save)
 	return nil
 }
 
-// announceReader needs no API server, and returns when to look again, if at all.
-func (a *Attacher) announceReader(v *volume, status dataplane.Status) time.Duration {
-	a.announce(v.name, &v.reader.story, status)
-	return a.announceStall(v.name, &v.reader.story, status)
-}
-
-func (a *Attacher) keepReading(ctx context.Context, v *volume, p *api.VolumePlacement, status dataplane.Status) error {
-	a.learn(v, p)
-	if err := a.Engines.UpdateReader(a.readerOf(p)); err != nil {
+func (r *reader) reconcile(ctx context.Context, p *api.VolumePlacement, status dataplane.Status) error {
+	r.learn(p)
+	if err := r.Engines.UpdateReader(r.readerSettings(p)); err != nil {
 		return err
 	}
-	a.Usage.Count(status)
-	err := errors.Join(a.failIfLost(ctx, p), a.reportMiss(ctx, p, status, v.reader.stall), a.Usage.SaveIfDue(ctx, v.name))
-	if errors.Is(err, record.ErrGone) {
-		return nil
-	}
-	return err
+	r.Usage.Count(status)
+	return record.IgnoreGone(errors.Join(r.failIfLost(ctx, p), r.report(ctx, p, status), r.Usage.SaveIfDue(ctx, r.name)))
 }
 
 // failIfLost ends the wait of a reader whose members, as they are recorded now, have
 // all lost their images. The reader has been given those of cached.
-func (a *Attacher) failIfLost(ctx context.Context, cached *api.VolumePlacement) error {
-	status, _ := a.Engines.ReaderStatus(cached.Name)
+func (r *reader) failIfLost(ctx context.Context, cached *api.VolumePlacement) error {
+	status, _ := r.Engines.ReaderStatus(r.name)
 	if status.Phase != engine.Waiting || status.Epoch != uint64(cached.Status.WriteEpoch) || !record.Sealed(cached) ||
 		len(status.Replicas) != len(cached.Status.InSync) ||
 		slices.ContainsFunc(status.Replicas, func(r engine.ReplicaStatus) bool { return !r.Missing }) {
@@ -88,30 +79,34 @@ func (a *Attacher) failIfLost(ctx context.Context, cached *api.VolumePlacement) 
 	}
 	const reason = "no replica in the in-sync set has the data any more"
 	lost := false
-	_, err := a.Record.Update(ctx, cached.Name, func(p *api.VolumePlacement) error {
+	_, err := r.Record.Update(ctx, r.name, func(p *api.VolumePlacement) error {
 		if lost = p.Status.WriteEpoch == cached.Status.WriteEpoch && slices.Equal(p.Status.InSync, cached.Status.InSync); lost {
 			setDataIntact(p, dataplane.Status{Status: engine.Status{Phase: engine.Failed, Reason: reason}}, false)
 		}
 		return nil
 	})
 	if err == nil && lost {
-		a.Engines.FailReader(cached.Name, reason)
+		r.Engines.FailReader(r.name, reason)
 	}
 	return err
 }
 
-// reportMiss writes only as a breach begins, changes its cause or ends.
-func (a *Attacher) reportMiss(ctx context.Context, cached *api.VolumePlacement, status dataplane.Status, stall stallState) error {
-	describe := func(p *api.VolumePlacement) error {
-		if request := record.Request(p, a.Record.Node); request != nil {
-			a.judgeReader(request, p.Spec.Contract, status, stall)
+// report judges the contract as a writer does, but in this node's request. It
+// writes only as a breach begins, changes its cause or ends.
+func (r *reader) report(ctx context.Context, cached *api.VolumePlacement, status dataplane.Status) error {
+	judge := func(p *api.VolumePlacement) error {
+		switch request, waiting := record.Request(p, r.Record.Node), status.Phase == engine.Waiting; {
+		case request == nil:
+		case waiting && r.events.stall.told && (request.Missed == nil || request.Missed.Reason != api.ReasonIOWaiting):
+			request.Missed = &api.Miss{Reason: api.ReasonIOWaiting, Message: r.events.heldUp(status)}
+		case !waiting || request.Missed == nil:
+			setMissed(request, p.Spec.Contract, status)
 		}
 		return nil
 	}
-	draft := cached.DeepCopy()
-	if err := describe(draft); err != nil || equality.Semantic.DeepEqual(draft.Status.Requests, cached.Status.Requests) {
-		return err
+	if upToDate(cached, judge) {
+		return nil
 	}
-	_, err := a.Record.Update(ctx, cached.Name, describe)
+	_, err := r.Record.Update(ctx, r.name, judge)
 	return err
 }

@@ -14,8 +14,9 @@ import (
 // saveScrubEvery bounds the work that an interrupted scrub does twice.
 const saveScrubEvery = 20 * time.Second
 
-// scrubState belongs to one engine.
-type scrubState struct {
+// scrubber checks all of a volume's replicas when that is due, for one holder.
+type scrubber struct {
+	*localVolume
 	running bool
 	// stalled is set when a pass has stopped short of the end.
 	stalled bool
@@ -28,67 +29,67 @@ type scrubState struct {
 }
 
 // untilScrub is not above zero if a scrub is due, and scheduled is false if none ever is.
-func (a *Attacher) untilScrub(p *api.VolumePlacement) (wait time.Duration, scheduled bool) {
-	if a.ScrubInterval == 0 {
+func (n *node) untilScrub(p *api.VolumePlacement) (wait time.Duration, scheduled bool) {
+	if n.ScrubInterval == 0 {
 		return 0, false
 	}
 	last, scrub := p.CreationTimestamp.Time, p.Status.Scrub
 	if scrub != nil && scrub.Completed != nil {
 		last = scrub.Completed.Time
 	}
-	return last.Add(a.ScrubInterval).Sub(a.Now()), true
+	return last.Add(n.ScrubInterval).Sub(n.Now()), true
 }
 
-// keepScrubbing starts a pass that is due, and records how far it has come.
-func (a *Attacher) keepScrubbing(ctx context.Context, v *volume, p *api.VolumePlacement, status dataplane.Status) (time.Duration, error) {
+// reconcile starts a pass that is due, and records how far it has come.
+func (s *scrubber) reconcile(ctx context.Context, p *api.VolumePlacement, status dataplane.Status) (time.Duration, error) {
 	if ended(status) {
 		return 0, nil
 	}
-	if v.scrub.running {
-		return workPoll, a.followScrub(ctx, v, p, status)
+	if s.running {
+		return workPoll, s.follow(ctx, p, status)
 	}
-	if wait, scheduled := a.untilScrub(p); !scheduled || wait > 0 {
-		a.scrubs.free(v.name)
+	if wait, scheduled := s.untilScrub(p); !scheduled || wait > 0 {
+		s.scrubs.free(s.name)
 		return wait, nil
 	}
-	resting := v.scrub.stalled && a.Now().Sub(v.scrub.saved) < quietPoll
-	if resting || status.Phase != engine.Serving || status.Repairing || !a.scrubs.take(v.name) {
+	resting := s.stalled && s.Now().Sub(s.saved) < quietPoll
+	if resting || status.Phase != engine.Serving || status.Repairing || !s.scrubs.take(s.name) {
 		return workPoll, nil
 	}
-	err := a.startScrub(ctx, v)
-	if !v.scrub.running {
-		a.scrubs.free(v.name)
+	err := s.start(ctx)
+	if !s.running {
+		s.scrubs.free(s.name)
 	}
 	return workPoll, err
 }
 
-// startScrub reads the record, as the cache may not show the pass that has just ended.
-func (a *Attacher) startScrub(ctx context.Context, v *volume) error {
-	p, err := a.Record.Get(ctx, v.name)
+// start reads the record, as the cache may not show the pass that has just ended.
+func (s *scrubber) start(ctx context.Context) error {
+	p, err := s.Record.Get(ctx, s.name)
 	if err != nil {
 		return err
 	}
-	if wait, _ := a.untilScrub(p); wait > 0 {
+	if wait, _ := s.untilScrub(p); wait > 0 {
 		return nil
 	}
 	var from int64
 	if scrub := p.Status.Scrub; scrub != nil && scrub.Offset < p.Spec.Size.Value() {
 		from = scrub.Offset
 	}
-	if err := a.Engines.Scrub(v.name, from); err != nil {
+	if err := s.Engines.Scrub(s.name, from); err != nil {
 		return err
 	}
-	v.scrub.running, v.scrub.stalled, v.scrub.whole, v.scrub.saved = true, false, from == 0, a.Now()
+	s.running, s.stalled, s.whole, s.saved = true, false, from == 0, s.Now()
 	return nil
 }
 
-func (a *Attacher) followScrub(ctx context.Context, v *volume, p *api.VolumePlacement, status dataplane.Status) error {
-	now := a.Now()
-	if status.Scrubbing && now.Sub(v.scrub.saved) < saveScrubEvery {
+func (s *scrubber) follow(ctx context.Context, p *api.VolumePlacement, status dataplane.Status) error {
+	now := s.Now()
+	if status.Scrubbing && now.Sub(s.saved) < saveScrubEvery {
 		return nil
 	}
 	finished := !status.Scrubbing && status.ScrubOffset >= p.Spec.Size.Value()
-	if _, err := a.Record.UpdateAt(ctx, v.name, status.Epoch, func(p *api.VolumePlacement) error {
+	if _, err := s.Record.UpdateAt(ctx, s.name, status.Epoch, func(p *api.VolumePlacement) error {
 		if p.Status.Scrub == nil {
 			p.Status.Scrub = &api.Scrub{}
 		}
@@ -100,13 +101,13 @@ func (a *Attacher) followScrub(ctx context.Context, v *volume, p *api.VolumePlac
 	}); err != nil {
 		return err
 	}
-	v.scrub.saved = now
+	s.saved = now
 	if !status.Scrubbing {
-		v.scrub.running, v.scrub.stalled = false, !finished
-		a.scrubs.free(v.name)
+		s.running, s.stalled = false, !finished
+		s.scrubs.free(s.name)
 	}
 	if finished {
-		v.scrub.clean = v.scrub.whole && status.LostBlocks == 0
+		s.clean = s.whole && status.LostBlocks == 0
 	}
 	return nil
 }

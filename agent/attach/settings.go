@@ -16,19 +16,19 @@ import (
 
 // checkKeys keeps an engine from dropping a member in a bucket only because this
 // agent has just started.
-func (a *Attacher) checkKeys(p *api.VolumePlacement) error {
-	if _, known := a.BucketKeys(); !known && slices.ContainsFunc(p.Spec.Replicas, func(r api.ReplicaLocation) bool { return r.S3 != nil }) {
+func (n *node) checkKeys(p *api.VolumePlacement) error {
+	if _, known := n.BucketKeys(); !known && slices.ContainsFunc(p.Spec.Replicas, func(r api.ReplicaLocation) bool { return r.S3 != nil }) {
 		return errors.New("the volume has a replica in a bucket, and the agent has not yet read the Secret " + bucketkeys.SecretName)
 	}
 	return nil
 }
 
 // settings has empty credentials where none are known, and the engine then keeps its own.
-func (a *Attacher) settings(p *api.VolumePlacement) dataplane.Settings {
-	keys, _ := a.BucketKeys()
+func (n *node) settings(p *api.VolumePlacement) dataplane.Settings {
+	keys, _ := n.BucketKeys()
 	settings := settingsOf(p, keys)
 	if p.Spec.ReadOnlyMany {
-		keepGrantedFloor(&settings, p, a.Record.Node)
+		keepGrantedFloor(&settings, p, n.Record.Node)
 	}
 	return settings
 }
@@ -52,8 +52,8 @@ func keepGrantedFloor(settings *dataplane.Settings, p *api.VolumePlacement, node
 
 func settingsOf(p *api.VolumePlacement, keys *corev1.Secret) dataplane.Settings {
 	contract := p.Spec.Contract
-	filling := p.Status.Contents == api.ContentsFilling
-	if filling {
+	hydrating := p.Status.Contents == api.ContentsFilling
+	if hydrating {
 		// The contract is for pods. A copy takes what the backends have left over.
 		contract = api.Contract{}
 	}
@@ -77,7 +77,7 @@ func settingsOf(p *api.VolumePlacement, keys *corev1.Secret) dataplane.Settings 
 			Backend: r.Backend, Node: r.Node, Address: r.Address, Retiring: r.Retiring,
 			Floor: scheduler.Rates(r.Floor), ReadCost: r.Cost.Read,
 		}
-		if filling {
+		if hydrating {
 			replica.Floor = scheduler.Rates{}
 		}
 		for _, step := range r.Latency {

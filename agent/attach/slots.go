@@ -32,9 +32,3 @@ func (s *slots) free(volume string) {
 	defer s.mu.Unlock()
 	s.holders = slices.DeleteFunc(s.holders, func(holder string) bool { return holder == volume })
 }
-
-func (a *Attacher) freeSlots(volume string) {
-	a.repairs.free(volume)
-	a.scrubs.free(volume)
-	a.fills.free(volume)
-}

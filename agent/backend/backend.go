@@ -1,4 +1,5 @@
-// Package backend opens this node's StorageBackends and reports what it finds.
+// Package backend opens this node's StorageBackends, measures them, and sets their I/O schedulers.
+// It writes only their status.
 package backend
 
 import (
@@ -16,7 +17,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
-	"github.com/sluice-storage/sluice/agent/patience"
+	"github.com/sluice-storage/sluice/agent/diskcall"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/dataplane/folder"
@@ -62,7 +63,7 @@ type Reconciler struct {
 	Recheck func(volume string)
 	Log     *slog.Logger
 
-	disks patience.Lanes
+	disks diskcall.Queues
 	// uids has the UID that each name last had.
 	uids sync.Map
 	// nodeDevices are those of the filesystems that the node itself needs room on.
@@ -77,7 +78,7 @@ func (r *Reconciler) Reconcile(ctx context.Context, name string) (time.Duration,
 		r.Prober.leave(name)
 		return 0, r.closeIfGone(ctx, name)
 	}
-	b, err := patience.Do(&r.disks, name, diskWait, func() (*api.StorageBackend, error) { return r.check(cached) })
+	b, err := diskcall.Do(&r.disks, name, diskWait, func() (*api.StorageBackend, error) { return r.check(cached) })
 	again := checkUsable
 	if err != nil {
 		r.Prober.leave(name)
@@ -104,7 +105,7 @@ func (r *Reconciler) Reconcile(ctx context.Context, name string) (time.Duration,
 // check returns the backend with the status of one that is usable.
 func (r *Reconciler) check(cached *api.StorageBackend) (*api.StorageBackend, error) {
 	if r.Stuck(cached.Name) {
-		return nil, patience.ErrNoAnswer
+		return nil, diskcall.ErrTimeout
 	}
 	b := cached.DeepCopy()
 	path, err := r.host().locate(b.Spec.Disk.Path)
@@ -173,7 +174,7 @@ func (r *Reconciler) closeIfGone(ctx context.Context, name string) error {
 	} else if err != nil && (!apierrors.IsNotFound(err) || apierrors.IsUnexpectedServerError(err)) {
 		return err
 	}
-	if _, err := patience.Do(&r.disks, name, diskWait, func() (struct{}, error) { return struct{}{}, r.Store.CloseBackend(name) }); err != nil {
+	if err := diskcall.Run(&r.disks, name, diskWait, func() error { return r.Store.CloseBackend(name) }); err != nil {
 		r.Log.Warn("a deleted backend keeps its folder", "backend", name, "error", err)
 	}
 	return nil

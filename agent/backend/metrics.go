@@ -23,8 +23,8 @@ func (p *Pacer) Describe(out chan<- *prometheus.Desc) {
 
 // Collect implements prometheus.Collector, for each open backend on this node.
 func (p *Pacer) Collect(out chan<- prometheus.Metric) {
-	for _, b := range p.Gates.Backends() {
-		load, closed := p.Gates.Load(b.Name)
+	for _, b := range p.Schedulers.Backends() {
+		load, closed := p.Schedulers.Load(b.Name)
 		if closed != nil {
 			continue
 		}

@@ -27,8 +27,8 @@ const (
 	reportSoon = 4 * time.Second
 )
 
-// Gates is the part of the data plane that gives out the backends' time.
-type Gates interface {
+// Schedulers is the part of the data plane that gives out the backends' time.
+type Schedulers interface {
 	SetSchedule(backend string, s dataplane.Schedule) error
 	Load(backend string) (iosched.Stats, error)
 	Use(backend string) ([]dataplane.VolumeUse, error)
@@ -39,8 +39,8 @@ type Gates interface {
 // load. Unlike the Reconciler it never waits for the backend's disk, whose
 // slowness it has to report.
 type Pacer struct {
-	Gates  Gates
-	Client client.Client
+	Schedulers Schedulers
+	Client     client.Client
 	// Cached returns a backend of this node that may be stale, or nil.
 	Cached func(name string) *api.StorageBackend
 	Now    func() time.Time
@@ -58,15 +58,15 @@ func (p *Pacer) Reconcile(ctx context.Context, name string) (time.Duration, erro
 		delete(p.gauges, name)
 		return 0, nil
 	}
-	load, notOpen := p.Gates.Load(name)
+	load, notOpen := p.Schedulers.Load(name)
 	if notOpen != nil || meta.FindStatusCondition(cached.Status.Conditions, api.ConditionUsable) == nil {
 		return sampleEvery, nil
 	}
-	if err := p.Gates.SetSchedule(name, scheduleOf(cached)); err != nil {
+	if err := p.Schedulers.SetSchedule(name, scheduleOf(cached)); err != nil {
 		return 0, err
 	}
 
-	use, err := p.Gates.Use(name)
+	use, err := p.Schedulers.Use(name)
 	if err != nil {
 		return 0, err
 	}

@@ -9,12 +9,13 @@ import (
 	"slices"
 	"time"
 
-	"github.com/sluice-storage/sluice/agent/patience"
+	"github.com/sluice-storage/sluice/agent/diskcall"
 	"github.com/sluice-storage/sluice/agent/record"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane/store"
 	"github.com/sluice-storage/sluice/internal/liveness"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
 const (
@@ -51,14 +52,14 @@ type Reconciler struct {
 	Log    *slog.Logger
 
 	// Removing a large image is slow, and must not hold up the making of others.
-	opening, removing patience.Lanes
+	opening, removing diskcall.Queues
 	measured          measurements
 }
 
 // Reconcile does nothing about a placement that it cannot find. That is no
 // evidence that the data is not wanted.
-func (r *Reconciler) Reconcile(ctx context.Context, volume string) (again time.Duration, err error) {
-	p := r.Cached(volume)
+func (r *Reconciler) Reconcile(ctx context.Context, name string) (again time.Duration, err error) {
+	p := r.Cached(name)
 	if p == nil {
 		return 0, nil
 	}
@@ -71,7 +72,7 @@ func (r *Reconciler) Reconcile(ctx context.Context, volume string) (again time.D
 			step = r.remove
 		}
 		after, err := step(ctx, p, replica.Backend)
-		if errors.Is(err, patience.ErrNoAnswer) {
+		if errors.Is(err, diskcall.ErrTimeout) {
 			after = checkFaulty
 		} else if err != nil && !errors.Is(err, errOvertaken) && !errors.Is(err, record.ErrGone) {
 			return 0, err
@@ -87,9 +88,8 @@ func (r *Reconciler) Reconcile(ctx context.Context, volume string) (again time.D
 func (r *Reconciler) Stuck(backend string) bool { return r.opening.Overdue(backend) > 2*diskWait }
 
 func unwanted(p *api.VolumePlacement, backend string) bool {
-	replica, _ := record.Replica(p, backend)
-	_, member := record.Member(p, backend)
-	return p.DeletionTimestamp != nil || (replica.Retiring && !member)
+	replica := volume.Location(p, backend)
+	return volume.Deleting(p) || replica != nil && volume.Unwanted(p, *replica)
 }
 
 func (r *Reconciler) keep(ctx context.Context, p *api.VolumePlacement, backend string) (time.Duration, error) {
@@ -97,24 +97,24 @@ func (r *Reconciler) keep(ctx context.Context, p *api.VolumePlacement, backend s
 		return 0, err
 	}
 	ensure := func(member bool) (string, error) {
-		return patience.Do(&r.opening, backend, diskWait, func() (string, error) {
+		return diskcall.Do(&r.opening, backend, diskWait, func() (string, error) {
 			return r.Store.EnsureReplica(backend, p.Name, p.Spec.Size.Value(), member)
 		})
 	}
 	// Opening changes nothing, so it needs no look at the record.
 	id, fault := ensure(true)
-	if _, member := record.Member(p, backend); fault != nil && !member && !errors.Is(fault, patience.ErrNoAnswer) {
+	if fault != nil && !volume.IsMember(p, backend) && !errors.Is(fault, diskcall.ErrTimeout) {
 		if err := r.announce(ctx, p, backend); err != nil {
 			return 0, err
 		}
 		id, fault = ensure(false)
 	}
-	if errors.Is(fault, patience.ErrNoAnswer) {
+	if errors.Is(fault, diskcall.ErrTimeout) {
 		return 0, fault
 	} else if fault != nil {
 		return checkFaulty, r.report(ctx, p, api.Image{Backend: backend, Fault: fault.Error(), Missing: errors.Is(fault, store.ErrMissing)})
 	}
-	fork, err := patience.Do(&r.opening, backend, diskWait, func() (string, error) { return r.Store.Fork(backend, p.Name) })
+	fork, err := diskcall.Do(&r.opening, backend, diskWait, func() (string, error) { return r.Store.Fork(backend, p.Name) })
 	if err != nil {
 		return 0, err
 	}
@@ -125,17 +125,17 @@ func (r *Reconciler) keep(ctx context.Context, p *api.VolumePlacement, backend s
 	if err := r.report(ctx, p, api.Image{Backend: backend, ID: id, Fork: fork, UsedBytes: used}); err != nil {
 		return 0, err
 	}
-	return again, r.dropCuts(ctx, p, backend)
+	return again, r.dropPoints(ctx, p, backend)
 }
 
 // announce lists an image before it is made, so that the placement outlasts its
 // files. It confirms that the replica is no member, whose image is never made again.
 func (r *Reconciler) announce(ctx context.Context, cached *api.VolumePlacement, backend string) error {
 	_, err := r.Record.Update(ctx, cached.Name, func(p *api.VolumePlacement) error {
-		if _, member := record.Member(p, backend); member || !stillWanted(p, cached, backend) {
+		if volume.IsMember(p, backend) || !stillWanted(p, cached, backend) {
 			return errOvertaken
 		}
-		if _, listed := record.Image(p, backend); !listed {
+		if volume.Image(p, backend) == nil {
 			p.Status.Images = append(p.Status.Images, api.Image{Backend: backend})
 		}
 		return nil
@@ -144,8 +144,7 @@ func (r *Reconciler) announce(ctx context.Context, cached *api.VolumePlacement, 
 }
 
 func stillWanted(p, cached *api.VolumePlacement, backend string) bool {
-	_, placed := record.Replica(p, backend)
-	return p.UID == cached.UID && placed && !unwanted(p, backend)
+	return p.UID == cached.UID && volume.HasReplica(p, backend) && !unwanted(p, backend)
 }
 
 func (r *Reconciler) report(ctx context.Context, cached *api.VolumePlacement, image api.Image) error {
@@ -156,13 +155,12 @@ func (r *Reconciler) report(ctx context.Context, cached *api.VolumePlacement, im
 		r.Log.Warn("a replica cannot be used", "volume", cached.Name, "backend", image.Backend, "fault", image.Fault)
 	}
 	_, err := r.Record.Update(ctx, cached.Name, func(p *api.VolumePlacement) error {
-		i := slices.IndexFunc(p.Status.Images, func(listed api.Image) bool { return listed.Backend == image.Backend })
-		switch {
+		switch listed := volume.Image(p, image.Backend); {
 		case image.Fault != "" && !p.Spec.Size.Equal(cached.Spec.Size):
 			// The image may only have grown before the cache has.
 			return errOvertaken
-		case i >= 0 && p.UID == cached.UID:
-			p.Status.Images[i] = image
+		case listed != nil && p.UID == cached.UID:
+			*listed = image
 		case stillWanted(p, cached, image.Backend):
 			p.Status.Images = append(p.Status.Images, image)
 		}
@@ -186,12 +184,12 @@ func (r *Reconciler) remove(ctx context.Context, cached *api.VolumePlacement, ba
 	if err != nil {
 		return 0, err
 	}
-	image, listed := record.Image(p, backend)
-	// The end of the request for a cut brings another call.
-	if !listed || !unwanted(p, backend) || record.KeepsCut(p, backend) {
+	listed := volume.Image(p, backend)
+	// The end of the request for a snapshot point brings another call.
+	if listed == nil || !unwanted(p, backend) || record.KeepsPoint(p, backend) {
 		return 0, nil
 	}
-	deleted := p.DeletionTimestamp != nil
+	deleted := volume.Deleting(p)
 	// A placement can be deleted by mistake, while a PersistentVolume still names it.
 	if deleted && !p.Spec.Erase {
 		return 0, nil
@@ -210,12 +208,11 @@ func (r *Reconciler) remove(ctx context.Context, cached *api.VolumePlacement, ba
 			return liveness.Poll, err
 		}
 	}
-	_, err = patience.Do(&r.removing, backend, diskWait, func() (struct{}, error) {
-		return struct{}{}, r.Store.RemoveReplica(backend, p.Name, deleted)
-	})
-	if errors.Is(err, patience.ErrNoAnswer) {
+	err = diskcall.Run(&r.removing, backend, diskWait, func() error { return r.Store.RemoveReplica(backend, p.Name, deleted) })
+	if errors.Is(err, diskcall.ErrTimeout) {
 		return 0, err
 	} else if err != nil {
+		image := *listed
 		image.Fault = "cannot be removed: " + err.Error()
 		return checkFaulty, r.report(ctx, p, image)
 	}

@@ -4,7 +4,7 @@ import (
 	"context"
 	"errors"
 
-	"github.com/sluice-storage/sluice/agent/patience"
+	"github.com/sluice-storage/sluice/agent/diskcall"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/forward"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
@@ -12,8 +12,8 @@ import (
 
 // memory is empty for a replica that cannot be opened, which has nothing to say.
 func (r *Reconciler) memory(volume, backend string) (lineage.Replica, error) {
-	replica, err := patience.Do(&r.opening, backend, diskWait, func() (lineage.Replica, error) { return r.Store.Memory(backend, volume) })
-	if errors.Is(err, patience.ErrNoAnswer) {
+	replica, err := diskcall.Do(&r.opening, backend, diskWait, func() (lineage.Replica, error) { return r.Store.Memory(backend, volume) })
+	if errors.Is(err, diskcall.ErrTimeout) {
 		return replica, err
 	}
 	return replica, nil
@@ -41,7 +41,7 @@ func (r *Reconciler) confront(ctx context.Context, cached *api.VolumePlacement, 
 	// While the record is in doubt, another replica may yet show that this one is right.
 	case outcome == forward.Forked && !p.Status.InDoubt:
 		r.Log.Warn("setting aside a replica that holds another history of its volume", "volume", p.Name, "backend", backend)
-		_, err = patience.Do(&r.opening, backend, diskWait, func() (struct{}, error) { return struct{}{}, r.Store.KeepFork(backend, p.Name, replica.ID) })
+		err = diskcall.Run(&r.opening, backend, diskWait, func() error { return r.Store.KeepFork(backend, p.Name, replica.ID) })
 	}
 	return p, err
 }

@@ -5,9 +5,9 @@ import (
 	"sync"
 	"time"
 
-	"github.com/sluice-storage/sluice/agent/patience"
-	"github.com/sluice-storage/sluice/agent/record"
+	"github.com/sluice-storage/sluice/agent/diskcall"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
 // A change in what an image takes is worth a write once it is this part of it, and this large.
@@ -21,16 +21,17 @@ const (
 func (r *Reconciler) used(p *api.VolumePlacement, backend, id string) (bytes int64, again time.Duration, err error) {
 	last := r.measured.of(id)
 	if again = checkHealthy - r.Now().Sub(last.at); again <= 0 {
-		bytes, err = patience.Do(&r.opening, backend, diskWait, func() (int64, error) { return r.Store.ReplicaUsage(backend, p.Name) })
+		bytes, err = diskcall.Do(&r.opening, backend, diskWait, func() (int64, error) { return r.Store.ReplicaUsage(backend, p.Name) })
 		if err != nil {
 			return 0, 0, err
 		}
 		last, again = measurement{r.Now(), bytes}, checkHealthy
 		r.measured.put(id, last)
 	}
-	listed, _ := record.Image(p, backend)
-	if was := listed.UsedBytes; was > 0 && listed.ID == id && max(last.bytes-was, was-last.bytes) < max(was/notablePart, notableBytes) {
-		return was, again, nil
+	if listed := volume.Image(p, backend); listed != nil && listed.ID == id {
+		if was := listed.UsedBytes; was > 0 && max(last.bytes-was, was-last.bytes) < max(was/notablePart, notableBytes) {
+			return was, again, nil
+		}
 	}
 	return last.bytes, again, nil
 }

@@ -1,6 +1,7 @@
 // Package orphan sees to the images that no placement accounts for: it reports each as an
 // OrphanedImage, lets it bring its volume's record forward, and does what a person asks of it.
-// Agents use it for their disks, and the controller for buckets.
+// It also keeps a description beside each replica, for when the cluster's records are lost.
+// An agent runs a [Scanner] over its disks, and the controller tends a [Site] for each bucket.
 package orphan
 
 import (
@@ -11,11 +12,10 @@ import (
 	"time"
 
 	"k8s.io/apimachinery/pkg/api/equality"
-	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
-	"k8s.io/client-go/util/retry"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
+	"github.com/sluice-storage/sluice/agent/record"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane/folder"
 	"github.com/sluice-storage/sluice/dataplane/images"
@@ -110,22 +110,14 @@ func (s Site) withdraw(ctx context.Context, o *api.OrphanedImage) error {
 
 // inform returns the volume's placement, or nil, once that knows all that an image which
 // it does not list does. After a restore of etcd such an image may have the newest data.
-func (s Site) inform(ctx context.Context, place folder.Place, memory lineage.Replica) (p *api.VolumePlacement, err error) {
-	err = retry.RetryOnConflict(retry.DefaultRetry, func() error {
-		before := &api.VolumePlacement{}
-		if err := s.Live.Get(ctx, client.ObjectKey{Name: place.Volume}, before); apierrors.IsNotFound(err) && !apierrors.IsUnexpectedServerError(err) {
-			p = nil
-			return nil
-		} else if err != nil {
-			return err
+func (s Site) inform(ctx context.Context, place folder.Place, memory lineage.Replica) (*api.VolumePlacement, error) {
+	p, err := record.Update(ctx, s.Live, s.Writer, place.Volume, func(p *api.VolumePlacement) error {
+		if place.SetAside == "" && memory.ID != "" && p.DeletionTimestamp == nil && !s.lists(p, place) {
+			forward.To(p, memory)
 		}
-		p = before.DeepCopy()
-		if place.SetAside != "" || memory.ID == "" || p.DeletionTimestamp != nil || s.lists(p, place) || forward.To(p, memory) != forward.Behind {
-			return nil
-		}
-		return s.Writer.Status().Patch(ctx, p, client.MergeFromWithOptions(before, client.MergeFromWithOptimisticLock{}))
+		return nil
 	})
-	return p, err
+	return p, record.IgnoreGone(err)
 }
 
 // allow goes by the placement as it is now.

@@ -19,6 +19,7 @@ import (
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/forward"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
 // timeout bounds a read, or a change with all its tries.
@@ -40,27 +41,36 @@ type Record struct {
 }
 
 // Get returns a placement as it is now.
-func (r Record) Get(ctx context.Context, volume string) (*api.VolumePlacement, error) {
+func (r Record) Get(ctx context.Context, name string) (*api.VolumePlacement, error) {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
+	return get(ctx, r.Client, name)
+}
+
+func get(ctx context.Context, live client.Reader, name string) (*api.VolumePlacement, error) {
 	p := &api.VolumePlacement{}
-	err := r.Client.Get(ctx, client.ObjectKey{Name: volume}, p)
+	err := live.Get(ctx, client.ObjectKey{Name: name}, p)
 	// A server that does not serve the kind yet, or a proxy, also answers 404.
 	if apierrors.IsNotFound(err) && !apierrors.IsUnexpectedServerError(err) {
 		return nil, ErrGone
 	} else if err != nil {
-		return nil, fmt.Errorf("reading the placement of volume %s: %w", volume, err)
+		return nil, fmt.Errorf("reading the placement of volume %s: %w", name, err)
 	}
 	return p, nil
 }
 
-// Update applies change to the latest placement, again after each conflict, and
-// returns the result. An error from change ends it with nothing written.
-func (r Record) Update(ctx context.Context, volume string, change func(*api.VolumePlacement) error) (*api.VolumePlacement, error) {
+// Update is the function of that name, with the node's client.
+func (r Record) Update(ctx context.Context, name string, change func(*api.VolumePlacement) error) (*api.VolumePlacement, error) {
+	return Update(ctx, r.Client, r.Client, name, change)
+}
+
+// Update applies change to the latest placement's status, again after each conflict, and
+// returns the result. An error from change ends it with nothing written. live must not be a cache.
+func Update(ctx context.Context, live client.Reader, writer client.StatusClient, name string, change func(*api.VolumePlacement) error) (*api.VolumePlacement, error) {
 	ctx, cancel := context.WithTimeout(ctx, timeout)
 	defer cancel()
 	for {
-		before, err := r.Get(ctx, volume)
+		before, err := get(ctx, live, name)
 		if err != nil {
 			return nil, err
 		}
@@ -72,19 +82,19 @@ func (r Record) Update(ctx context.Context, volume string, change func(*api.Volu
 			return p, nil
 		}
 		// A patch keeps the fields of a later version, which an update would drop.
-		err = r.Client.Status().Patch(ctx, p, client.MergeFromWithOptions(before, client.MergeFromWithOptimisticLock{}))
+		err = writer.Status().Patch(ctx, p, client.MergeFromWithOptions(before, client.MergeFromWithOptimisticLock{}))
 		if err == nil {
 			return p, nil
 		} else if !apierrors.IsConflict(err) && !apierrors.IsNotFound(err) {
-			return nil, fmt.Errorf("writing the placement of volume %s: %w", volume, err)
+			return nil, fmt.Errorf("writing the placement of volume %s: %w", name, err)
 		}
 	}
 }
 
 // UpdateAt is Update for the holder of an epoch. It returns lineage.ErrDeposed
 // if the epoch has been passed, or the placement is gone.
-func (r Record) UpdateAt(ctx context.Context, volume string, epoch uint64, change func(*api.VolumePlacement) error) (*api.VolumePlacement, error) {
-	p, err := r.Update(ctx, volume, func(p *api.VolumePlacement) error {
+func (r Record) UpdateAt(ctx context.Context, name string, epoch uint64, change func(*api.VolumePlacement) error) (*api.VolumePlacement, error) {
+	p, err := r.Update(ctx, name, func(p *api.VolumePlacement) error {
 		if err := forward.StateOf(p).Holds(epoch, ""); err != nil {
 			return err
 		}
@@ -97,8 +107,8 @@ func (r Record) UpdateAt(ctx context.Context, volume string, epoch uint64, chang
 }
 
 // SetMembers implements dataplane.Record. A placement that is gone deposes nobody: one that was deleted in use is made again.
-func (r Record) SetMembers(ctx context.Context, volume string, proposal lineage.Proposal) (recorded lineage.Lineage, err error) {
-	_, err = r.Update(ctx, volume, func(p *api.VolumePlacement) (err error) {
+func (r Record) SetMembers(ctx context.Context, name string, proposal lineage.Proposal) (recorded lineage.Lineage, err error) {
+	_, err = r.Update(ctx, name, func(p *api.VolumePlacement) (err error) {
 		was := forward.StateOf(p)
 		if proposal.Drops(was) {
 			if err := r.NoteRestore(ctx, p); err != nil {
@@ -110,7 +120,7 @@ func (r Record) SetMembers(ctx context.Context, volume string, proposal lineage.
 		}
 		for _, member := range proposal.Members {
 			// Its image may be removed at any moment.
-			if replica, ok := Replica(p, member.Backend); !slices.Contains(was.Members, member) && (!ok || replica.Retiring) {
+			if replica := volume.Location(p, member.Backend); !slices.Contains(was.Members, member) && (replica == nil || replica.Retiring) {
 				return fmt.Errorf("the replica on backend %s cannot join the in-sync set: it is retiring, or is not the volume's", member.Backend)
 			}
 		}
@@ -124,8 +134,8 @@ func (r Record) SetMembers(ctx context.Context, volume string, proposal lineage.
 // Take raises the epoch in this node's name, if allowed agrees to the placement
 // that is replaced. The result is good for one attach. After an error the epoch
 // may still have been raised, and is then never used.
-func (r Record) Take(ctx context.Context, volume string, purpose api.Purpose, allowed func(*api.VolumePlacement) error) (*api.VolumePlacement, error) {
-	return r.Update(ctx, volume, func(p *api.VolumePlacement) error {
+func (r Record) Take(ctx context.Context, name string, purpose api.Purpose, allowed func(*api.VolumePlacement) error) (*api.VolumePlacement, error) {
+	return r.Update(ctx, name, func(p *api.VolumePlacement) error {
 		if err := Attachable(p); err != nil {
 			return err
 		}
@@ -148,9 +158,9 @@ func (r Record) Take(ctx context.Context, volume string, purpose api.Purpose, al
 // Attachable says why a volume can have no engine at all.
 func Attachable(p *api.VolumePlacement) error {
 	switch {
-	case p.DeletionTimestamp != nil:
+	case volume.Deleting(p):
 		return fmt.Errorf("volume %s is being deleted: %w", p.Name, ErrGone)
-	case len(p.Status.InSync) == 0:
+	case !volume.Formed(p):
 		return fmt.Errorf("volume %s has no replicas yet; see the conditions of its QoSVolume", p.Name)
 	}
 	return nil
@@ -158,8 +168,8 @@ func Attachable(p *api.VolumePlacement) error {
 
 // Seal lets readers have what was written in an epoch, unless a later writer has
 // come. It ends this node's turn in the same change.
-func (r Record) Seal(ctx context.Context, volume string, epoch uint64) error {
-	_, err := r.Update(ctx, volume, func(p *api.VolumePlacement) error {
+func (r Record) Seal(ctx context.Context, name string, epoch uint64) error {
+	_, err := r.Update(ctx, name, func(p *api.VolumePlacement) error {
 		if uint64(p.Status.WriteEpoch) == epoch {
 			p.Status.SealedEpoch = p.Status.WriteEpoch
 		}
@@ -167,25 +177,25 @@ func (r Record) Seal(ctx context.Context, volume string, epoch uint64) error {
 		DropRequest(p, r.Node)
 		return nil
 	})
-	return ignoreGone(err)
+	return IgnoreGone(err)
 }
 
 // Withdraw takes away this node's request, if it has one.
-func (r Record) Withdraw(ctx context.Context, volume string) error {
-	_, err := r.Update(ctx, volume, func(p *api.VolumePlacement) error {
+func (r Record) Withdraw(ctx context.Context, name string) error {
+	_, err := r.Update(ctx, name, func(p *api.VolumePlacement) error {
 		DropRequest(p, r.Node)
 		return nil
 	})
-	return ignoreGone(err)
+	return IgnoreGone(err)
 }
 
 // Release clears the holder if it is this node, which must have no engine for the volume.
-func (r Record) Release(ctx context.Context, volume string) error {
-	_, err := r.Update(ctx, volume, func(p *api.VolumePlacement) error {
+func (r Record) Release(ctx context.Context, name string) error {
+	_, err := r.Update(ctx, name, func(p *api.VolumePlacement) error {
 		r.clearHolder(p)
 		return nil
 	})
-	return ignoreGone(err)
+	return IgnoreGone(err)
 }
 
 func (r Record) clearHolder(p *api.VolumePlacement) {
@@ -194,7 +204,8 @@ func (r Record) clearHolder(p *api.VolumePlacement) {
 	}
 }
 
-func ignoreGone(err error) error {
+// IgnoreGone returns nil for ErrGone, and any other error as it is.
+func IgnoreGone(err error) error {
 	if errors.Is(err, ErrGone) {
 		return nil
 	}

@@ -11,8 +11,8 @@ import (
 
 	"k8s.io/apimachinery/pkg/api/meta"
 
-	"github.com/sluice-storage/sluice/agent/record"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
 const (
@@ -33,7 +33,7 @@ type Placements interface {
 	Synced() bool
 }
 
-// Gate is an agent's readiness.
+// Gate is an agent's readiness gate.
 type Gate struct {
 	node       string
 	started    time.Time
@@ -71,7 +71,7 @@ func (g *Gate) Ready() error {
 	for _, p := range g.placements.All() {
 		for _, replica := range p.Spec.Replicas {
 			key := [2]string{p.Name, replica.Backend}
-			if _, made := record.Image(p, replica.Backend); first && made && replica.Node == g.node {
+			if first && replica.Node == g.node && volume.Image(p, replica.Backend) != nil {
 				g.stored[key] = true
 			}
 			if g.stored[key] && catchingUp(p, replica, age) {
@@ -88,15 +88,12 @@ func (g *Gate) Ready() error {
 
 // catchingUp reports whether a replica is out of sync, and can be expected back.
 func catchingUp(p *api.VolumePlacement, replica api.ReplicaLocation, age time.Duration) bool {
-	out := func(backend string) bool {
-		return slices.ContainsFunc(p.Status.Outages, func(o api.Outage) bool { return o.Backend == backend })
-	}
-	_, member := record.Member(p, replica.Backend)
-	_, unreachable := record.Unreachable(p, replica.Backend)
-	image, _ := record.Image(p, replica.Backend)
+	out := func(backend string) bool { return volume.Outage(p, backend) != nil }
+	member, unreachable := volume.IsMember(p, replica.Backend), volume.Unreachable(p, replica.Backend) != nil
+	image := volume.Image(p, replica.Backend)
 	intact := meta.FindStatusCondition(p.Status.Conditions, api.ConditionDataIntact)
 	switch {
-	case member && !unreachable, replica.Retiring, p.DeletionTimestamp != nil, p.Status.InDoubt, image.Fault != "":
+	case member && !unreachable, replica.Retiring, volume.Deleting(p), p.Status.InDoubt, image != nil && image.Fault != "":
 		return false
 	case intact != nil && intact.Reason == api.ReasonDataLost, age >= reached && (unreachable || out(replica.Backend)):
 		return false

@@ -19,6 +19,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/dataplane/engine"
 	"github.com/sluice-storage/sluice/internal/keylock"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
 const (
@@ -144,10 +145,10 @@ func (a *Accounts) Count(status dataplane.Status) {
 }
 
 // Total is a volume's usage since it was made, with what is not yet saved.
-func (a *Accounts) Total(volume string) (total api.Usage, known bool) {
+func (a *Accounts) Total(name string) (total api.Usage, known bool) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	c := a.accounts[volume]
+	c := a.accounts[name]
 	if c == nil {
 		return total, false
 	}
@@ -160,10 +161,10 @@ func (a *Accounts) Total(volume string) (total api.Usage, known bool) {
 }
 
 // Unsaved says whether a volume has had I/O that is worth a write.
-func (a *Accounts) Unsaved(volume string) bool {
+func (a *Accounts) Unsaved(name string) bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	c := a.accounts[volume]
+	c := a.accounts[name]
 	return c != nil && c.unsaved()
 }
 
@@ -172,26 +173,26 @@ func (c *account) unsaved() bool {
 }
 
 // SaveIfDue saves about once a minute while a volume is busy.
-func (a *Accounts) SaveIfDue(ctx context.Context, volume string) error {
+func (a *Accounts) SaveIfDue(ctx context.Context, name string) error {
 	a.mu.Lock()
-	c := a.accounts[volume]
+	c := a.accounts[name]
 	due := c != nil && a.now().Sub(c.saved) >= saveEvery*time.Duration(max(c.requests, 1)) && c.unsaved()
 	a.mu.Unlock()
 	if !due {
 		return nil
 	}
-	return a.Save(ctx, volume)
+	return a.Save(ctx, name)
 }
 
 // Close forgets the account of a volume that has no engine and is not getting one.
 // It keeps one that has anything to save, and then returns false.
-func (a *Accounts) Close(volume string) bool {
+func (a *Accounts) Close(name string) bool {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	if c := a.accounts[volume]; c != nil && (c.sending != nil || c.hasFresh()) {
+	if c := a.accounts[name]; c != nil && (c.sending != nil || c.hasFresh()) {
 		return false
 	}
-	delete(a.accounts, volume)
+	delete(a.accounts, name)
 	return true
 }
 
@@ -201,19 +202,19 @@ func (c *account) hasFresh() bool {
 
 // Save adds what has been counted to the record. It needs no epoch: the requests
 // of a deposed engine were sent too.
-func (a *Accounts) Save(ctx context.Context, volume string) error {
-	if err := a.saving.Lock(ctx, volume); err != nil {
+func (a *Accounts) Save(ctx context.Context, name string) error {
+	if err := a.saving.Lock(ctx, name); err != nil {
 		return err
 	}
-	defer a.saving.Unlock(volume)
+	defer a.saving.Unlock(name)
 	for again := true; again; {
 		var c *account
-		if c, again = a.nextToSend(volume); c == nil {
+		if c, again = a.nextToSend(name); c == nil {
 			return nil
 		}
 		// A conflict leaves no doubt, even if another reader has added just as much.
 		doubted := c.sent
-		_, err := a.record.Update(ctx, volume, func(p *api.VolumePlacement) error {
+		_, err := a.record.Update(ctx, name, func(p *api.VolumePlacement) error {
 			if c.sent = doubted; !arrived(doubted, p) {
 				c.addTo(p)
 			}
@@ -233,10 +234,10 @@ func (a *Accounts) Save(ctx context.Context, volume string) error {
 }
 
 // nextToSend returns nil if there is nothing. What an earlier call left in doubt goes first, by itself.
-func (a *Accounts) nextToSend(volume string) (c *account, inDoubt bool) {
+func (a *Accounts) nextToSend(name string) (c *account, inDoubt bool) {
 	a.mu.Lock()
 	defer a.mu.Unlock()
-	c = a.accounts[volume]
+	c = a.accounts[name]
 	switch {
 	case c != nil && c.sending != nil:
 		return c, true
@@ -260,10 +261,7 @@ func arrived(sent *api.Usage, p *api.VolumePlacement) bool {
 func (c *account) addTo(p *api.VolumePlacement) {
 	total := cmp.Or(p.Status.Usage, &api.Usage{})
 	add(total, *c.sending)
-	total.Replicas = slices.DeleteFunc(total.Replicas, func(r api.ReplicaUsage) bool {
-		_, placed := record.Replica(p, r.Backend)
-		return !placed
-	})
+	total.Replicas = slices.DeleteFunc(total.Replicas, func(r api.ReplicaUsage) bool { return !volume.HasReplica(p, r.Backend) })
 	p.Status.Usage, c.sent = total, total.DeepCopy()
 }
 

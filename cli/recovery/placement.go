@@ -7,12 +7,11 @@ import (
 	"slices"
 
 	corev1 "k8s.io/api/core/v1"
-	"k8s.io/apimachinery/pkg/api/equality"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
-	"k8s.io/client-go/util/retry"
 	"k8s.io/utils/ptr"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
+	"github.com/sluice-storage/sluice/agent/record"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 )
 
@@ -115,17 +114,8 @@ func (r *run) adoptBlank(ctx context.Context, before *api.VolumePlacement) error
 }
 
 func (r *run) changeStatus(ctx context.Context, id string, change func(*api.VolumePlacement)) error {
-	return retry.RetryOnConflict(contention, func() error {
-		var before api.VolumePlacement
-		if err := r.Get(ctx, client.ObjectKey{Name: id}, &before); err != nil {
-			return err
-		}
-		p := before.DeepCopy()
-		if change(p); equality.Semantic.DeepEqual(before.Status, p.Status) {
-			return nil
-		}
-		return r.Writer.Status().Patch(ctx, p, client.MergeFromWithOptions(&before, client.MergeFromWithOptimisticLock{}))
-	})
+	_, err := record.Update(ctx, r, r.Writer, id, func(p *api.VolumePlacement) error { change(p); return nil })
+	return err
 }
 
 // keepLosers has the replicas that lost set aside, and reports whether that is done. One in a bucket, or away, stays where it is.

@@ -13,8 +13,8 @@ import (
 	"time"
 
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
-	"k8s.io/apimachinery/pkg/util/wait"
 
+	"github.com/sluice-storage/sluice/agent/record"
 	"github.com/sluice-storage/sluice/cli/remote"
 )
 
@@ -23,9 +23,6 @@ const (
 	// crdPatience is how long the API server may take to serve the kinds that have just been installed.
 	crdPatience = 5 * time.Second
 )
-
-// contention outlasts the controller's and the agents' first writes to a new placement.
-var contention = wait.Backoff{Steps: 20, Duration: 10 * time.Millisecond, Factor: 1.2, Jitter: 1}
 
 // ErrUnknown means that a name stands for nothing, or for more than one volume.
 var ErrUnknown = errors.New("run `sluice recover` for a list")
@@ -87,7 +84,7 @@ func refused(err error) bool {
 
 // overtaken is true if the survey is out of date.
 func overtaken(err error) bool {
-	return apierrors.IsConflict(err) || apierrors.IsAlreadyExists(err) || apierrors.IsNotFound(err)
+	return apierrors.IsConflict(err) || apierrors.IsAlreadyExists(err) || apierrors.IsNotFound(err) || errors.Is(err, record.ErrGone)
 }
 
 // List says what the backends hold and the cluster does not know, and which volumes wait for a person. It changes nothing.

@@ -3,7 +3,8 @@
 // The calling process serves those volumes. If it were killed while one of its
 // threads waited for their I/O, that thread could never end. So whatever may
 // touch a device runs in a child process, and the rest reads only the kernel's
-// tables.
+// tables. That rules out k8s.io/mount-utils, which stats mount points in this
+// process, and whose children would outlive it.
 package mount
 
 import (

@@ -1,5 +1,6 @@
-// Package staged remembers how each volume is used on this node, so that a
-// restarted agent can carry on without the kubelet or the API server.
+// Package staged mounts a volume's device for pods, and remembers how, so that a restarted
+// agent can carry on without the kubelet or the API server. It touches mounts, cgroups
+// and its own folder. Its caller attaches the devices, and says when each step is due.
 //
 // Each volume has a JSON file. It matters only as long as the mounts that it
 // describes, so it is replaced atomically but never synced.
@@ -74,16 +75,11 @@ func (v *Volume) Target(path string) *Target {
 	return nil
 }
 
-// Forget drops the publish at a path.
-func (v *Volume) Forget(path string) {
-	v.Targets = slices.DeleteFunc(v.Targets, func(t Target) bool { return t.Path == path })
-}
-
-// Folder holds the files. Callers check that a volume's name is a plain file name.
-type Folder string
+// folder holds the files. Callers check that a volume's name is a plain file name.
+type folder string
 
 // Names lists the staged volumes.
-func (f Folder) Names() ([]string, error) {
+func (f folder) Names() ([]string, error) {
 	entries, err := os.ReadDir(string(f))
 	var names []string
 	for _, entry := range entries {
@@ -95,7 +91,7 @@ func (f Folder) Names() ([]string, error) {
 }
 
 // Load returns nil if the volume is not staged.
-func (f Folder) Load(name string) (*Volume, error) {
+func (f folder) Load(name string) (*Volume, error) {
 	text, err := os.ReadFile(f.path(name))
 	if errors.Is(err, fs.ErrNotExist) {
 		return nil, nil
@@ -113,8 +109,14 @@ func (f Folder) Load(name string) (*Volume, error) {
 	return &v, nil
 }
 
+// Staged says whether the volume is wanted on this node, with or without a working device.
+func (f folder) Staged(name string) bool {
+	v, err := f.Load(name)
+	return v != nil || err != nil
+}
+
 // Save replaces a volume's file.
-func (f Folder) Save(v *Volume) error {
+func (f folder) Save(v *Volume) error {
 	v.Format = format
 	text, err := json.Marshal(v)
 	if err != nil {
@@ -128,6 +130,6 @@ func (f Folder) Save(v *Volume) error {
 }
 
 // Remove forgets a volume.
-func (f Folder) Remove(name string) error { return os.RemoveAll(f.path(name)) }
+func (f folder) Remove(name string) error { return os.RemoveAll(f.path(name)) }
 
-func (f Folder) path(name string) string { return filepath.Join(string(f), name+extension) }
+func (f folder) path(name string) string { return filepath.Join(string(f), name+extension) }

@@ -5,7 +5,6 @@ import (
 	"errors"
 	"fmt"
 
-	"k8s.io/apimachinery/pkg/api/equality"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	"github.com/sluice-storage/sluice/agent/record"
@@ -13,6 +12,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/internal/forward"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
 // After etcd is restored, each record is in doubt until an engine has heard from all its members.
@@ -25,25 +25,19 @@ var (
 )
 
 // noteRestore returns the cached placement, which may be nil, or a later one.
-func (a *Attacher) noteRestore(ctx context.Context, cached *api.VolumePlacement) (*api.VolumePlacement, error) {
-	if cached == nil || len(cached.Status.InSync) == 0 || cached.Status.Restores == a.Record.Restores.LastCount() {
+func noteRestore(ctx context.Context, r record.Record, cached *api.VolumePlacement) (*api.VolumePlacement, error) {
+	if cached == nil || !volume.Formed(cached) || cached.Status.Restores == r.Restores.LastCount() {
 		return cached, nil
 	}
-	p, err := a.Record.Update(ctx, cached.Name, func(p *api.VolumePlacement) error { return a.Record.NoteRestore(ctx, p) })
-	if errors.Is(err, record.ErrGone) {
-		return nil, nil
-	}
-	return p, err
+	p, err := r.Update(ctx, cached.Name, func(p *api.VolumePlacement) error { return r.NoteRestore(ctx, p) })
+	return p, record.IgnoreGone(err)
 }
-
-// outgrown is true until the controller has given a placement the size that its replicas have.
-func outgrown(p *api.VolumePlacement) bool { return forward.StateOf(p).Size > p.Spec.Size.Value() }
 
 // awaitedMember names a member that no engine could hear from now, or is empty.
 func awaitedMember(p *api.VolumePlacement, present func(node string) bool) string {
 	for _, member := range p.Status.InSync {
-		replica, placed := record.Replica(p, member.Backend)
-		if !placed || !record.Sound(p, member.Backend) || replica.S3 == nil && !present(replica.Node) {
+		replica := volume.Location(p, member.Backend)
+		if replica == nil || !record.Sound(p, member.Backend) || replica.S3 == nil && !present(replica.Node) {
 			return member.Backend
 		}
 	}
@@ -51,14 +45,14 @@ func awaitedMember(p *api.VolumePlacement, present func(node string) bool) strin
 }
 
 // checkDoubt spares an attach that could only wait. The record itself is what keeps the member in the set.
-func (a *Attacher) checkDoubt(ctx context.Context, p *api.VolumePlacement) error {
-	if outgrown(p) {
+func checkDoubt(p *api.VolumePlacement, present func(node string) bool) error {
+	if volume.Outgrown(p) {
 		return errBroughtForward
 	}
 	if !p.Status.InDoubt {
 		return nil
 	}
-	backend := awaitedMember(p, a.presence(ctx))
+	backend := awaitedMember(p, present)
 	if backend == "" {
 		return nil
 	}
@@ -68,26 +62,26 @@ func (a *Attacher) checkDoubt(ctx context.Context, p *api.VolumePlacement) error
 }
 
 // checkReadable is for a ReadOnlyMany volume. A reader asks only one member, so it waits for an engine that asks all.
-func (a *Attacher) checkReadable(ctx context.Context, p *api.VolumePlacement) error {
-	if err := a.Record.NoteRestore(ctx, p); err != nil {
+func (r request) checkReadable(ctx context.Context, p *api.VolumePlacement) error {
+	if err := r.Record.NoteRestore(ctx, p); err != nil {
 		return err
 	}
-	if err := a.checkDoubt(ctx, p); err != nil || !p.Status.InDoubt || !record.Sealed(p) {
+	if err := checkDoubt(p, r.presence(ctx)); err != nil || !p.Status.InDoubt || !record.Sealed(p) {
 		return err
 	}
 	return errUnchecked
 }
 
-// keepForward brings a placement up to what an engine here knows, and returns it as it then is.
-func (a *Attacher) keepForward(ctx context.Context, cached *api.VolumePlacement, status dataplane.Status) (*api.VolumePlacement, error) {
-	draft := cached.DeepCopy()
-	if a.inform(draft, status) == nil && equality.Semantic.DeepEqual(draft.Status, cached.Status) {
+// bringForward brings a placement up to what the engine knows, and returns it as it then is.
+func (h *holder) bringForward(ctx context.Context, cached *api.VolumePlacement, status dataplane.Status) (*api.VolumePlacement, error) {
+	inform := func(p *api.VolumePlacement) error { return h.inform(p, status) }
+	if upToDate(cached, inform) {
 		return cached, nil
 	}
-	p, err := a.Record.Update(ctx, cached.Name, func(p *api.VolumePlacement) error { return a.inform(p, status) })
+	p, err := h.Record.Update(ctx, h.name, inform)
 	switch {
 	case errors.Is(err, lineage.ErrDeposed):
-		a.Engines.Depose(cached.Name)
+		h.Engines.Depose(h.name)
 	case !errors.Is(err, record.ErrGone):
 		return p, err
 	}
@@ -95,7 +89,7 @@ func (a *Attacher) keepForward(ctx context.Context, cached *api.VolumePlacement,
 }
 
 // inform fails if the record has gone another way than the engine.
-func (a *Attacher) inform(p *api.VolumePlacement, status dataplane.Status) error {
+func (h *holder) inform(p *api.VolumePlacement, status dataplane.Status) error {
 	recorded, known := forward.StateOf(p), status.Known
 	switch {
 	case status.Later != nil:
@@ -105,7 +99,7 @@ func (a *Attacher) inform(p *api.VolumePlacement, status dataplane.Status) error
 		return lineage.ErrDeposed
 	default:
 		if forward.To(p, lineage.Replica{State: known}); p.Status.Holder == nil {
-			p.Status.Holder = &api.Holder{Node: a.Record.Node, Purpose: api.PurposeWorkload, Since: metav1.NewTime(a.Now())}
+			p.Status.Holder = &api.Holder{Node: h.Record.Node, Purpose: api.PurposeWorkload, Since: metav1.NewTime(h.Now())}
 			if status.Maintenance {
 				p.Status.Holder.Purpose = api.PurposeMaintenance
 			}
@@ -118,14 +112,4 @@ func endDoubt(p *api.VolumePlacement, status dataplane.Status) {
 	if status.Heard && !ended(status) && forward.StateOf(p).Holds(status.Epoch, status.Known.Attach) == nil {
 		p.Status.InDoubt = false
 	}
-}
-
-// markUsed comes before the record says that a volume is in use, so that no earlier record can have it formatted or filled.
-func (a *Attacher) markUsed(ctx context.Context, name string) error {
-	ctx, cancel := context.WithTimeout(ctx, engineTimeout)
-	defer cancel()
-	if err := a.Engines.MarkUsed(ctx, name); err != nil {
-		return fmt.Errorf("telling the replicas of volume %s that it is in use: %w", name, err)
-	}
-	return nil
 }

@@ -1,4 +1,4 @@
-package csi_test
+package pods_test
 
 import (
 	"bytes"
@@ -12,8 +12,8 @@ import (
 	"google.golang.org/grpc/codes"
 	registration "k8s.io/kubelet/pkg/apis/pluginregistration/v1"
 
+	"github.com/sluice-storage/sluice/agent/attach"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/csi"
 	host "github.com/sluice-storage/sluice/csi/hosttest"
 	"github.com/sluice-storage/sluice/csi/mount"
 )
@@ -126,8 +126,8 @@ func TestNodeKeepsCeilingsAcrossARestart(t *testing.T) {
 		host.Eventually(t, container+" has its limit", func() bool { return f.cgroups.WriteLimit(t, dir, number) == want })
 	}
 	expect("first", 1<<20)
-	f.with(func(v *loopVolume) { v.ceiling = &csi.Ceiling{BytesPerSecond: 2 << 20} })
-	f.node.Changed(volumeName)
+	f.with(func(v *loopVolume) { v.ceiling = &attach.Ceiling{BytesPerSecond: 2 << 20} })
+	f.node.Loop.Add(volumeName)
 	expect("first", 2<<20)
 
 	// The new agent cannot reach the API server, so it is not told the ceiling.
@@ -172,7 +172,7 @@ func TestNodeReplacesADeposedRawDeviceOnceTheVolumeIsFree(t *testing.T) {
 	f := newNodeFixture(t, "")
 	f.must(f.stage(), f.publish(podA, false))
 	f.with(func(v *loopVolume) { v.heldElsewhere, v.attached = true, false })
-	f.node.Changed(volumeName)
+	f.node.Loop.Add(volumeName)
 	host.Eventually(t, "the node has asked for the volume", func() bool { return f.state().refusals > 0 })
 	f.refused(f.publish(podB, false), codes.FailedPrecondition, "cannot be attached yet")
 
@@ -200,7 +200,7 @@ func TestNodeDoesNotAttachForADeletedPod(t *testing.T) {
 	f.must(f.stage(), f.publish(podA, false))
 	f.with(func(v *loopVolume) { v.podsDeleted = true })
 	f.killDevice()
-	f.node.Changed(volumeName)
+	f.node.Loop.Add(volumeName)
 	host.Eventually(t, "the node has looked for the pod", func() bool { return f.state().podLookups > 0 })
 	f.must(f.unpublish(podA), f.unstage())
 	f.expectNothingLeft()
@@ -218,7 +218,7 @@ func TestNodeForgetsTheLastBoot(t *testing.T) {
 	f.must(os.WriteFile(f.dir+"/state/torn.json", []byte(`{"form`), 0o600))
 	f.start()
 
-	host.Eventually(t, "no volume counts as staged", func() bool { return !f.node.Staged(volumeName) && !f.node.Staged("torn") })
+	host.Eventually(t, "no volume counts as staged", func() bool { return !f.node.Mounts.Staged(volumeName) && !f.node.Mounts.Staged("torn") })
 	f.must(f.stage(), f.publish(podB, false), f.unpublish(podA))
 	if warnings := f.state().warnings; len(warnings) > 0 {
 		t.Errorf("got %q", warnings)

@@ -1,6 +1,4 @@
-// Package orphans readies this node's disks for the loss of the cluster's records. It keeps a
-// description beside each replica, and reports the images that no placement accounts for.
-package orphans
+package orphan
 
 import (
 	"context"
@@ -22,8 +20,7 @@ import (
 	"k8s.io/apimachinery/pkg/types"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
-	"github.com/sluice-storage/sluice/agent/orphan"
-	"github.com/sluice-storage/sluice/agent/patience"
+	"github.com/sluice-storage/sluice/agent/diskcall"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/dataplane/folder"
@@ -39,8 +36,8 @@ const (
 	everything = "*"
 )
 
-// Config sets up a Service.
-type Config struct {
+// ScannerConfig sets up a Scanner.
+type ScannerConfig struct {
 	Node, Namespace string
 	// HostRoot is where the host's / is seen, and DefaultPath is the default backend's folder on the host.
 	HostRoot, DefaultPath string
@@ -53,13 +50,13 @@ type Config struct {
 	Log        *slog.Logger
 }
 
-// Service takes news at once, and acts on it when it is run.
-type Service struct {
-	Config
+// Scanner sees to one node's disks. It takes events at once, and acts on them when it is run.
+type Scanner struct {
+	ScannerConfig
 	reported            watch.Cache[*api.OrphanedImage]
 	scans, descriptions *workloop.Loop
 
-	looking, removing, describing patience.Lanes
+	looking, removing, describing diskcall.Queues
 
 	mu sync.Mutex
 	// seen has, for each placement and backend, all of it that bears on a scan.
@@ -68,16 +65,16 @@ type Service struct {
 
 type subject struct{ volume, backend string }
 
-// New makes no request.
-func New(config Config) *Service {
-	return &Service{
-		Config: config, reported: config.Source.OrphanedImages(config.Node), seen: map[subject]string{},
+// NewScanner makes no request.
+func NewScanner(config ScannerConfig) *Scanner {
+	return &Scanner{
+		ScannerConfig: config, reported: config.Source.OrphanedImages(config.Node), seen: map[subject]string{},
 		scans: workloop.New(config.Log.With("loop", "orphans")), descriptions: workloop.New(config.Log.With("loop", "descriptions")),
 	}
 }
 
 // Run works until ctx ends. It does not wait for a disk that hangs.
-func (s *Service) Run(ctx context.Context) error {
+func (s *Scanner) Run(ctx context.Context) error {
 	s.scans.Add(everything)
 	// There is one worker, so that a volume is never scanned beside everything.
 	go func() {
@@ -95,7 +92,7 @@ func (s *Service) Run(ctx context.Context) error {
 }
 
 // PlacementChanged never blocks.
-func (s *Service) PlacementChanged(volume string) {
+func (s *Scanner) PlacementChanged(volume string) {
 	s.descriptions.Add(volume)
 	var state string
 	if p := s.Placements.Get(volume); p != nil {
@@ -107,7 +104,7 @@ func (s *Service) PlacementChanged(volume string) {
 }
 
 // BackendChanged never blocks.
-func (s *Service) BackendChanged(name string) {
+func (s *Scanner) BackendChanged(name string) {
 	var state string
 	if b := s.Backends.Get(name); b != nil {
 		state = fmt.Sprint(b.UID, b.Status.ID, meta.IsStatusConditionTrue(b.Status.Conditions, api.ConditionUsable))
@@ -117,7 +114,7 @@ func (s *Service) BackendChanged(name string) {
 	}
 }
 
-func (s *Service) differs(of subject, state string) bool {
+func (s *Scanner) differs(of subject, state string) bool {
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	was := s.seen[of]
@@ -128,13 +125,13 @@ func (s *Service) differs(of subject, state string) bool {
 }
 
 // scan sees to the images of one volume, or of everything.
-func (s *Service) scan(ctx context.Context, volume string) (again time.Duration, err error) {
+func (s *Scanner) scan(ctx context.Context, volume string) (again time.Duration, err error) {
 	if !s.Placements.Synced() {
 		return 100 * time.Millisecond, nil
 	}
 	complete := s.reported.Synced()
 	wanted := func(place folder.Place) bool { return volume == everything || place.Volume == volume }
-	reported := slices.DeleteFunc(s.reported.All(), func(o *api.OrphanedImage) bool { return !wanted(orphan.PlaceOf(o)) })
+	reported := slices.DeleteFunc(s.reported.All(), func(o *api.OrphanedImage) bool { return !wanted(PlaceOf(o)) })
 	open := s.Plane.Backends()
 	var scanned []string
 	for _, b := range open {
@@ -156,7 +153,7 @@ func (s *Service) scan(ctx context.Context, volume string) (again time.Duration,
 	}
 	switch {
 	case volume != everything:
-		if err != nil && !errors.Is(err, orphan.ErrUnfinished) {
+		if err != nil && !errors.Is(err, ErrUnfinished) {
 			// That takes back the word that all has been reported, unless it succeeds.
 			s.scans.Add(everything)
 		}
@@ -168,15 +165,15 @@ func (s *Service) scan(ctx context.Context, volume string) (again time.Duration,
 }
 
 // tend passes over the images that the cache accounts for, unless they are still reported.
-func (s *Service) tend(ctx context.Context, b dataplane.Backend, places []folder.Place, reported []*api.OrphanedImage) (err error) {
-	site := orphan.Site{Backend: b.Name, Node: s.Node, Path: s.onHost(b.Path), Store: disk{s, b.Name}, Live: s.Client, Writer: s.Client}
+func (s *Scanner) tend(ctx context.Context, b dataplane.Backend, places []folder.Place, reported []*api.OrphanedImage) (err error) {
+	site := Site{Backend: b.Name, Node: s.Node, Path: s.onHost(b.Path), Store: disk{s, b.Name}, Live: s.Client, Writer: s.Client}
 	due := map[folder.Place]bool{}
 	for _, place := range places {
 		due[place] = !site.Accounts(s.Placements.Get(place.Volume), place)
 	}
 	for _, o := range reported {
 		if o.Status.Backend == b.Name {
-			due[orphan.PlaceOf(o)] = true
+			due[PlaceOf(o)] = true
 		}
 	}
 	for place, isDue := range due {
@@ -190,12 +187,12 @@ func (s *Service) tend(ctx context.Context, b dataplane.Backend, places []folder
 	return err
 }
 
-func (s *Service) onHost(path string) string {
+func (s *Scanner) onHost(path string) string {
 	return filepath.Join("/", strings.TrimPrefix(path, filepath.Clean(s.HostRoot)))
 }
 
 // forgetScans takes back what an earlier agent has announced. If that fails, the first scan puts it right.
-func (s *Service) forgetScans(ctx context.Context) {
+func (s *Scanner) forgetScans(ctx context.Context) {
 	ctx, cancel := context.WithTimeout(ctx, time.Second)
 	defer cancel()
 	lease := &coordinationv1.Lease{ObjectMeta: metav1.ObjectMeta{Namespace: s.Namespace, Name: api.AgentLeaseName(s.Node)}}
@@ -203,7 +200,7 @@ func (s *Service) forgetScans(ctx context.Context) {
 }
 
 // announce tells `sluice recover` how far the OrphanedImages of this node can be relied on.
-func (s *Service) announce(ctx context.Context, scanned []string, open []dataplane.Backend) error {
+func (s *Scanner) announce(ctx context.Context, scanned []string, open []dataplane.Backend) error {
 	ctx, cancel := context.WithTimeout(ctx, apiTimeout)
 	defer cancel()
 	var before coordinationv1.Lease
@@ -222,8 +219,8 @@ func (s *Service) announce(ctx context.Context, scanned []string, open []datapla
 }
 
 // defaultAwaited is true of a disk that has come to a new node, until the controller has made its backend.
-func (s *Service) defaultAwaited(open []dataplane.Backend) bool {
-	awaited, _ := patience.Do(&s.looking, s.DefaultPath, diskWait, func() (bool, error) {
+func (s *Scanner) defaultAwaited(open []dataplane.Backend) bool {
+	awaited, _ := diskcall.Do(&s.looking, s.DefaultPath, diskWait, func() (bool, error) {
 		path, err := securejoin.SecureJoin(s.HostRoot, s.DefaultPath)
 		if err != nil || slices.ContainsFunc(open, func(b dataplane.Backend) bool { return b.Path == path }) {
 			return false, err

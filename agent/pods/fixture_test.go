@@ -1,4 +1,4 @@
-package csi_test
+package pods_test
 
 import (
 	"context"
@@ -19,9 +19,13 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 	"google.golang.org/grpc/status"
 
+	"github.com/sluice-storage/sluice/agent/attach"
+	"github.com/sluice-storage/sluice/agent/pods"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/csi"
 	host "github.com/sluice-storage/sluice/csi/hosttest"
+	"github.com/sluice-storage/sluice/csi/staged"
+	"github.com/sluice-storage/sluice/internal/workloop"
 )
 
 const (
@@ -33,9 +37,9 @@ const (
 // loopVolume is the state of one volume whose devices are plain loop devices.
 type loopVolume struct {
 	inUse, heldElsewhere, podsDeleted    bool
-	attachment                           csi.Attachment
+	attachment                           attach.Attachment
 	attached                             bool
-	ceiling                              *csi.Ceiling
+	ceiling                              *attach.Ceiling
 	readOnlyMany, unsealed               bool
 	seals, formats, podLookups, refusals int
 	warnings                             []string
@@ -50,7 +54,7 @@ type nodeFixture struct {
 	fsType     api.FSType
 	cgroups    host.Cgroups
 	capability *spec.VolumeCapability
-	node       *csi.Node
+	node       *pods.Volumes
 	client     spec.NodeClient
 	cancel     context.CancelFunc
 	stopped    chan struct{}
@@ -62,7 +66,7 @@ type nodeFixture struct {
 // newNodeFixture makes a raw volume if fsType is empty.
 func newNodeFixture(t *testing.T, fsType api.FSType) *nodeFixture {
 	f := &nodeFixture{t: t, dir: host.Folder(t), image: host.Image(t), fsType: fsType, cgroups: host.NewCgroups(t)}
-	f.volume.ceiling = &csi.Ceiling{BytesPerSecond: 1 << 20}
+	f.volume.ceiling = &attach.Ceiling{BytesPerSecond: 1 << 20}
 	f.capability = &spec.VolumeCapability{
 		AccessMode: &spec.VolumeCapability_AccessMode{Mode: spec.VolumeCapability_AccessMode_SINGLE_NODE_MULTI_WRITER},
 		AccessType: &spec.VolumeCapability_Mount{Mount: &spec.VolumeCapability_MountVolume{}},
@@ -76,24 +80,24 @@ func newNodeFixture(t *testing.T, fsType api.FSType) *nodeFixture {
 }
 
 func (f *nodeFixture) start() {
-	var err error
-	f.node, err = csi.NewNode(csi.NodeConfig{
-		Name: "node-1", KubeletDir: f.dir, StateDir: f.dir + "/state", CgroupDir: f.cgroups.Root, Attacher: f, Metrics: prometheus.NewRegistry(),
+	log := slog.New(slog.NewTextHandler(f.t.Output(), nil))
+	warn := func(_, reason, message string) {
+		f.with(func(v *loopVolume) { v.warnings = append(v.warnings, reason+": "+message) })
+	}
+	mounts, err := staged.Open(staged.Config{Dir: f.dir + "/state", CgroupDir: f.cgroups.Root, Node: "node-1", Warn: warn, Log: log})
+	host.Must(f.t, err)
+	f.node = &pods.Volumes{
+		Node: "node-1", Attacher: f, Mounts: mounts, Loop: workloop.New(log), Warn: warn, Log: log,
 		PodWanted: func(context.Context, string, string, string) (bool, error) {
 			return !f.with(func(v *loopVolume) { v.podLookups++ }).podsDeleted, nil
 		},
-		Warn: func(_, reason, message string) {
-			f.with(func(v *loopVolume) { v.warnings = append(v.warnings, reason+": "+message) })
-		},
-		Log: slog.New(slog.NewTextHandler(f.t.Output(), nil)),
-	})
-	host.Must(f.t, err)
+	}
 	var ctx context.Context
 	ctx, f.cancel = context.WithCancel(context.Background())
 	f.stopped = make(chan struct{})
 	go func() {
 		defer close(f.stopped)
-		if err := f.node.Run(ctx); err != nil {
+		if err := f.node.Serve(ctx, f.dir, prometheus.NewRegistry()); err != nil {
 			f.t.Error(err)
 		}
 	}()
@@ -120,19 +124,19 @@ func (f *nodeFixture) with(change func(*loopVolume)) loopVolume {
 
 func (f *nodeFixture) state() loopVolume { return f.with(func(*loopVolume) {}) }
 
-func (f *nodeFixture) Lookup(_ context.Context, volume string) (csi.Kind, error) {
+func (f *nodeFixture) Lookup(_ context.Context, volume string) (attach.Kind, error) {
 	if volume != volumeName {
-		return csi.Kind{}, csi.ErrVolumeNotFound
+		return attach.Kind{}, csi.ErrVolumeNotFound
 	}
-	return csi.Kind{ReadOnlyMany: f.state().readOnlyMany, FSType: f.fsType}, nil
+	return attach.Kind{ReadOnlyMany: f.state().readOnlyMany, FSType: f.fsType}, nil
 }
 
-func (f *nodeFixture) Attach(_ context.Context, volume string, access api.Access, _ bool) (csi.Attachment, error) {
+func (f *nodeFixture) Attach(_ context.Context, volume string, access api.Access, _ bool) (attach.Attachment, error) {
 	if v := f.with(func(v *loopVolume) {
 		if v.heldElsewhere {
 			v.refusals++
 		} else if !v.attached {
-			next := csi.Attachment{ID: v.attachment.ID + 1, ReadOnly: access == api.AccessRead && !v.unsealed}
+			next := attach.Attachment{ID: v.attachment.ID + 1, ReadOnly: access == api.AccessRead && !v.unsealed}
 			if next.ReadOnly {
 				next.Device = host.Loop(f.t, f.image, "--read-only")
 			} else {
@@ -141,15 +145,15 @@ func (f *nodeFixture) Attach(_ context.Context, volume string, access api.Access
 			v.attached, v.attachment = true, next
 		}
 	}); v.heldElsewhere {
-		return csi.Attachment{}, csi.ErrMustWait
+		return attach.Attachment{}, csi.ErrMustWait
 	}
 	return f.Current(volume)
 }
 
-func (f *nodeFixture) Current(string) (csi.Attachment, error) {
+func (f *nodeFixture) Current(string) (attach.Attachment, error) {
 	v := f.state()
 	if !v.attached {
-		return csi.Attachment{}, errors.New("the test killed it")
+		return attach.Attachment{}, errors.New("the test killed it")
 	}
 	v.attachment.Ceiling = v.ceiling
 	return v.attachment, nil
@@ -232,6 +236,10 @@ func (f *nodeFixture) unpublish(pod string) error {
 	return err
 }
 
+func (f *nodeFixture) sync() error {
+	return f.node.Mounts.Sync(f.t.Context(), volumeName, f.state().attachment.ID)
+}
+
 func (f *nodeFixture) must(errs ...error) {
 	f.t.Helper()
 	host.Must(f.t, errors.Join(errs...))
@@ -255,7 +263,7 @@ func (f *nodeFixture) expectNothingLeft() {
 	f.t.Helper()
 	table, err := os.ReadFile("/proc/self/mountinfo")
 	f.must(err)
-	if mounts := strings.Count(string(table), " "+f.dir+"/"); mounts > 0 || f.state().attached || f.node.Staged(volumeName) {
-		f.t.Errorf("left behind: %d mounts, attached %t, staged %t", mounts, f.state().attached, f.node.Staged(volumeName))
+	if mounts := strings.Count(string(table), " "+f.dir+"/"); mounts > 0 || f.state().attached || f.node.Mounts.Staged(volumeName) {
+		f.t.Errorf("left behind: %d mounts, attached %t, staged %t", mounts, f.state().attached, f.node.Mounts.Staged(volumeName))
 	}
 }

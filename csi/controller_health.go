@@ -41,21 +41,3 @@ func (s *controllerService) ControllerGetVolumeHealth(ctx context.Context, req *
 	}
 	return &csi.ControllerGetVolumeHealthResponse{VolumeHealth: health}, nil
 }
-
-// NodeGetVolumeHealth tells what only the node knows: that a staged volume's device has died.
-func (s nodeService) NodeGetVolumeHealth(_ context.Context, req *csi.NodeGetVolumeHealthRequest) (*csi.NodeGetVolumeHealthResponse, error) {
-	if err := checkVolumeID(req.GetVolumeId()); err != nil {
-		return nil, err
-	}
-	v, err := s.volumes.Load(req.GetVolumeId())
-	if err != nil {
-		return nil, nodeStatus(err)
-	}
-	health := &csi.VolumeHealth{VolumeId: req.GetVolumeId()}
-	if _, dead := s.config.Attacher.Current(req.GetVolumeId()); dead != nil && v != nil && v.Attach != 0 {
-		health.HealthStatuses = []*csi.VolumeHealth_VolumeHealthEntry{
-			{Status: csi.VolumeHealthErrorType_INACCESSIBLE, Reason: "DeviceFailed", Message: dead.Error()},
-		}
-	}
-	return &csi.NodeGetVolumeHealthResponse{VolumeHealth: health}, nil
-}

@@ -1,4 +1,4 @@
-package patience_test
+package diskcall_test
 
 import (
 	"errors"
@@ -7,24 +7,24 @@ import (
 	"testing/synctest"
 	"time"
 
-	"github.com/sluice-storage/sluice/agent/patience"
+	"github.com/sluice-storage/sluice/agent/diskcall"
 )
 
-func TestAHungCallCostsOneWaitAndOnlyItsOwnLane(t *testing.T) {
+func TestAHungCallCostsOneWaitAndOnlyItsOwnQueue(t *testing.T) {
 	synctest.Test(t, func(t *testing.T) {
-		var lanes patience.Lanes
+		var queues diskcall.Queues
 		answer := make(chan int)
-		expect := func(lane string, work func() int, want int, wantErr error, wantWait time.Duration) {
+		expect := func(queue string, work func() int, want int, wantErr error, wantWait time.Duration) {
 			t.Helper()
 			start := time.Now()
-			got, err := patience.Do(&lanes, lane, time.Minute, func() (int, error) { return work(), nil })
+			got, err := diskcall.Do(&queues, queue, time.Minute, func() (int, error) { return work(), nil })
 			if waited := time.Since(start); got != want || !errors.Is(err, wantErr) || waited != wantWait {
 				t.Errorf("got %d, %v after %v; want %d, %v after %v", got, err, waited, want, wantErr, wantWait)
 			}
 		}
 		seven := func() int { return 7 }
-		expect("hung", func() int { return <-answer }, 0, patience.ErrNoAnswer, time.Minute)
-		expect("hung", seven, 0, patience.ErrNoAnswer, 0)
+		expect("hung", func() int { return <-answer }, 0, diskcall.ErrTimeout, time.Minute)
+		expect("hung", seven, 0, diskcall.ErrTimeout, 0)
 		expect("sound", seven, 7, nil, 0)
 
 		answer <- 1
@@ -36,7 +36,7 @@ func TestAHungCallCostsOneWaitAndOnlyItsOwnLane(t *testing.T) {
 }
 
 func TestAPanicBecomesAnError(t *testing.T) {
-	_, err := patience.Do(new(patience.Lanes), "a", time.Hour, func() (int, error) { panic("a bug") })
+	_, err := diskcall.Do(new(diskcall.Queues), "a", time.Hour, func() (int, error) { panic("a bug") })
 	if err == nil || !strings.Contains(err.Error(), "a bug") {
 		t.Errorf("got %v", err)
 	}

@@ -1,4 +1,4 @@
-package csi_test
+package pods_test
 
 import (
 	"bytes"

@@ -1,4 +1,4 @@
-package csi_test
+package pods_test
 
 import (
 	"bytes"
@@ -128,7 +128,7 @@ func TestLargerCopyMountsBesideItsSource(t *testing.T) {
 			t.Run(string(fsType)+"/"+name, func(t *testing.T) {
 				source, clone := newNodeFixture(t, fsType), newNodeFixture(t, fsType)
 				source.must(source.stage(), source.publish(podA, false), os.WriteFile(source.target(podA)+"/file", []byte("not flushed"), 0o600))
-				source.must(source.node.Sync(t.Context(), volumeName))
+				source.must(source.sync())
 				host.Run(t, "cp", "--sparse=always", source.image, clone.image)
 				clone.must(os.Truncate(clone.image, grownSize))
 				clone.with(func(v *loopVolume) { v.inUse, v.unsealed, v.readOnlyMany = true, true, readers })
@@ -150,12 +150,12 @@ func TestLargerCopyMountsBesideItsSource(t *testing.T) {
 
 func TestSyncOfARawVolume(t *testing.T) {
 	f := newNodeFixture(t, "")
-	f.must(f.node.Sync(t.Context(), volumeName), f.stage(), f.publish(podA, false))
+	f.must(f.sync(), f.stage(), f.publish(podA, false))
 	// The last close would write it back too.
 	device, err := os.OpenFile(f.target(podA), os.O_WRONLY, 0)
 	f.must(err)
 	_, err = device.WriteString("cached")
-	f.must(err, f.node.Sync(t.Context(), volumeName))
+	f.must(err, f.sync())
 	if got := host.Run(t, "head", "--bytes", "6", f.image); got != "cached" {
 		t.Errorf("the image begins with %q", got)
 	}
