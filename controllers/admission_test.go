@@ -10,6 +10,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
 const roomy = "capacity: 10Gi, bandwidth: 100Mi, iops: 1000"
@@ -21,11 +22,11 @@ func TestAdmissionReservesAndDeletionGivesBack(t *testing.T) {
 	p := w.place("v", "1Gi", "bandwidth: {reserved: 20Mi}, iops: {reserved: 100}, readPercent: 50")
 	w.awaitCondition(p, api.ConditionReplicated, api.ReasonInSync, "2 of 2")
 
-	if len(p.Status.InSync) != 2 || p.Status.InSync[0].ID != imageOf(p, p.Status.InSync[0].Backend).ID || p.Status.Contents != api.ContentsBlank || p.Status.Epoch != 0 {
+	if len(p.Status.InSync) != 2 || p.Status.InSync[0].ID != volume.Image(p, p.Status.InSync[0].Backend).ID || p.Status.Contents != api.ContentsBlank || p.Status.Epoch != 0 {
 		t.Errorf("the new volume's record is %+v", p.Status)
 	}
 	must(t, same(slices.Collect(maps.Keys(p.Labels)), []string{api.NodeLabel("a"), api.NodeLabel("b")}))
-	status := get(w, backend("a")).Status
+	status := get(w, backendNamed("a")).Status
 	got := fmt.Sprintln(&status.Reserved.Size, &status.Reserved.Bandwidth, status.Reserved.IOPS, &status.Free.Size, &status.Free.Bandwidth, status.Free.IOPS)
 	if want := "1Gi 15Mi 75 9Gi 75Mi 750\n"; got != want {
 		t.Errorf("reserved and free are %q, want %q", got, want)
@@ -48,17 +49,17 @@ func TestRefusedVolumeIsAdmittedWhenRoomAppears(t *testing.T) {
 		makeRoom                            func()
 	}{
 		{"bandwidth", "1Gi", "bandwidth: {reserved: 31Mi}", api.ReasonInsufficientBandwidth, "Lower bandwidth.reserved to 30Mi",
-			func() { w.delete(volume("first")) }},
+			func() { w.delete(volumeNamed("first")) }},
 		{"iops", "1Gi", "iops: {reserved: 640}, replicas: {min: 1}", api.ReasonInsufficientIOPS, "a has 590 IOPS free",
-			func() { w.patch(backend("a"), "{spec: {realTimeShare: {max: 95}}}") }},
+			func() { w.patch(backendNamed("a"), "{spec: {realTimeShare: {max: 95}}}") }},
 		{"size", "20Gi", "replicas: {min: 1}", api.ReasonInsufficientCapacity, "b has 9Gi free",
-			func() { w.patch(backend("b"), "{spec: {capacity: null}}") }},
+			func() { w.patch(backendNamed("b"), "{spec: {capacity: null}}") }},
 		{"selector", "1Gi", "backendSelector: {matchLabels: {tier: ssd}}, replicas: {min: 1}", api.ReasonTooFewBackends, "no backend matches",
-			func() { w.patch(backend("b"), "{metadata: {labels: {tier: ssd}}}") }},
+			func() { w.patch(backendNamed("b"), "{metadata: {labels: {tier: ssd}}}") }},
 		{"nodes", "1Gi", "replicas: {min: 3}", api.ReasonTooFewBackends, "Lower replicas.min to 2",
 			func() { w.backends(roomy, "c") }},
 		{"malformed", "1Gi", "backendSelector: {matchExpressions: [{key: a, operator: Near}]}", api.ReasonInvalidSelector, "Near",
-			func() { w.patch(volume("malformed"), "{spec: {contract: {backendSelector: null}}}") }},
+			func() { w.patch(volumeNamed("malformed"), "{spec: {contract: {backendSelector: null}}}") }},
 	} {
 		p := w.place(c.name, c.size, c.contract)
 		w.awaitCondition(p, api.ConditionAdmitted, c.reason, c.words)
@@ -91,7 +92,7 @@ func TestPlacementFollowsItsHolderAndItsBackends(t *testing.T) {
 
 	awaitLabels := func(want ...string) {
 		t.Helper()
-		await(t, "the labels", func() error { return same(slices.Collect(maps.Keys(get(w, volume("v")).Labels)), want) })
+		await(t, "the labels", func() error { return same(slices.Collect(maps.Keys(get(w, volumeNamed("v")).Labels)), want) })
 	}
 	editStatus(w, p, func(p *api.VolumePlacement) {
 		p.Status.Epoch, p.Status.Holder = 1, &api.Holder{Node: "z", Purpose: api.PurposeWorkload, Since: metav1.Now()}
@@ -100,10 +101,10 @@ func TestPlacementFollowsItsHolderAndItsBackends(t *testing.T) {
 	editStatus(w, p, func(p *api.VolumePlacement) { p.Status.Holder = nil })
 	awaitLabels(api.NodeLabel("a"))
 
-	editStatus(w, backend("a"), func(b *api.StorageBackend) { b.Status.Address = "moved:7470" })
+	editStatus(w, backendNamed("a"), func(b *api.StorageBackend) { b.Status.Address = "moved:7470" })
 	await(t, "the new address", func() error { return same([]string{get(w, p).Spec.Replicas[0].Address}, []string{"moved:7470"}) })
 
-	must(t, server.Purge(backend("a")))
+	must(t, server.Purge(backendNamed("a")))
 	w.awaitCondition(p, api.ConditionReady, api.ReasonUnavailable, "a no longer exists")
 	w.backends(roomy, "a")
 	w.awaitLedger("a", "v")

@@ -25,12 +25,12 @@ func (w *world) measure(device string, within time.Duration, backends ...string)
 	d := metav1.Duration{Duration: within}
 	for _, name := range backends {
 		await(w, name+" to be opened", func() error {
-			if get(w, backend(name)).Status.ID == "" {
+			if get(w, backendNamed(name)).Status.ID == "" {
 				return errors.New("it has no ID")
 			}
 			return nil
 		})
-		editStatus(w, backend(name), func(b *api.StorageBackend) {
+		editStatus(w, backendNamed(name), func(b *api.StorageBackend) {
 			b.Status.Device, b.Status.Measured = device, &api.Measured{
 				Settled: true, Read: rates(4000), Write: rates(1000), Wire: rates(100_000), Flush: d,
 				Latency: []api.MeasuredLatency{{Percentile: 99.999, Read: d, Write: d, Flush: d}},
@@ -42,7 +42,7 @@ func (w *world) measure(device string, within time.Duration, backends ...string)
 func (w *world) awaitFreeIOPS(name string, want int64) {
 	w.Helper()
 	await(w, fmt.Sprintf("%s to have %d IOPS free", name, want), func() error {
-		if free := get(w, backend(name)).Status.Free; free == nil || free.IOPS != want {
+		if free := get(w, backendNamed(name)).Status.Free; free == nil || free.IOPS != want {
 			return fmt.Errorf("it has %+v", free)
 		}
 		return nil
@@ -57,8 +57,8 @@ func TestBackendsOnOneDeviceShareItsTime(t *testing.T) {
 	w.awaitReady("a", "b", "c")
 	w.awaitCondition(w.place("large", "1Gi", "replicas: {min: 3}, iops: {reserved: 301}"), api.ConditionAdmitted, api.ReasonInsufficientIOPS,
 		"300 IOPS free for each of 3 replicas on its device", "Lower iops.reserved to 300")
-	w.delete(volume("large"))
-	w.awaitGone(volume("large"))
+	w.delete(volumeNamed("large"))
+	w.awaitGone(volumeNamed("large"))
 
 	v, p := w.bound("db", "iops: {reserved: 300}")
 	for _, name := range []string{"a", "b", "c"} {
@@ -72,7 +72,7 @@ func TestBackendsOnOneDeviceShareItsTime(t *testing.T) {
 	late := w.place("late", "1Gi", single+", iops: {reserved: 900}")
 	w.awaitCondition(late, api.ConditionAdmitted, api.ReasonInsufficientIOPS)
 
-	holder := backend(get(w, p).Spec.Replicas[0].Backend)
+	holder := backendNamed(get(w, p).Spec.Replicas[0].Backend)
 	editStatus(w, holder, func(b *api.StorageBackend) { b.Status.Measured.Read.IOPS = 3000 })
 	w.awaitCondition(holder, api.ConditionReservationsCovered, api.ReasonOverbooked, "device disk take 120%")
 	w.patch(v, "{spec: {iops: null}}")
@@ -100,7 +100,7 @@ func TestRacingAdmissionsCannotBothHaveADevice(t *testing.T) {
 	var meanwhile func()
 	books := ledger.Ledger{Live: server, Status: overtaken{server.Status(), &meanwhile}}
 	reserve := func(name string) error {
-		return books.Reserve(t.Context(), ledger.Backend{StorageBackend: get(w, backend(name))}, w.place("on-"+name, "1Gi", single),
+		return books.Reserve(t.Context(), ledger.Backend{StorageBackend: get(w, backendNamed(name))}, w.place("on-"+name, "1Gi", single),
 			placement.Booking{Resources: placement.Resources{Size: 1 << 30, IOPS: 600}})
 	}
 	meanwhile = func() { must(t, reserve("b")) }
@@ -114,7 +114,7 @@ func TestMeasurementRefutesStatedFigures(t *testing.T) {
 	w.start()
 	w.backends("capacity: 10Gi, bandwidth: 10Mi, iops: 50000, latency: [{percentile: 100, within: 1us}]", "a")
 	w.measure("disk", time.Millisecond, "a")
-	a := backend("a")
+	a := backendNamed("a")
 	w.awaitCondition(a, api.ConditionAsStated, api.ReasonRefuted, "spec.iops is 50000", "1000 for writes", "100% within 1µs", "need 1ms")
 	w.awaitCondition(w.place("quick", "1Gi", single+", latency: {percentile: 99, within: 10us}"), api.ConditionAdmitted, api.ReasonLatencyUnattainable, "within 1 ms")
 	w.awaitCondition(w.place("busy", "1Gi", single+", iops: {reserved: 2000}"), api.ConditionAdmitted, api.ReasonInsufficientIOPS, "to 900")

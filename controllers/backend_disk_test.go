@@ -4,7 +4,6 @@ import (
 	"errors"
 	"fmt"
 	"testing"
-	"time"
 
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/meta"
@@ -15,13 +14,14 @@ import (
 	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/ledger"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
 const single = "replicas: {min: 1}"
 
 func (w *world) setSpace(name, reason string) {
 	w.Helper()
-	editStatus(w, backend(name), func(b *api.StorageBackend) {
+	editStatus(w, backendNamed(name), func(b *api.StorageBackend) {
 		meta.SetStatusCondition(&b.Status.Conditions, kube.Condition(api.ConditionSpaceAvailable, reason == api.ReasonSpaceFree, reason, "/disk was weighed"))
 	})
 }
@@ -34,9 +34,9 @@ func TestAFullBackendTakesNothingAndServesOn(t *testing.T) {
 	w.awaitCondition(p, api.ConditionReady, api.ReasonAvailable)
 
 	w.setSpace("a", api.ReasonFull)
-	w.awaitCondition(backend("a"), api.ConditionReady, api.ReasonFull)
+	w.awaitCondition(backendNamed("a"), api.ConditionReady, api.ReasonFull)
 	w.awaitCondition(p, api.ConditionSpaceAvailable, api.ReasonOutOfSpace, "none on a", "Free space")
-	if !meta.IsStatusConditionTrue(p.Status.Conditions, api.ConditionReady) || len(p.Status.Outages) > 0 || !get(w, backend("a")).Status.Uptime.Up {
+	if !meta.IsStatusConditionTrue(p.Status.Conditions, api.ConditionReady) || len(p.Status.Outages) > 0 || !get(w, backendNamed("a")).Status.Uptime.Up {
 		t.Errorf("its replica counts as away: %+v", p.Status)
 	}
 	late := w.place("late", "1Mi", single)
@@ -65,10 +65,10 @@ func TestUnnamedImagesCountAgainstAStatedCapacity(t *testing.T) {
 	w.backends("capacity: 3Gi", "a")
 	w.awaitReady("a")
 	unnamed := func(size string) {
-		editStatus(w, backend("a"), func(b *api.StorageBackend) { b.Status.Space = &api.Space{Unnamed: resource.MustParse(size)} })
+		editStatus(w, backendNamed("a"), func(b *api.StorageBackend) { b.Status.Space = &api.Space{Unnamed: resource.MustParse(size)} })
 	}
 	unnamed("4Gi")
-	w.awaitCondition(backend("a"), api.ConditionReservationsCovered, api.ReasonOverbooked, "no volume names take 4Gi")
+	w.awaitCondition(backendNamed("a"), api.ConditionReservationsCovered, api.ReasonOverbooked, "no volume names take 4Gi")
 	unnamed("2Gi")
 	w.awaitCondition(w.place("v", "2Gi", single), api.ConditionAdmitted, api.ReasonInsufficientCapacity, "a has 1Gi free")
 	unnamed("0")
@@ -80,7 +80,7 @@ func TestBackendsOnOneFilesystemDoNotGiveOutTheSameRoom(t *testing.T) {
 	books := ledger.Ledger{Live: server, Status: server.Status()}
 	for name, other := range map[string]string{"a": "b", "b": "a"} {
 		w.create("StorageBackend", name, fmt.Sprintf("{disk: {node: one, path: /%s}}", name))
-		editStatus(w, backend(name), func(b *api.StorageBackend) {
+		editStatus(w, backendNamed(name), func(b *api.StorageBackend) {
 			b.Status.Capacity, b.Status.Space = new(resource.MustParse("3Gi")), &api.Space{SharedWith: []string{other}}
 		})
 	}
@@ -90,7 +90,7 @@ func TestBackendsOnOneFilesystemDoNotGiveOutTheSameRoom(t *testing.T) {
 		want            error
 	}{{"first", "a", 2 << 30, nil}, {"second", "b", 2 << 30, ledger.ErrStale}, {"third", "b", 1 << 30, nil}} {
 		booking := placement.Booking{Resources: placement.Resources{Size: c.size}}
-		if err := books.Reserve(t.Context(), ledger.Backend{StorageBackend: backend(c.backend)}, w.place(c.volume, c.size.String(), single), booking); !errors.Is(err, c.want) {
+		if err := books.Reserve(t.Context(), ledger.Backend{StorageBackend: backendNamed(c.backend)}, w.place(c.volume, c.size.String(), single), booking); !errors.Is(err, c.want) {
 			t.Errorf("%s: got %v, want %v", c.volume, err, c.want)
 		}
 	}
@@ -101,12 +101,12 @@ func TestAnIdleVolumeWhoseOnlyCopyIsGoneSaysSo(t *testing.T) {
 	images := p.DeepCopy().Status.Images
 	lose := func(name string) {
 		editStatus(w, p, func(p *api.VolumePlacement) {
-			*imageOf(p, name) = api.Image{Backend: name, Fault: "missing", Missing: true}
+			*volume.Image(p, name) = api.Image{Backend: name, Fault: "missing", Missing: true}
 		})
 	}
 	// The other may have it for as long as its disk is only away.
 	revive := w.kill("b")
-	w.awaitCondition(backend("b"), api.ConditionReady, api.ReasonPathMissing)
+	w.awaitCondition(backendNamed("b"), api.ConditionReady, api.ReasonPathMissing)
 	lose("a")
 	lose("b")
 	// A look writes the status last, so the first is over once the second has begun.
@@ -124,35 +124,12 @@ func TestAnIdleVolumeWhoseOnlyCopyIsGoneSaysSo(t *testing.T) {
 func TestABackendWhoseDiskIsGoneCanBeDeleted(t *testing.T) {
 	w, p := replicated(t, never, "")
 	w.kill("b")
-	w.awaitCondition(backend("b"), api.ConditionReady, api.ReasonPathMissing)
-	w.delete(backend("b"))
-	w.awaitGone(backend("b"))
+	w.awaitCondition(backendNamed("b"), api.ConditionReady, api.ReasonPathMissing)
+	w.delete(backendNamed("b"))
+	w.awaitGone(backendNamed("b"))
 	w.awaitCondition(p, api.ConditionReplicated, api.ReasonDegraded, "b no longer exists")
 	w.delete(p)
 	w.awaitGone(p)
-}
-
-func TestADeletedBackendOutlastsADiskThatIsMountedLate(t *testing.T) {
-	deleted := time.Now()
-	for _, c := range []struct {
-		reason        string
-		since, waited time.Duration
-		want          bool
-	}{
-		{api.ReasonPathMissing, -time.Hour, 0, true},
-		{api.ReasonNodeMissing, 5 * time.Second, 0, true},
-		{api.ReasonPathMissing, time.Hour, time.Minute, false},
-		{api.ReasonPathInUse, time.Hour, awaitDisk, true},
-		{api.ReasonAgentAbsent, -time.Hour, time.Hour, false},
-		{api.ReasonFull, -time.Hour, time.Hour, false},
-	} {
-		b, ready := backend("b"), kube.Condition(api.ConditionReady, false, c.reason, "")
-		ready.LastTransitionTime = metav1.NewTime(deleted.Add(c.since))
-		b.DeletionTimestamp, b.Status.Conditions = new(metav1.NewTime(deleted)), []metav1.Condition{ready}
-		if gone, _ := diskGone(b, deleted.Add(max(c.since, 0)+c.waited)); gone != c.want {
-			t.Errorf("%+v: got %v", c, gone)
-		}
-	}
 }
 
 func TestAControlPlaneNodeHasADefaultBackendOnlyIfItRunsWorkloads(t *testing.T) {
@@ -163,11 +140,11 @@ func TestAControlPlaneNodeHasADefaultBackendOnlyIfItRunsWorkloads(t *testing.T) 
 	server.AddNode(t, "a", map[string]string{"node-role.kubernetes.io/control-plane": ""})
 	p := w.place("v", "1Gi", single)
 	w.awaitCondition(p, api.ConditionReady, api.ReasonAvailable)
-	editStatus(w, backend("a"), func(b *api.StorageBackend) { b.Status.Space = &api.Space{} })
+	editStatus(w, backendNamed("a"), func(b *api.StorageBackend) { b.Status.Space = &api.Space{} })
 
 	w.patch(node, "{spec: {taints: [{key: node-role.kubernetes.io/control-plane, effect: NoSchedule}]}}")
 	await(t, "the backend to be closed", func() error {
-		return same([]string{get(w, backend("a")).Closed()}, []string{"is on a control-plane node"})
+		return same([]string{get(w, backendNamed("a")).Closed()}, []string{"is on a control-plane node"})
 	})
 	late := w.place("late", "1Gi", single)
 	w.awaitCondition(late, api.ConditionAdmitted, api.ReasonTooFewBackends, "a is on a control-plane node")
@@ -176,16 +153,16 @@ func TestAControlPlaneNodeHasADefaultBackendOnlyIfItRunsWorkloads(t *testing.T) 
 	// Its replicas outlast the loss of the object.
 	w.delete(late)
 	w.awaitGone(late)
-	must(t, server.Purge(backend("a")))
+	must(t, server.Purge(backendNamed("a")))
 	w.awaitLedger("a", "v")
-	editStatus(w, backend("a"), func(b *api.StorageBackend) { b.Status.Space = &api.Space{} })
+	editStatus(w, backendNamed("a"), func(b *api.StorageBackend) { b.Status.Space = &api.Space{} })
 	w.delete(p)
-	w.awaitGone(backend("a"))
+	w.awaitGone(backendNamed("a"))
 
 	// The nodes are seen to in order, so a has had its turn by then.
 	server.AddNode(t, "b", nil)
 	w.awaitReady("b")
-	w.awaitGone(backend("a"))
+	w.awaitGone(backendNamed("a"))
 	w.patch(node, "{spec: {taints: null}}")
 	w.awaitReady("a")
 }

@@ -22,7 +22,7 @@ func holderOf(lease *coordinationv1.Lease) string { return ptr.Deref(lease.Spec.
 func TestBackendReadiness(t *testing.T) {
 	w := newWorld(t)
 	w.startWith(server.Controller, time.Second)
-	b := backend("b")
+	b := backendNamed("b")
 	w.create("StorageBackend", "b", "{disk: {node: a, path: /disk}}")
 	w.awaitCondition(b, api.ConditionReady, api.ReasonNodeMissing, "no node named a")
 	agent := server.AddNode(t, "a", nil)
@@ -45,12 +45,12 @@ func TestDefaultBackendComesAndGoesWithItsNode(t *testing.T) {
 	w.startWith(server.Controller, time.Second)
 	agent := server.AddNode(t, "a", nil)
 	w.awaitReady("a")
-	if disk := get(w, backend("a")).Spec.Disk; disk != (api.Disk{Node: "a", Path: "/var/lib/sluice/backend"}) {
+	if disk := get(w, backendNamed("a")).Spec.Disk; disk != (api.Disk{Node: "a", Path: "/var/lib/sluice/backend"}) {
 		t.Errorf("the default backend is at %v", disk)
 	}
 	agent.Stop()
 	w.delete(&corev1.Node{ObjectMeta: metav1.ObjectMeta{Name: "a"}})
-	w.awaitGone(backend("a"))
+	w.awaitGone(backendNamed("a"))
 	w.awaitGone(agentLease("a"))
 }
 
@@ -61,10 +61,10 @@ func TestBackendStaysWhileItHoldsReplicas(t *testing.T) {
 	p := w.place("v", "1Gi", "replicas: {min: 1}")
 	w.awaitCondition(p, api.ConditionReady, api.ReasonAvailable)
 
-	w.delete(backend("a"))
-	w.awaitCondition(backend("a"), api.ConditionDeletionBlocked, api.ReasonHoldsReplicas, "replicas of v.")
+	w.delete(backendNamed("a"))
+	w.awaitCondition(backendNamed("a"), api.ConditionDeletionBlocked, api.ReasonHoldsReplicas, "replicas of v.")
 	w.awaitCondition(w.place("late", "1Gi", "replicas: {min: 1}"), api.ConditionAdmitted, api.ReasonTooFewBackends, "a is being deleted")
 	w.awaitCondition(p, api.ConditionReady, api.ReasonAvailable)
 	w.delete(p)
-	w.awaitGone(backend("a"))
+	w.awaitGone(backendNamed("a"))
 }

@@ -18,7 +18,7 @@ func TestDataGoesToABucketOnlyByChoiceAndThenStays(t *testing.T) {
 	earlier := w.place("earlier", "1Gi", "")
 	w.awaitCondition(earlier, api.ConditionReplicated, api.ReasonInSync)
 
-	w.patch(backend("s3"), "{metadata: {labels: {tier: archive}}, spec: {anyVolume: false}}")
+	w.patch(backendNamed("s3"), "{metadata: {labels: {tier: archive}}, spec: {anyVolume: false}}")
 	w.place("asking", "1Gi", "replicas: {min: 1}, backendSelector: {matchLabels: {tier: archive}}")
 	w.awaitReplicas("asking", "s3")
 	w.awaitCondition(w.place("plain", "1Gi", ""), api.ConditionAdmitted, api.ReasonTooFewBackends, unasked)
@@ -32,6 +32,6 @@ func TestDataGoesToABucketOnlyByChoiceAndThenStays(t *testing.T) {
 
 	// Nor does a drain take anything there.
 	w.drain("b", true)
-	w.awaitCondition(backend("b"), api.ConditionDrained, api.ReasonDrainBlocked, unasked)
+	w.awaitCondition(backendNamed("b"), api.ConditionDrained, api.ReasonDrainBlocked, unasked)
 	w.awaitReplicas("plain", "a", "b")
 }

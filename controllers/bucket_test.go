@@ -10,9 +10,11 @@ import (
 	"testing"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/controllers/bucket"
 	"github.com/sluice-storage/sluice/internal/bucketkeys"
 	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/s3test"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
 func (w *world) bucketBackend(name, endpoint, bucket, prefix string) {
@@ -31,14 +33,14 @@ func (w *world) giveKeys(secretKey string) {
 func TestBucketReadiness(t *testing.T) {
 	s3, w := s3test.Start(t), newWorld(t)
 	w.start()
-	b := backend("s3")
+	b := backendNamed("s3")
 	w.bucketBackend("s3", s3.Endpoint, s3test.Bucket, "one")
 	w.awaitCondition(b, api.ConditionReady, api.ReasonSecretInvalid, "no Secret keys")
 	w.giveKeys(s3test.SecretAccessKey)
 	w.awaitReady("s3")
 
 	w.bucketBackend("absent", s3.Endpoint, "no-such-bucket", "")
-	w.awaitCondition(backend("absent"), api.ConditionReady, api.ReasonBucketMissing)
+	w.awaitCondition(backendNamed("absent"), api.ConditionReady, api.ReasonBucketMissing)
 
 	w.giveKeys("a-wrong-secret")
 	w.awaitCondition(b, api.ConditionReady, api.ReasonBucketDenied)
@@ -72,7 +74,7 @@ func TestReplicaInABucket(t *testing.T) {
 	revive := w.kill("a")
 	w.delete(agentLease("a"))
 	await(t, "a caretaker", func() error {
-		if _, watched := get(w, volume("v")).Labels[api.NodeLabel("diskless")]; !watched {
+		if _, watched := get(w, volumeNamed("v")).Labels[api.NodeLabel("diskless")]; !watched {
 			// The dead node's Lease may have been in the cache at the first look.
 			w.awaitLook(p)
 			return fmt.Errorf("it is %v", p.Annotations)
@@ -83,7 +85,7 @@ func TestReplicaInABucket(t *testing.T) {
 	w.awaitCondition(p, api.ConditionReplicated, api.ReasonInSync)
 
 	// A member that the bucket has lost is a fault, and is made again only once it has left the set.
-	first := imageOf(p, "s3").ID
+	first := volume.Image(p, "s3").ID
 	must(t, os.RemoveAll(filepath.Join(s3.Dir, "s3/replicas")))
 	editStatus(w, p, func(p *api.VolumePlacement) {
 		p.Status.Unreachable = []api.Unreachable{{Backend: "s3", Reason: "gone"}}
@@ -91,7 +93,7 @@ func TestReplicaInABucket(t *testing.T) {
 	w.awaitCondition(p, api.ConditionReplicated, api.ReasonDegraded, "s3 has a faulty image")
 	w.setMembers(p, "a")
 	await(t, "a new image", func() error {
-		if image := imageOf(get(w, volume("v")), "s3"); image.ID == "" || image.ID == first {
+		if image := volume.Image(get(w, volumeNamed("v")), "s3"); image.ID == "" || image.ID == first {
 			return fmt.Errorf("it is %+v", image)
 		}
 		return nil
@@ -116,7 +118,7 @@ func TestTwoBackendsInOnePlaceNeverShareAReplica(t *testing.T) {
 
 	// The replica that is given up stays while the other is not at hand.
 	editStatus(w, p, func(p *api.VolumePlacement) {
-		p.Status.InSync = []api.Member{{Backend: "first", ID: imageOf(p, "first").ID}}
+		p.Status.InSync = []api.Member{{Backend: "first", ID: volume.Image(p, "first").ID}}
 		kube.SetConditions(&p.Status.Conditions, p.Generation, kube.Condition(api.ConditionDataIntact, false, api.ReasonDataLost, "gone"))
 	})
 	w.awaitCondition(p, api.ConditionReady, api.ReasonDataLost)
@@ -126,7 +128,7 @@ func TestTwoBackendsInOnePlaceNeverShareAReplica(t *testing.T) {
 		p.Spec.Replicas[second].Retiring, p.Spec.Contract.Replicas.Min = true, 1
 		return server.Update(t.Context(), p)
 	})
-	if needsAttention(p, p.Spec.Replicas[second]) {
+	if bucket.NeedsAttention(p, p.Spec.Replicas[second]) {
 		t.Error("what may be the only copy is about to be removed")
 	}
 

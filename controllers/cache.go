@@ -12,6 +12,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/sluice-storage/sluice/batch/workflow"
+	"github.com/sluice-storage/sluice/controllers/index"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 func cacheOptions(namespace string) cache.Options {
@@ -19,7 +21,7 @@ func cacheOptions(namespace string) cache.Options {
 		DefaultTransform: trim,
 		ByObject: map[client.Object]cache.ByObject{&coordinationv1.Lease{}: {
 			Namespaces: map[string]cache.Config{namespace: {}},
-			Label:      labels.SelectorFromSet(componentLabels("agent")),
+			Label:      labels.SelectorFromSet(kube.ComponentLabels("agent")),
 		}, &batchv1.Job{}: workflow.Cached(), &corev1.Pod{}: workflow.Cached()},
 	}
 }
@@ -31,14 +33,14 @@ func trim(item any) (any, error) {
 	switch object := item.(type) {
 	case *corev1.PersistentVolume:
 		kept := corev1.PersistentVolume{ObjectMeta: identity(object)}
-		if handle := handleOf(object); handle != "" {
+		if handle := index.HandleOf(object); handle != "" {
 			kept.Spec.CSI = &corev1.CSIPersistentVolumeSource{Driver: object.Spec.CSI.Driver, VolumeHandle: handle}
 			kept.Spec.ClaimRef = object.Spec.ClaimRef
 		}
 		*object = kept
 	case *corev1.PersistentVolumeClaim:
 		object.Labels, object.ManagedFields = nil, nil
-		maps.DeleteFunc(object.Annotations, func(key, _ string) bool { return !ownKey(key) })
+		maps.DeleteFunc(object.Annotations, func(key, _ string) bool { return !kube.OwnKey(key) })
 		status := object.Status
 		object.Status = corev1.PersistentVolumeClaimStatus{
 			Phase: status.Phase, Capacity: status.Capacity, Conditions: status.Conditions, ModifyVolumeStatus: status.ModifyVolumeStatus,

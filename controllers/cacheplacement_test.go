@@ -117,7 +117,7 @@ func TestSharesLeaveBackendsThatDrainOrDie(t *testing.T) {
 	w.create("HomeServer", "lab", "{namespaceSelector: {}, "+homeWithoutKeys+"}")
 	w.placeCache("db", "60Mi")
 	w.awaitShares("db", "a=20Mi", "b=20Mi", "c=20Mi")
-	w.patch(backend("c"), "spec: {drain: true}")
+	w.patch(backendNamed("c"), "spec: {drain: true}")
 	w.awaitShares("db", "a=30Mi", "b=30Mi")
 	revive := w.kill("b")
 	w.awaitShares("db", "a=30Mi")

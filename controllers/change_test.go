@@ -14,7 +14,7 @@ import (
 func (w *world) bound(name, contract string) (*api.QoSVolume, *api.VolumePlacement) {
 	w.Helper()
 	w.create("QoSVolume", name, "{size: 1Gi, "+contract+"}")
-	v, c := qosVolume(name), claim(name)
+	v, c := qosVolume(name), claimNamed(name)
 	p := w.provision(c, contract)
 	w.bind(c, p, p.Name)
 	w.awaitCondition(v, api.ConditionReady, api.ReasonAvailable)
@@ -28,11 +28,11 @@ func (w *world) awaitFloor(name, floor string) {
 	want := resource.MustParse(floor)
 	await(w, "a floor of "+floor, func() error {
 		status := get(w, qosVolume(name)).Status
-		p := get(w, volume(status.Placement))
+		p := get(w, volumeNamed(status.Placement))
 		got := []int64{status.Contract.Bandwidth.Floor()}
 		for _, replica := range p.Spec.Replicas {
 			got = append(got, replica.Floor.BytesPerSecond)
-			if !ledger.Settled(ledger.Backend{StorageBackend: get(w, backend(replica.Backend))}, p.Name, p) {
+			if !ledger.Settled(ledger.Backend{StorageBackend: get(w, backendNamed(replica.Backend))}, p.Name, p) {
 				return fmt.Errorf("the ledger of %s differs", replica.Backend)
 			}
 		}
@@ -76,7 +76,7 @@ func TestTheLaterOfAClassAndAnEditWins(t *testing.T) {
 	byClass := func(floor string) {
 		w.patch(p, "{spec: {requestedByClass: {bandwidth: {reserved: "+floor+"}}}}")
 		await(t, "the class to be admitted", func() error {
-			if asked := get(w, volume(p.Name)).Spec.RequestedByClass; asked != nil {
+			if asked := get(w, volumeNamed(p.Name)).Spec.RequestedByClass; asked != nil {
 				return fmt.Errorf("%v is waiting", asked)
 			}
 			return nil
@@ -106,7 +106,7 @@ func TestReplicaCountAndSelectorCanChange(t *testing.T) {
 
 	w.patch(v, "{spec: {backendSelector: {matchLabels: {tier: ssd}}, replicas: {min: 1}}}")
 	w.awaitCondition(v, api.ConditionContractApplied, api.ReasonTooFewBackends)
-	w.patch(backend("b"), "{metadata: {labels: {tier: ssd}}}")
+	w.patch(backendNamed("b"), "{metadata: {labels: {tier: ssd}}}")
 	w.awaitReplicas(p.Name, "a-", "b", "c-")
 }
 
@@ -114,10 +114,10 @@ func TestSoftIsAdmittedAndTakesNothingFromFirm(t *testing.T) {
 	w := claimWorld(t)
 	soft, _ := w.bound("soft", "admission: Soft, bandwidth: {reserved: 90Mi}")
 	w.bound("firm", "bandwidth: {reserved: 90Mi}")
-	if status := get(w, backend("a")).Status; status.FirmPercent != 90 || status.OverAllocatedPercent != 50 {
+	if status := get(w, backendNamed("a")).Status; status.FirmPercent != 90 || status.OverAllocatedPercent != 50 {
 		t.Errorf("%d%% is firm and %d%% over-allocated", status.FirmPercent, status.OverAllocatedPercent)
 	}
-	w.awaitCondition(backend("a"), api.ConditionReservationsCovered, api.ReasonCovered)
+	w.awaitCondition(backendNamed("a"), api.ConditionReservationsCovered, api.ReasonCovered)
 	w.patch(soft, "{spec: {admission: Firm, bandwidth: {reserved: 1Mi}}}")
 	w.awaitCondition(soft, api.ConditionContractApplied, api.ReasonInsufficientBandwidth)
 	w.patch(qosVolume("firm"), "{spec: {admission: Soft}}")
@@ -133,7 +133,7 @@ func TestBandwidthAndIOPSTakeTheSameTime(t *testing.T) {
 func TestShortBackendSaysByHowMuchAndEvictsNothing(t *testing.T) {
 	w := claimWorld(t)
 	v, p := w.bound("db", "bandwidth: {reserved: 60Mi}")
-	a := backend("a")
+	a := backendNamed("a")
 	editStatus(w, a, func(b *api.StorageBackend) { b.Status.DeliveredPercent = new(int32(40)) })
 	w.awaitCondition(a, api.ConditionReservationsCovered, api.ReasonBackendSlow, "delivers 40%", "20Mi/s or 200 IOPS short")
 	late := w.place("late", "1Gi", "bandwidth: {reserved: 1Mi}")
@@ -159,7 +159,7 @@ func TestPooledBackendsKeepOneShare(t *testing.T) {
 		await(t, "the pooled shares", func() error {
 			var got string
 			for _, name := range []string{"a", "b"} {
-				if share := get(w, backend(name)).Status.PooledSharePercent; share != nil {
+				if share := get(w, backendNamed(name)).Status.PooledSharePercent; share != nil {
 					got += fmt.Sprintf("%s=%d;", name, *share)
 				}
 			}
@@ -167,10 +167,10 @@ func TestPooledBackendsKeepOneShare(t *testing.T) {
 		})
 	}
 	for name, load := range map[string]api.BackendLoad{"a": {RealTimeNeed: 80}, "b": {BestEffortNeed: 20}} {
-		w.patch(backend(name), "{spec: {pool: rack}}")
-		editStatus(w, backend(name), func(b *api.StorageBackend) { b.Status.Load = &load })
+		w.patch(backendNamed(name), "{spec: {pool: rack}}")
+		editStatus(w, backendNamed(name), func(b *api.StorageBackend) { b.Status.Load = &load })
 	}
 	awaitShares("a=80;b=80;")
-	w.patch(backend("a"), "{spec: {pool: null}}")
+	w.patch(backendNamed("a"), "{spec: {pool: null}}")
 	awaitShares("b=0;")
 }

@@ -11,6 +11,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/controllers/claim"
+	"github.com/sluice-storage/sluice/controllers/inventory"
 	"github.com/sluice-storage/sluice/internal/kube"
 )
 
@@ -18,7 +20,7 @@ var oneGi = corev1.ResourceList{corev1.ResourceStorage: resource.MustParse("1Gi"
 
 func (w *world) plainClaim(name string) *corev1.PersistentVolumeClaim {
 	w.Helper()
-	c := claim(name)
+	c := claimNamed(name)
 	c.Spec.AccessModes = []corev1.PersistentVolumeAccessMode{corev1.ReadWriteOncePod}
 	c.Spec.Resources.Requests = oneGi
 	must(w, server.Create(w.Context(), c))
@@ -30,7 +32,7 @@ func (w *world) provision(c *corev1.PersistentVolumeClaim, contract string) *api
 	w.Helper()
 	name := "pvc-" + string(get(w, c).UID)
 	w.create("VolumePlacement", name, fmt.Sprintf("{size: 1Gi, fsType: xfs, claim: {namespace: %s, name: %s, uid: %q}, contract: {%s}}", tenant, c.Name, c.UID, contract))
-	return volume(name)
+	return volumeNamed(name)
 }
 
 // bind does what the provisioner and Kubernetes's volume controller would.
@@ -59,7 +61,7 @@ func claimWorld(t *testing.T) *world {
 func TestQoSVolumeMakesAndDeletesItsClaim(t *testing.T) {
 	w := claimWorld(t)
 	w.create("QoSVolume", "db", "{size: 0.5Gi, accessMode: ReadWriteOncePod, volumeMode: Block}")
-	v, c := qosVolume("db"), get(w, claim("db"))
+	v, c := qosVolume("db"), get(w, claimNamed("db"))
 	got := fmt.Sprintln(*c.Spec.StorageClassName, c.Spec.Resources.Requests.Storage(), c.Spec.AccessModes, *c.Spec.VolumeMode)
 	if want := "sluice 512Mi [ReadWriteOncePod] Block\n"; got != want {
 		t.Errorf("the claim has %q, want %q", got, want)
@@ -88,7 +90,7 @@ func TestQoSVolumeMakesAndDeletesItsClaim(t *testing.T) {
 func TestOrphanedClaimOutlivesItsQoSVolume(t *testing.T) {
 	w := claimWorld(t)
 	w.create("QoSVolume", "db", "{size: 1Gi}")
-	c := get(w, claim("db"))
+	c := get(w, claimNamed("db"))
 	must(t, server.Delete(t.Context(), qosVolume("db"), client.PropagationPolicy(metav1.DeletePropagationOrphan)))
 	await(t, "the finalizer to be dropped", func() error {
 		return same(get(w, qosVolume("db")).Finalizers, []string{metav1.FinalizerOrphanDependents})
@@ -114,7 +116,7 @@ func TestSomebodyElsesClaimIsLeftAlone(t *testing.T) {
 func TestDeletedClaimDoesNotComeBackEmpty(t *testing.T) {
 	w := claimWorld(t)
 	w.create("QoSVolume", "db", "{size: 1Gi}")
-	c := claim("db")
+	c := claimNamed("db")
 	p := w.provision(c, "")
 	w.bind(c, p, p.Name)
 	w.awaitCondition(qosVolume("db"), api.ConditionReady, api.ReasonAvailable)
@@ -130,7 +132,7 @@ func TestQuotaRefusesTheClaim(t *testing.T) {
 	must(t, server.Create(t.Context(), quota))
 	editStatus(w, quota, func(q *corev1.ResourceQuota) { q.Status = corev1.ResourceQuotaStatus{Hard: none, Used: none} })
 	await(t, "the quota to hold", func() error {
-		if server.Create(t.Context(), claimFor(&api.QoSVolume{
+		if server.Create(t.Context(), claim.For(&api.QoSVolume{
 			ObjectMeta: metav1.ObjectMeta{Namespace: tenant, Name: "probe", UID: "probe"},
 			Spec:       api.QoSVolumeSpec{Size: *oneGi.Storage(), AccessMode: corev1.ReadWriteOnce, VolumeMode: corev1.PersistentVolumeBlock},
 		}), client.DryRunAll) == nil {
@@ -145,7 +147,7 @@ func TestQuotaRefusesTheClaim(t *testing.T) {
 func TestEditedRefusalIsAdmittedAndTheProvisionerWoken(t *testing.T) {
 	w := claimWorld(t)
 	w.create("QoSVolume", "db", "{size: 1Gi, bandwidth: {reserved: 95Mi}}")
-	v, c := qosVolume("db"), claim("db")
+	v, c := qosVolume("db"), claimNamed("db")
 	w.provision(c, "bandwidth: {reserved: 95Mi}")
 	w.awaitCondition(v, api.ConditionAdmitted, api.ReasonInsufficientBandwidth, "Lower bandwidth.reserved to 90Mi")
 	await(t, "a warning", func() error {
@@ -158,7 +160,7 @@ func TestEditedRefusalIsAdmittedAndTheProvisionerWoken(t *testing.T) {
 
 	w.patch(v, "{spec: {bandwidth: {reserved: 90Mi}}}")
 	w.awaitCondition(v, api.ConditionAdmitted, api.ReasonReserved)
-	if get(w, c).Annotations[admittedAnnotation] == "" {
+	if get(w, c).Annotations[inventory.AdmittedAnnotation] == "" {
 		t.Error("the claim was not touched, so the provisioner waits out its back-off")
 	}
 }
@@ -241,7 +243,7 @@ func TestPlacementRestoredWithoutItsStatusIsLeftAlone(t *testing.T) {
 	must(t, server.Purge(c))
 	w.awaitGone(p)
 
-	p = volume(saved.Name)
+	p = volumeNamed(saved.Name)
 	p.Spec = saved.Spec
 	must(t, server.Create(t.Context(), p))
 	await(t, "the agents to report their images", func() error {

@@ -14,15 +14,19 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/controllers/placement/hydration"
+	"github.com/sluice-storage/sluice/controllers/uninstall"
 	"github.com/sluice-storage/sluice/internal/apitest"
 	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/snapshots"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
 // copyOf asks for a clone as CreateVolume would. The fields are added to its spec.
 func (w *world) copyOf(source, name, size, fields string) *api.VolumePlacement {
 	w.Helper()
 	w.create("VolumePlacement", name, fmt.Sprintf("{size: %s, fsType: ext4, contract: {}, source: {volume: %s, awaited: true}, %s}", size, source, fields))
-	return get(w, volume(name))
+	return get(w, volumeNamed(name))
 }
 
 func (w *world) snapshotOf(source, name string) *api.VolumePlacement {
@@ -34,7 +38,7 @@ func (w *world) snapshotOf(source, name string) *api.VolumePlacement {
 func (w *world) awaitThat(p *api.VolumePlacement, what string, holds func() bool) {
 	w.Helper()
 	await(w, p.Name+" "+what, func() error {
-		if *p = *get(w, volume(p.Name)); !holds() {
+		if *p = *get(w, volumeNamed(p.Name)); !holds() {
 			return fmt.Errorf("it is %+v, %+v", p.Spec, p.Status)
 		}
 		return nil
@@ -62,7 +66,7 @@ func answer(source, p *api.VolumePlacement) {
 // cut answers p's request, and waits until p has the cut.
 func (w *world) cut(source, p *api.VolumePlacement) {
 	w.Helper()
-	w.awaitThat(source, "to be asked for a cut", func() bool { return requested(source, p) })
+	w.awaitThat(source, "to be asked for a cut", func() bool { return hydration.Requested(source, p) })
 	editStatus(w, source, func(source *api.VolumePlacement) { answer(source, p) })
 	w.awaitThat(p, "to have its cut", func() bool { return p.Spec.Source.Cut != nil })
 }
@@ -87,11 +91,11 @@ func (w *world) awaitLocations(p *api.VolumePlacement, want ...string) {
 func TestSnapshotIsCutFilledAndOutlivesItsSource(t *testing.T) {
 	w, source := replicated(t, never, "")
 	p := w.snapshotOf("v", "snap")
-	w.awaitCondition(p, api.ConditionReady, api.ReasonFilling, "waiting for a cut of v")
+	w.awaitCondition(p, api.ConditionReady, api.ReasonFilling, "waiting for a snapshot point of v")
 	w.awaitLedger("a", "v", "snap")
 	w.cut(source, p)
 	w.awaitLocations(p, "a:7470", "b:7470")
-	editStatus(w, backend("b"), func(b *api.StorageBackend) { b.Status.Address = "elsewhere:7470" })
+	editStatus(w, backendNamed("b"), func(b *api.StorageBackend) { b.Status.Address = "elsewhere:7470" })
 	w.awaitLocations(p, "a:7470", "elsewhere:7470")
 	editStatus(w, p, func(p *api.VolumePlacement) { p.Status.Fill = &api.Fill{Offset: 256 << 20, Obstacle: "a is slow"} })
 	w.awaitCondition(p, api.ConditionReady, api.ReasonFilling, "256Mi of 1Gi copied from v: a is slow")
@@ -100,7 +104,7 @@ func TestSnapshotIsCutFilledAndOutlivesItsSource(t *testing.T) {
 	w.awaitThat(source, "to be up for erasure", func() bool { return source.Spec.Erase })
 	w.awaitCondition(source, api.ConditionReady, api.ReasonDeleting, "until the copy snap is whole")
 	w.awaitLook(p)
-	if get(w, p); lost(p) || len(p.Spec.Source.Replicas) != 2 {
+	if get(w, p); volume.SourceLost(p) || len(p.Spec.Source.Replicas) != 2 {
 		t.Fatalf("the copy has lost its source: %+v", p.Status.Fill)
 	}
 	w.finish(p)
@@ -114,7 +118,7 @@ func TestSnapshotIsCutFilledAndOutlivesItsSource(t *testing.T) {
 	w.finish(restore)
 	w.awaitCondition(restore, api.ConditionReady, api.ReasonAvailable)
 	w.awaitThat(p, "to be rid of its cut", func() bool { return len(p.Spec.Cuts)+len(p.Status.Cuts) == 0 })
-	expect(t, "uninstall", Uninstall(t.Context(), server.Admin, apitest.Namespace), "volumeplacement snap (volumesnapshot default/snap)")
+	expect(t, "uninstall", uninstall.Run(t.Context(), server.Admin, apitest.Namespace), "volumeplacement snap (volumesnapshot default/snap)")
 }
 
 func TestRefusedCopyLeavesItsSourceUntouched(t *testing.T) {
@@ -126,14 +130,14 @@ func TestRefusedCopyLeavesItsSourceUntouched(t *testing.T) {
 	for p, words := range map[*api.VolumePlacement]string{
 		w.copyOf("v", "small", "512Mi", ""):              "its source, v, has 1Gi, and the copy only 512Mi. Ask for at least 1Gi.",
 		w.copyOf("v", "raw", "1Gi", "volumeMode: Block"): "has volumeMode Filesystem, and the copy Block",
-		volume("xfs"):                            "has the filesystem ext4, and the copy xfs",
-		w.copyOf("missing", "orphan", "1Gi", ""): "its source, missing, does not exist",
-		w.copyOf("itself", "itself", "1Gi", ""):  "is the copy itself",
-		w.copyOf("bucket", "remote", "1Gi", ""):  "only in S3",
+		volumeNamed("xfs"):                               "has the filesystem ext4, and the copy xfs",
+		w.copyOf("missing", "orphan", "1Gi", ""):         "its source, missing, does not exist",
+		w.copyOf("itself", "itself", "1Gi", ""):          "is the copy itself",
+		w.copyOf("bucket", "remote", "1Gi", ""):          "only in S3",
 	} {
 		w.awaitCondition(p, api.ConditionAdmitted, api.ReasonInvalidSource, words)
 	}
-	w.patch(backend("b"), "{spec: {capacity: 1536Mi}}")
+	w.patch(backendNamed("b"), "{spec: {capacity: 1536Mi}}")
 	w.awaitCondition(w.place("probe", "1Ti", ""), api.ConditionAdmitted, api.ReasonInsufficientCapacity, "b has 512Mi free")
 	w.awaitCondition(w.snapshotOf("v", "snap"), api.ConditionAdmitted, api.ReasonInsufficientCapacity, "cannot reserve 1Gi on 2 backends", "b has 512Mi free", "Make room")
 	w.awaitLedger("a", "v")
@@ -146,7 +150,7 @@ func TestOnlyEightCopiesOfAVolumeAreUnderWay(t *testing.T) {
 	w := claimWorld(t)
 	source := w.place("v", "8Mi", "")
 	var names []string
-	for i := range mostCuts {
+	for i := range hydration.MaxCopies {
 		names = append(names, w.copyOf("v", fmt.Sprint("c", i), "8Mi", "").Name)
 	}
 	w.awaitRequests(source, names...)
@@ -154,11 +158,11 @@ func TestOnlyEightCopiesOfAVolumeAreUnderWay(t *testing.T) {
 	w.awaitCondition(last, api.ConditionReady, api.ReasonFilling, "8 copies are under way")
 	w.awaitCondition(second, api.ConditionReady, api.ReasonFilling, "still being made")
 
-	first := get(w, volume("c0"))
+	first := get(w, volumeNamed("c0"))
 	w.cut(source, first)
 	w.finish(first)
-	must(t, server.Purge(volume("c1")))
-	w.delete(volume("c2"))
+	must(t, server.Purge(volumeNamed("c1")))
+	w.delete(volumeNamed("c2"))
 	w.awaitRequests(source, append(names[3:], "last")...)
 	w.awaitRequests(first, "second")
 }
@@ -176,9 +180,9 @@ func TestCopyIsLostWithWhatItNeeds(t *testing.T) {
 		},
 		"has lost every replica": func(source, p *api.VolumePlacement) {
 			w.cut(source, p)
-			editStatus(w, source, func(source *api.VolumePlacement) { imageOf(source, "a").ID = "new" })
+			editStatus(w, source, func(source *api.VolumePlacement) { volume.Image(source, "a").ID = "new" })
 			w.awaitLocations(p, "b:7470")
-			editStatus(w, source, func(source *api.VolumePlacement) { imageOf(source, "b").ID = "new" })
+			editStatus(w, source, func(source *api.VolumePlacement) { volume.Image(source, "b").ID = "new" })
 		},
 		"no longer keeps": func(source, p *api.VolumePlacement) {
 			w.cut(source, p)
@@ -214,7 +218,7 @@ func TestCopyIsLostWithTheNodesThatItNeeds(t *testing.T) {
 	on := func(node, name, fields string) *api.VolumePlacement {
 		w.create("VolumePlacement", name, fmt.Sprintf("{size: 1Gi, preferredNode: %s, contract: {replicas: {min: 1}}, %s}", node, fields))
 		w.awaitReplicas(name, node)
-		return get(w, volume(name))
+		return get(w, volumeNamed(name))
 	}
 	doomed, sound := on("b", "doomed", ""), on("a", "sound", "")
 	cut, uncut, stranded := on("a", "cut", "source: {volume: doomed}"), on("a", "uncut", "source: {volume: doomed}"), on("b", "stranded", "source: {volume: sound}")
@@ -238,7 +242,7 @@ func TestRestoredPlacementOfAnUnfinishedCopyIsNeverUsed(t *testing.T) {
 	saved := p.DeepCopy()
 	must(t, server.Purge(p))
 
-	p = volume(saved.Name)
+	p = volumeNamed(saved.Name)
 	p.Spec = saved.Spec
 	must(t, server.Create(t.Context(), p))
 	w.awaitCondition(p, api.ConditionReady, api.ReasonRecordMissing)
@@ -258,16 +262,16 @@ func TestCopiesSurviveAKillAtEachStep(t *testing.T) {
 	cuts := map[string]int{}
 	r.dieUntil(func() (err error) {
 		for _, p := range copies {
-			source, p := get(r.world, volume("v")), get(r.world, volume(p.Name))
+			source, p := get(r.world, volumeNamed("v")), get(r.world, volumeNamed(p.Name))
 			switch {
-			case lost(p):
+			case volume.SourceLost(p):
 				t.Fatalf("%s is lost: %s", p.Name, p.Status.Fill.Obstacle)
-			case needsSource(p) && cutFor(p, source) == nil && requested(source, p):
+			case volume.NeedsSource(p) && hydration.SnapshotPoint(p, source) == nil && hydration.Requested(source, p):
 				if answer(source, p); server.Status().Update(t.Context(), source) == nil {
 					cuts[p.Name]++
 				}
-			case filling(p) && p.Spec.Source.Cut != nil:
-				if !requested(get(r.world, volume("v")), p) {
+			case p.Status.Contents == api.ContentsFilling && p.Spec.Source.Cut != nil:
+				if !hydration.Requested(get(r.world, volumeNamed("v")), p) {
 					t.Fatalf("the cut of %s was released before it was whole", p.Name)
 				}
 				r.finish(p)
@@ -295,11 +299,11 @@ func TestStaleCacheNeitherLosesACopyNorReleasesItsCut(t *testing.T) {
 	w, source := replicated(t, never, "")
 	p := w.snapshotOf("v", "snap")
 	w.cut(source, p)
-	r := &placementReconciler{cluster: cluster{Cluster: kube.Cluster{Client: forgetful{server}, Live: server}}}
-	var v verdict
-	must(t, errors.Join(r.followSource(t.Context(), p, &v), r.releaseCuts(t.Context(), source)))
-	if v.lost != "" || !requested(source, p) {
-		t.Errorf("the verdict is %q, and the requests are %v", v.lost, source.Spec.Cuts)
+	stale := kube.Cluster{Client: forgetful{server}, Live: server}
+	v, err := hydration.Follow(t.Context(), stale, p)
+	must(t, errors.Join(err, hydration.ReleaseSnapshotPoints(t.Context(), stale, source)))
+	if v.Lost != "" || !hydration.Requested(source, p) {
+		t.Errorf("the verdict is %q, and the requests are %v", v.Lost, source.Spec.Cuts)
 	}
 }
 
@@ -317,9 +321,9 @@ func TestOnlyACopyThatNobodyGotIsAbandoned(t *testing.T) {
 		w.awaitCondition(qosVolume(name), api.ConditionReady, api.ReasonCreating, "bound")
 		must(t, server.Purge(c))
 	}
-	w.awaitGone(volume("awaited"))
+	w.awaitGone(volumeNamed("awaited"))
 	for _, name := range []string{"returned", "snap"} {
-		if kube.Deleting(get(w, volume(name))) {
+		if kube.Deleting(get(w, volumeNamed(name))) {
 			t.Errorf("%s was deleted", name)
 		}
 	}
@@ -363,10 +367,10 @@ func TestDeletedSnapshotKeepsItsDataWhileAContentNamesIt(t *testing.T) {
 
 func TestQoSVolumePassesOnItsDataSource(t *testing.T) {
 	w := claimWorld(t)
-	for kind, group := range map[string]string{"VolumeSnapshot": snapshotGroup, "PersistentVolumeClaim": ""} {
+	for kind, group := range map[string]string{"VolumeSnapshot": snapshots.GroupVersion.Group, "PersistentVolumeClaim": ""} {
 		name := strings.ToLower(kind)
 		w.create("QoSVolume", name, "{size: 1Gi, dataSource: {kind: "+kind+", name: db}}")
-		if got := get(w, claim(name)).Spec.DataSource; got == nil || got.Kind != kind || got.Name != "db" || ptr.Deref(got.APIGroup, "") != group {
+		if got := get(w, claimNamed(name)).Spec.DataSource; got == nil || got.Kind != kind || got.Name != "db" || ptr.Deref(got.APIGroup, "") != group {
 			t.Errorf("the claim of a %s has the source %+v", kind, got)
 		}
 	}

@@ -3,6 +3,7 @@ package controllers
 import (
 	"errors"
 	"fmt"
+	"slices"
 	"testing"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
@@ -11,16 +12,16 @@ import (
 
 func (w *world) drain(name string, on bool) {
 	w.Helper()
-	w.patch(backend(name), fmt.Sprintf("{spec: {drain: %v}}", on))
+	w.patch(backendNamed(name), fmt.Sprintf("{spec: {drain: %v}}", on))
 }
 
 func TestDrainWaitsForAPlaceAndCanBeCalledOff(t *testing.T) {
 	w, p := replicated(t, never, "replicas: {min: 2, max: 2}, bandwidth: {reserved: 50Mi}, availability: 99.99")
-	a := backend("a")
+	a := backendNamed("a")
 	w.drain("a", true)
 	w.awaitCondition(a, api.ConditionDrained, api.ReasonDrainBlocked, "1 of 1", "v: ", "a is draining")
 	w.awaitCondition(w.place("late", "1Gi", ""), api.ConditionAdmitted, api.ReasonTooFewBackends, "a is draining")
-	w.delete(volume("late"))
+	w.delete(volumeNamed("late"))
 
 	w.backends("capacity: 10Gi, bandwidth: 40Mi, iops: 1000", "slow")
 	w.awaitReady("slow")
@@ -71,7 +72,7 @@ func TestDrainIsBoundedAndSurvivesAKillAtEachStep(t *testing.T) {
 		var placements api.VolumePlacementList
 		var backends api.StorageBackendList
 		must(t, errors.Join(server.List(t.Context(), &placements), server.List(t.Context(), &backends)))
-		if moving := count(placements.Items, func(p api.VolumePlacement) bool { return p.Spec.Move != nil }); moving > 1 {
+		if moving := len(slices.DeleteFunc(slices.Clone(placements.Items), func(p api.VolumePlacement) bool { return p.Spec.Move == nil })); moving > 1 {
 			t.Fatalf("%d moves are under way", moving)
 		}
 		var replicas, held []string
@@ -106,11 +107,11 @@ func TestDrainTakesReadersAlong(t *testing.T) {
 	w.awaitGrants("v", "n1:a", "n2:b")
 
 	w.drain("a", true)
-	w.awaitCondition(backend("a"), api.ConditionDrained, api.ReasonDrainBlocked)
+	w.awaitCondition(backendNamed("a"), api.ConditionDrained, api.ReasonDrainBlocked)
 	w.awaitGrants("v", "n1:a", "n2:b")
 	// The extra replica will do, once it has room for the reader.
 	w.withdraw(p, "n2")
-	w.awaitCondition(backend("a"), api.ConditionDrained, api.ReasonDrained)
+	w.awaitCondition(backendNamed("a"), api.ConditionDrained, api.ReasonDrained)
 	w.awaitGrants("v", "n1:b")
 
 	w.backends(roomy, "c")
@@ -133,7 +134,7 @@ func TestDrainEmptiesABucket(t *testing.T) {
 	w.backends(roomy, "b")
 	w.awaitReady("b")
 	w.drain("s3", true)
-	w.awaitCondition(backend("s3"), api.ConditionDrained, api.ReasonDrained)
+	w.awaitCondition(backendNamed("s3"), api.ConditionDrained, api.ReasonDrained)
 	w.awaitReplicas("v", "a", "b")
 	if left := s3.StoredBytes("s3/replicas/v"); left > 0 {
 		t.Errorf("%d bytes are left in the bucket", left)

@@ -11,7 +11,9 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/s3test"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
 func TestASpecFollowsARecordThatHasComeForward(t *testing.T) {
@@ -32,15 +34,15 @@ func TestASpecFollowsARecordThatHasComeForward(t *testing.T) {
 	w.awaitLook(p)
 	w.awaitCondition(p, api.ConditionReady, api.ReasonAvailable)
 	await(t, "the room to be booked", func() error {
-		if booked := get(w, backend("b")).Status.Reservations; len(booked) != 1 || booked[0].Size.String() != "2Gi" {
+		if booked := get(w, backendNamed("b")).Status.Reservations; len(booked) != 1 || booked[0].Size.String() != "2Gi" {
 			return fmt.Errorf("b has %v", booked)
 		}
 		return nil
 	})
 
-	editStatus(w, p, func(p *api.VolumePlacement) { imageOf(p, "b").Fork = "set-aside/v/then-fork" })
+	editStatus(w, p, func(p *api.VolumePlacement) { volume.Image(p, "b").Fork = "set-aside/v/then-fork" })
 	w.awaitCondition(p, api.ConditionHistoryIntact, api.ReasonForked, "set-aside/v/then-fork on backend b")
-	editStatus(w, p, func(p *api.VolumePlacement) { imageOf(p, "b").Fork = "" })
+	editStatus(w, p, func(p *api.VolumePlacement) { volume.Image(p, "b").Fork = "" })
 	w.awaitCondition(p, api.ConditionHistoryIntact, api.ReasonIntact)
 }
 
@@ -55,27 +57,16 @@ func TestAReplicaThatWasCatchingUpIsListedWhileTheRecordIsInDoubt(t *testing.T) 
 	w.backends(roomy, "b")
 	w.awaitLook(p)
 	w.awaitCondition(p, api.ConditionReady, api.ReasonAvailable)
-	if at := locationOf(p, "b"); at == nil || !at.Retiring {
+	if at := volume.Location(p, "b"); at == nil || !at.Retiring {
 		t.Fatalf("the spec has %+v", p.Spec.Replicas)
 	}
 	editStatus(w, p, func(p *api.VolumePlacement) { p.Status.InDoubt = false })
 	await(t, "the replica to be forgotten", func() error {
-		if p := get(w, volume("v")); hasReplica(p, "b") || len(p.Status.Joining) > 0 {
+		if p := get(w, volumeNamed("v")); volume.HasReplica(p, "b") || len(p.Status.Joining) > 0 {
 			return fmt.Errorf("%+v and %v", p.Spec.Replicas, p.Status.Joining)
 		}
 		return nil
 	})
-}
-
-func TestASetThatCameFromUnusedReplicasHasItsContents(t *testing.T) {
-	for want, source := range map[api.Contents]*api.Source{api.ContentsBlank: nil, api.ContentsFilling: {Volume: "other"}} {
-		p := &api.VolumePlacement{Spec: api.VolumePlacementSpec{Source: source}, Status: api.VolumePlacementStatus{
-			Epoch: 1, InSync: []api.Member{{Backend: "a", ID: "a"}}, Lineage: []api.SetChange{{Epoch: 1, Revision: 1}},
-		}}
-		if formSet(p); p.Status.Contents != want {
-			t.Errorf("the contents are %q, not %q", p.Status.Contents, want)
-		}
-	}
 }
 
 func TestOnlyAVolumeMadeAfterARestoreIsSparedItsDoubt(t *testing.T) {
@@ -83,7 +74,7 @@ func TestOnlyAVolumeMadeAfterARestoreIsSparedItsDoubt(t *testing.T) {
 	w.start()
 	w.backends(roomy, "a")
 	shared := agentLease("")
-	shared.Name, shared.Labels = api.RestoresLeaseName, componentLabels("agent")
+	shared.Name, shared.Labels = api.RestoresLeaseName, kube.ComponentLabels("agent")
 	shared.Spec = coordinationv1.LeaseSpec{LeaseTransitions: new(int32(3))}
 	must(t, server.Create(t.Context(), shared))
 	defer w.delete(shared)
@@ -109,9 +100,9 @@ func TestARecordInDoubtLooksAtItsBucket(t *testing.T) {
 	p := w.place("v", "1Gi", "replicas: {min: 1}")
 	w.awaitCondition(p, api.ConditionReplicated, api.ReasonInSync)
 	// The backup knows of an image that has since been made again.
-	editStatus(w, p, func(p *api.VolumePlacement) { p.Status.InDoubt, imageOf(p, "s3").ID = true, "earlier" })
+	editStatus(w, p, func(p *api.VolumePlacement) { p.Status.InDoubt, volume.Image(p, "s3").ID = true, "earlier" })
 	await(t, "the image to be listed as it is", func() error {
-		return same([]string{imageOf(get(w, volume("v")), "s3").ID}, []string{p.Status.InSync[0].ID})
+		return same([]string{volume.Image(get(w, volumeNamed("v")), "s3").ID}, []string{p.Status.InSync[0].ID})
 	})
 }
 

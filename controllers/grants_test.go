@@ -11,6 +11,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
 // share makes a ReadOnlyMany volume and its claim, in the tenant's namespace.
@@ -18,7 +19,7 @@ func (w *world) share(name, contract string) *api.VolumePlacement {
 	w.Helper()
 	w.create("VolumePlacement", name, fmt.Sprintf("{size: 1Gi, readOnlyMany: true, claim: {namespace: %s, name: %s, uid: %q}, contract: {%s}}",
 		tenant, name, w.plainClaim(name).UID, contract))
-	return volume(name)
+	return volumeNamed(name)
 }
 
 // ask files each node's request, as its agent would.
@@ -43,7 +44,7 @@ func (w *world) awaitGrants(name string, want ...string) {
 	w.Helper()
 	await(w, fmt.Sprintf("%s to have the grants %v", name, want), func() error {
 		var got []string
-		for _, g := range get(w, volume(name)).Spec.Grants {
+		for _, g := range get(w, volumeNamed(name)).Spec.Grants {
 			got = append(got, g.Node+":"+g.Backend+g.Reason)
 		}
 		return same(got, want)
@@ -84,7 +85,7 @@ func TestReadersBidForTheirFloors(t *testing.T) {
 	w.awaitGrants("v", "n1:a", "n2:a", "n3:b", "n4:"+api.ReasonInsufficientBandwidth)
 	w.awaitReserved("a:80Mi", "b:40Mi")
 	w.awaitCondition(p, api.ConditionContractMet, api.ReasonFloorRefused, "node n4", "40Mi/s", "a has 10Mi/s free", "b has 5Mi/s free")
-	if _, watched := p.Labels[api.NodeLabel("n4")]; !watched || locationOf(p, "a").Floor.BytesPerSecond != 80<<20 {
+	if _, watched := p.Labels[api.NodeLabel("n4")]; !watched || volume.Location(p, "a").Floor.BytesPerSecond != 80<<20 {
 		t.Errorf("the agents are not told: the labels are %v, and the replicas %+v", p.Labels, p.Spec.Replicas)
 	}
 
@@ -143,10 +144,10 @@ func TestReadersUnderChangesOfContractAndQuotas(t *testing.T) {
 	w.awaitGrants("v", "a:a", "b:b", "n3:a", "n4:b", "n5:"+api.ReasonQuotaExceeded)
 	w.awaitCondition(p, api.ConditionContractMet, api.ReasonFloorRefused, "250Mi/s for 5 readers", "Lower bandwidth.reserved to 40Mi")
 	w.awaitReserved("a:100Mi", "b:100Mi")
-	if over := get(w, backend("b")).Status.OverAllocatedPercent; over != 10 {
+	if over := get(w, backendNamed("b")).Status.OverAllocatedPercent; over != 10 {
 		t.Errorf("b is over-allocated by %d%%, want 10%%", over)
 	}
-	w.patch(quota(), "{spec: {bandwidth: 250Mi}}")
+	w.patch(quotaNamed(), "{spec: {bandwidth: 250Mi}}")
 	w.awaitUsed("250Mi 0")
 	w.withdraw(p, "a", "b", "n3", "n4", "n5")
 	w.awaitUsed("50Mi 0")
@@ -180,7 +181,7 @@ func TestGrantsAreExactUnderRacesAndKills(t *testing.T) {
 	}
 	stop()
 	for _, name := range names {
-		r.ask(volume(name), api.AccessRead, "n1", "n2", "n3", "n4")
+		r.ask(volumeNamed(name), api.AccessRead, "n1", "n2", "n3", "n4")
 	}
 	settled := func(requests int) error {
 		var placements api.VolumePlacementList
@@ -191,7 +192,7 @@ func TestGrantsAreExactUnderRacesAndKills(t *testing.T) {
 		for _, b := range backends.Items {
 			granted := 0
 			for _, p := range placements.Items {
-				granted += readersOn(p.Spec.Grants, b.Name)
+				granted += volume.ReadersOn(p.Spec.Grants, b.Name)
 				answers += len(p.Spec.Grants)
 			}
 			if reserved := b.Status.Reserved.Bandwidth.Value(); reserved > 90<<20 || granted > 2 {
@@ -210,7 +211,7 @@ func TestGrantsAreExactUnderRacesAndKills(t *testing.T) {
 	r.start()
 	r.start()
 	for _, name := range names {
-		r.withdraw(volume(name), "n1", "n2")
+		r.withdraw(volumeNamed(name), "n1", "n2")
 	}
 	await(t, "two controllers to grant the floors anew", func() error { return settled(6) })
 }

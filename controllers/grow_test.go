@@ -9,20 +9,20 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	eventsv1 "k8s.io/api/events/v1"
 	storagev1 "k8s.io/api/storage/v1"
-	"k8s.io/apimachinery/pkg/api/resource"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/ledger"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
 // booked fails the test if p is larger than a reservation of its own, and returns
 // an error until it and they have a size.
 func (w *world) booked(name, size string) (err error) {
-	p := get(w, volume(name))
+	p := get(w, volumeNamed(name))
 	for _, replica := range p.Spec.Replicas {
-		held := get(w, backend(replica.Backend)).Status.Reservations
+		held := get(w, backendNamed(replica.Backend)).Status.Reservations
 		booked := held[slices.IndexFunc(held, func(h api.Reservation) bool { return h.Volume == name })]
 		if booked.Size.Cmp(p.Spec.Size) < 0 || booked.Bandwidth.Value() != replica.Floor.BytesPerSecond {
 			w.Fatalf("%s has %+v booked for %v and %v", replica.Backend, booked, &p.Spec.Size, replica.Floor)
@@ -48,7 +48,7 @@ func TestGrowthIsBookedOnEveryReplicaOrRefused(t *testing.T) {
 		t.Error("the request still stands")
 	}
 
-	w.patch(backend("b"), "{spec: {capacity: 3Gi}}")
+	w.patch(backendNamed("b"), "{spec: {capacity: 3Gi}}")
 	w.patch(p, "{spec: {requestedSize: 16Ti}}")
 	w.awaitCondition(p, api.ConditionResized, api.ReasonFixedSize, "at most 16777215Mi")
 	w.patch(p, "{spec: {requestedSize: 11Gi}}")
@@ -63,12 +63,12 @@ func TestGrowthWaitsForACutAndPassesOverSnapshots(t *testing.T) {
 	p := w.snapshotOf("v", "snap")
 	w.awaitRequests(source, "snap")
 	w.patch(source, "{spec: {requestedSize: 2Gi}}")
-	w.awaitCondition(source, api.ConditionResized, api.ReasonPending, "cut")
+	w.awaitCondition(source, api.ConditionResized, api.ReasonPending, "snapshot point")
 	w.cut(source, p)
 	w.awaitSize("v", "2Gi")
 	w.patch(p, "{spec: {requestedSize: 2Gi}}")
 	w.awaitCondition(p, api.ConditionResized, api.ReasonFixedSize, "a snapshot keeps its size")
-	if lost(p) {
+	if volume.SourceLost(p) {
 		t.Errorf("the snapshot is lost: %s", p.Status.Fill.Obstacle)
 	}
 }
@@ -85,10 +85,10 @@ func TestGrowthSurvivesAKillAtEachStep(t *testing.T) {
 
 	// The controller died with one backend booked, and then the other has no room any more.
 	r.patch(p, "{spec: {requestedSize: 4Gi}}")
-	booking := ledger.Backend{StorageBackend: get(r.world, backend("a"))}.Owed(p)
+	booking := ledger.Backend{StorageBackend: get(r.world, backendNamed("a"))}.Owed(p)
 	booking.Size = 4 << 30
 	must(t, ledger.Ledger{Live: server, Status: server.Status()}.Reserve(t.Context(), bookA, p, booking))
-	r.patch(backend("b"), "{spec: {capacity: 3Gi}}")
+	r.patch(backendNamed("b"), "{spec: {capacity: 3Gi}}")
 	r.dieUntil(func() error { return r.booked("v", "2Gi") })
 }
 
@@ -96,7 +96,7 @@ func TestGrowthSurvivesAKillAtEachStep(t *testing.T) {
 func boundPair(t *testing.T) (*world, *api.QoSVolume, *corev1.PersistentVolumeClaim, *api.VolumePlacement) {
 	w := claimWorld(t)
 	w.create("QoSVolume", "db", "{size: 1Gi}")
-	v, c := qosVolume("db"), claim("db")
+	v, c := qosVolume("db"), claimNamed("db")
 	p := w.provision(c, "")
 	w.bind(c, p, p.Name)
 	editStatus(w, c, func(c *corev1.PersistentVolumeClaim) { c.Status.Capacity = oneGi })
@@ -105,7 +105,7 @@ func boundPair(t *testing.T) (*world, *api.QoSVolume, *corev1.PersistentVolumeCl
 }
 
 func (w *world) allowExpansion() {
-	class := &storagev1.StorageClass{ObjectMeta: metav1.ObjectMeta{Name: storageClass}, Provisioner: api.DriverName, AllowVolumeExpansion: new(true)}
+	class := &storagev1.StorageClass{ObjectMeta: metav1.ObjectMeta{Name: "sluice"}, Provisioner: api.DriverName, AllowVolumeExpansion: new(true)}
 	must(w, server.Create(w.Context(), class))
 	w.Cleanup(func() { must(w, server.Purge(class)) })
 }
@@ -116,7 +116,7 @@ func TestSizesOfAQoSVolumeAndItsClaimFollowEachOther(t *testing.T) {
 		t.Helper()
 		await(t, "both to ask for "+size, func() error {
 			get(w, v)
-			return same([]string{v.Spec.Size.String(), v.Annotations[agreedAnnotation], get(w, c).Spec.Resources.Requests.Storage().String()}, []string{size, size, size})
+			return same([]string{v.Spec.Size.String(), v.Annotations["storage.sluice.dev/agreed-size"], get(w, c).Spec.Resources.Requests.Storage().String()}, []string{size, size, size})
 		})
 	}
 	w.patch(v, "{spec: {size: 100Gi}}")
@@ -139,26 +139,6 @@ func TestSizesOfAQoSVolumeAndItsClaimFollowEachOther(t *testing.T) {
 	w.patch(p, "{spec: {requestedSize: 3Gi}}")
 	w.awaitCondition(v, api.ConditionResized, api.ReasonGrown, "3Gi")
 	expect(t, "shrinking", server.Patch(t.Context(), v, mergePatch(t, "{spec: {size: 2Gi}}")), "cannot shrink")
-}
-
-func TestTheSizeThatAUserEditedHolds(t *testing.T) {
-	for _, c := range []struct {
-		why, volume, claim, record, want string
-	}{
-		{"the first edit", "2Gi", "1Gi", "", "2Gi"},
-		{"the first edit", "1Gi", "2Gi", "", "2Gi"},
-		{"the claim is lowered", "9Gi", "2Gi", "9Gi", "2Gi"},
-		{"the claim is lowered just after it was raised", "9Gi", "2Gi", "1Gi 9Gi", "2Gi"},
-		{"the QoSVolume is lowered", "2Gi", "9Gi", "9Gi", "2Gi"},
-		{"the QoSVolume is lowered just after it was raised", "2Gi", "9Gi", "1Gi 9Gi", "2Gi"},
-		{"the controller died before it wrote the claim", "2Gi", "9Gi", "9Gi 2Gi", "2Gi"},
-		{"both are edited", "2Gi", "3Gi", "1Gi", "3Gi"},
-		{"the record is damaged", "3Gi", "2Gi", "lots", "3Gi"},
-	} {
-		if got := volumeLeads(resource.MustParse(c.volume), resource.MustParse(c.claim), c.record); got != (c.want == c.volume) {
-			t.Errorf("%+v: the QoSVolume leads: %t", c, got)
-		}
-	}
 }
 
 func TestClaimHearsOfItsVolumesHealth(t *testing.T) {

@@ -11,6 +11,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/sluice-storage/sluice/internal/apitest"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 func TestKubeletCannotTakeAGuardOutOfItsBudget(t *testing.T) {
@@ -30,7 +31,7 @@ func TestKubeletCannotTakeAGuardOutOfItsBudget(t *testing.T) {
 
 	config := rest.CopyConfig(server.Admin)
 	config.Impersonate = rest.ImpersonationConfig{UserName: "system:node:a", Groups: []string{"system:nodes", "system:masters"}}
-	kubelet, err := newClient(config)
+	kubelet, err := kube.NewClient(config)
 	must(t, err)
 	report := func(status string) error {
 		return kubelet.Status().Patch(t.Context(), &w.guardsOn("a")[0], mergePatch(t, "{status: "+status+"}"), client.DryRunAll)

@@ -16,6 +16,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/controllers/drain"
 	"github.com/sluice-storage/sluice/internal/apitest"
 	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/liveness"
@@ -32,8 +33,8 @@ func nodeNamed(name string) *corev1.Node {
 var idle = corev1.PodSpec{Containers: []corev1.Container{{Name: "main", Image: "old"}}}
 
 func (w *world) addGuardTemplate() {
-	template := &corev1.PodTemplate{ObjectMeta: inSystem(guardTemplate), Template: corev1.PodTemplateSpec{Spec: idle}}
-	template.Labels = componentLabels("guard")
+	template := &corev1.PodTemplate{ObjectMeta: inSystem("sluice-guard"), Template: corev1.PodTemplateSpec{Spec: idle}}
+	template.Labels = kube.ComponentLabels("guard")
 	must(w, server.Create(w.Context(), template))
 }
 
@@ -57,7 +58,7 @@ func (w *world) taint(node, key string) {
 
 func (w *world) guardsOn(node string) []corev1.Pod {
 	var pods corev1.PodList
-	must(w, server.List(w.Context(), &pods, client.MatchingLabels(guard{name: node}.selector())))
+	must(w, server.List(w.Context(), &pods, client.MatchingLabels{"app.kubernetes.io/component": "guard", api.NodeLabel(node): ""}))
 	return pods.Items
 }
 
@@ -77,12 +78,12 @@ func (w *world) awaitGuards(nodes ...string) {
 		must(w, errors.Join(server.List(w.Context(), &pods, client.InNamespace(apitest.Namespace)), server.List(w.Context(), &budgets)))
 		var guarded, budgeted []string
 		for _, pod := range pods.Items {
-			if guarded = append(guarded, pod.Spec.NodeName); !healthy(pod) {
+			if guarded = append(guarded, pod.Spec.NodeName); !drain.Healthy(pod) {
 				return fmt.Errorf("%s has %+v", pod.Name, pod.Status)
 			}
 		}
 		for _, budget := range budgets.Items {
-			budgeted = append(budgeted, budget.Annotations[guardedAnnotation])
+			budgeted = append(budgeted, budget.Annotations["storage.sluice.dev/node"])
 		}
 		return errors.Join(same(guarded, nodes), same(budgeted, slices.Compact(slices.Clone(nodes))))
 	})
@@ -90,7 +91,7 @@ func (w *world) awaitGuards(nodes ...string) {
 
 func (w *world) awaitHeld(node string, words ...string) {
 	w.Helper()
-	w.awaitCondition(backend(node), api.ConditionNodeDraining, api.ReasonMaintenance, words...)
+	w.awaitCondition(backendNamed(node), api.ConditionNodeDraining, api.ReasonMaintenance, words...)
 }
 
 func TestDrainForARebootCopiesNothing(t *testing.T) {
@@ -102,7 +103,7 @@ func TestDrainForARebootCopiesNothing(t *testing.T) {
 	w.expectReplicas(p, "a", "b")
 	w.cordon("a", false)
 	w.awaitGuards("a", "a", "b", "b")
-	if c := meta.FindStatusCondition(get(w, backend("a")).Status.Conditions, api.ConditionNodeDraining); c != nil {
+	if c := meta.FindStatusCondition(get(w, backendNamed("a")).Status.Conditions, api.ConditionNodeDraining); c != nil {
 		t.Errorf("a node that is back still has %v", c)
 	}
 }
@@ -145,7 +146,7 @@ func TestRemovalWaitsForTheReplacementIfThereIsRoom(t *testing.T) {
 	w.backends(roomy, "c")
 	w.awaitReady("c")
 	w.taint("a", "karpenter.sh/disrupted")
-	w.awaitCondition(backend("a"), api.ConditionNodeDraining, api.ReasonRemoval, "once its replacement is in sync")
+	w.awaitCondition(backendNamed("a"), api.ConditionNodeDraining, api.ReasonRemoval, "once its replacement is in sync")
 	w.awaitReplicas("v", "a", "b", "c")
 	w.awaitGuards("a", "a", "b", "b", "c", "c")
 	w.setMembers(p, "b", "c")
@@ -180,12 +181,15 @@ func TestDrainWaitsForACutAndInDoubt(t *testing.T) {
 	w.awaitHeld("c", "the last in-sync replica of the snapshot default/s")
 }
 
-// unaware is a cache that has yet to hear of any cordon.
-type unaware struct{ client.Client }
+// unaware is a cache that has yet to hear of one node's cordon.
+type unaware struct {
+	client.Client
+	node string
+}
 
 func (u unaware) Get(ctx context.Context, key client.ObjectKey, into client.Object, _ ...client.GetOption) error {
 	err := u.Client.Get(ctx, key, into)
-	if node, is := into.(*corev1.Node); is {
+	if node, is := into.(*corev1.Node); is && key.Name == u.node {
 		node.Spec.Unschedulable = false
 	}
 	return err
@@ -200,31 +204,30 @@ func TestGuardOutlastsAStaleCacheAndANodeThatHasJustDied(t *testing.T) {
 	w.awaitGuards("a", "a", "b", "b")
 	stop()
 	w.agents["b"].Stop()
-	calmSince := time.Now().Add(-never)
-	r := &guardReconciler{
-		cluster:   cluster{Cluster: kube.Cluster{Client: unaware{server}, Live: server, Events: events.NewFakeRecorder(10)}, agents: w.monitor(server, never)},
-		namespace: apitest.Namespace, guards: server, calm: map[string]time.Time{},
-	}
-	look := func() guard {
-		return guard{name: "a", node: get(w, nodeNamed("a")), template: get(w, &corev1.PodTemplate{ObjectMeta: inSystem(guardTemplate)}),
-			pods: w.guardsOn("a"), budget: get(w, &policyv1.PodDisruptionBudget{ObjectMeta: inSystem(guardName("a"))})}
-	}
+	agents, stale := w.monitor(server, never), &unaware{server, "a"}
+	r := drain.New(kube.Cluster{Client: stale, Live: server, Events: &events.FakeRecorder{}}, agents, server, apitest.Namespace, 0)
+	// A guard can go at the second look, if the other node has been heard from since the first.
 	leftAfter := func() int {
-		_, err := r.judge(t.Context(), look(), calmSince)
-		must(t, err)
+		for range 2 {
+			if since := time.Now(); agents.State("b") == liveness.Alive {
+				await(t, "a renewal", func() error { return same([]string{fmt.Sprint(agents.HeardSince("b", since))}, []string{"true"}) })
+			}
+			_, err := r.Reconcile(t.Context(), kube.Requests("a")[0])
+			must(t, err)
+		}
 		return len(w.guardsOn("a"))
 	}
 
 	w.drainNode("a")
-	_, err := r.post(t.Context(), look())
-	if must(t, err); len(w.guardsOn("a")) != 1 {
+	if leftAfter() != 1 {
 		t.Fatal("an evicted guard was replaced on the word of a cache that missed the cordon")
 	}
+	stale.node = "b"
 	if leftAfter() != 1 {
 		t.Fatal("the guard went though the other node has not been heard from")
 	}
 	w.agents["b"].Start(t)
-	awaitState(t, r.agents, "b", liveness.Alive)
+	awaitState(t, agents, "b", liveness.Alive)
 	w.cordon("b", true)
 	if leftAfter() != 1 {
 		t.Fatal("the guard went on the word of a cache that missed the other cordon")
@@ -237,7 +240,7 @@ func TestGuardOutlastsAStaleCacheAndANodeThatHasJustDied(t *testing.T) {
 
 func TestGuardsFollowTheirTemplateAndTheReplicas(t *testing.T) {
 	w, p := guarded(t)
-	template := &corev1.PodTemplate{ObjectMeta: inSystem(guardTemplate)}
+	template := &corev1.PodTemplate{ObjectMeta: inSystem("sluice-guard")}
 	w.taint("a", "pool")
 	w.patch(template, "{template: {spec: {containers: [{name: main, image: new}]}}}")
 	await(t, "new guards that tolerate the pool's taint", func() error {
@@ -247,11 +250,11 @@ func TestGuardsFollowTheirTemplateAndTheReplicas(t *testing.T) {
 		}
 		return same(got, []string{"new true", "new true"})
 	})
-	w.delete(&policyv1.PodDisruptionBudget{ObjectMeta: inSystem(guardName("a"))})
+	w.delete(&policyv1.PodDisruptionBudget{ObjectMeta: inSystem("sluice-guard-a")})
 	evicted := w.guardsOn("b")[0]
 	must(t, server.Purge(&evicted))
 	// An earlier release had one guard, with its budget's name.
-	earlier := &corev1.Pod{ObjectMeta: inSystem(guardName("b")), Spec: evicted.Spec}
+	earlier := &corev1.Pod{ObjectMeta: inSystem("sluice-guard-b"), Spec: evicted.Spec}
 	earlier.Labels, earlier.Annotations = evicted.Labels, evicted.Annotations
 	must(t, server.Create(t.Context(), earlier))
 	w.awaitGone(earlier)
@@ -269,7 +272,7 @@ func TestEvictedControllerLetsItsSuccessorOntoACordonedNode(t *testing.T) {
 	w, _ := guarded(t)
 	controller := func(name, node string) *corev1.Pod {
 		pod := &corev1.Pod{ObjectMeta: inSystem(name), Spec: *idle.DeepCopy()}
-		pod.Labels, pod.Spec.NodeName = componentLabels("controller"), node
+		pod.Labels, pod.Spec.NodeName = kube.ComponentLabels("controller"), node
 		must(t, server.Create(t.Context(), pod))
 		return pod
 	}
@@ -278,11 +281,11 @@ func TestEvictedControllerLetsItsSuccessorOntoACordonedNode(t *testing.T) {
 	editStatus(w, next, func(pod *corev1.Pod) {
 		pod.Status.Conditions = []corev1.PodCondition{{Type: corev1.PodScheduled, Status: corev1.ConditionFalse}}
 	})
-	own, err := newClient(server.Controller)
+	own, err := kube.NewClient(server.Controller)
 	must(t, err)
 	for _, drained := range []bool{false, true} {
 		w.cordon("a", drained)
-		must(t, cluster{Cluster: kube.Cluster{Client: own, Live: own}}.seatSuccessor(t.Context(), apitest.Namespace, "evicted"))
+		must(t, drain.SeatSuccessor(t.Context(), kube.Cluster{Client: own, Live: own}, apitest.Namespace, "evicted"))
 		if seated := slices.ContainsFunc(get(w, next).Spec.Tolerations, func(t corev1.Toleration) bool { return t.Key == corev1.TaintNodeUnschedulable }); seated != drained {
 			t.Errorf("with a cordon: %v, the successor has %v", drained, next.Spec.Tolerations)
 		}

@@ -18,6 +18,7 @@ import (
 	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/ledger"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
 // mortal is a controller's connection. Its last write reaches the server, but
@@ -98,7 +99,7 @@ func (r race) settled(n int) error {
 			r.Fatalf("%s is over-committed, with %v", b.Name, held)
 		}
 		for _, p := range placements.Items {
-			if !kube.Deleting(&p) && hasReplica(&p, b.Name) && !slices.Contains(held, p.Name) {
+			if !kube.Deleting(&p) && volume.HasReplica(&p, b.Name) && !slices.Contains(held, p.Name) {
 				r.Fatalf("%s has a replica on %s, and no reservation", p.Name, b.Name)
 			}
 		}
@@ -111,8 +112,8 @@ func (r race) settled(n int) error {
 }
 
 func (r race) deleteWinners(n int) {
-	for _, held := range get(r.world, backend("a")).Status.Reservations[:n] {
-		r.delete(volume(held.Volume))
+	for _, held := range get(r.world, backendNamed("a")).Status.Reservations[:n] {
+		r.delete(volumeNamed(held.Volume))
 	}
 }
 
@@ -154,15 +155,15 @@ func TestRaiseSurvivesAKillAtEachStep(t *testing.T) {
 	stop := r.start()
 	await(t, "the race to end", func() error { return r.settled(racers) })
 	stop()
-	r.patch(backend("a"), "{spec: {bandwidth: 72Mi}}")
-	r.patch(backend("b"), "{spec: {bandwidth: 72Mi}}")
-	p := volume(get(r.world, backend("a")).Status.Reservations[0].Volume)
+	r.patch(backendNamed("a"), "{spec: {bandwidth: 72Mi}}")
+	r.patch(backendNamed("b"), "{spec: {bandwidth: 72Mi}}")
+	p := volumeNamed(get(r.world, backendNamed("a")).Status.Reservations[0].Volume)
 	for _, floor := range []int64{14 << 20, 8 << 20} {
 		r.patch(p, fmt.Sprintf("{spec: {requested: {bandwidth: {reserved: %d}}}}", floor))
 		r.dieUntil(func() (err error) {
 			inForce := get(r.world, p).Spec.Contract.Bandwidth.Floor()
 			for _, name := range []string{"a", "b"} {
-				held := get(r.world, backend(name)).Status.Reservations
+				held := get(r.world, backendNamed(name)).Status.Reservations
 				booked := held[slices.IndexFunc(held, func(h api.Reservation) bool { return h.Volume == p.Name })].Bandwidth.Value()
 				if booked < inForce {
 					t.Fatalf("%s has %d booked for a floor of %d", name, booked, inForce)
@@ -186,7 +187,7 @@ func TestLedgerIsExactWhenAllReplicasBelieveThatTheyOwnEverything(t *testing.T) 
 	await(t, "the room to be taken again", func() error { return r.settled(racers - 4) })
 }
 
-var bookA = ledger.Backend{StorageBackend: backend("a")}
+var bookA = ledger.Backend{StorageBackend: backendNamed("a")}
 
 func sized(size placement.Bytes) placement.Booking {
 	return placement.Booking{Resources: placement.Resources{Size: size}}
@@ -200,7 +201,7 @@ func TestReservationsOfAnInterruptedAttemptAreGivenBack(t *testing.T) {
 	for _, name := range []string{"refused", "gone"} {
 		must(t, book.Reserve(t.Context(), bookA, w.place(name, "1Gi", ""), sized(1<<30)))
 	}
-	w.delete(volume("gone"))
+	w.delete(volumeNamed("gone"))
 	w.start()
 	w.awaitLedger("a")
 }
@@ -240,7 +241,7 @@ func TestReleaseNeverTakesAReservationFromAReplica(t *testing.T) {
 		w.patch(p, "{spec: {replicas: [{backend: a, node: a}]}}")
 	})}}
 	must(t, racing.Settle(ctx, bookA, "v"))
-	if len(get(w, backend("a")).Status.Reservations) == 0 {
+	if len(get(w, backendNamed("a")).Status.Reservations) == 0 {
 		t.Fatal("the replica has lost its reservation")
 	}
 

@@ -18,6 +18,7 @@ import (
 	"sigs.k8s.io/yaml"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/controllers/move"
 	"github.com/sluice-storage/sluice/internal/apitest"
 	"github.com/sluice-storage/sluice/internal/kube"
 )
@@ -46,7 +47,7 @@ func newWorld(t *testing.T) *world {
 	server.WipeAfter(t)
 	return &world{
 		T:       t,
-		options: Options{Namespace: apitest.Namespace, Name: "only", ReplaceAfter: never, Moves: DefaultMoveOptions(), MetricsAddress: "0", ProbeAddress: "0"},
+		options: Options{Namespace: apitest.Namespace, Name: "only", ReplaceAfter: never, Moves: move.DefaultOptions(), MetricsAddress: "0", ProbeAddress: "0"},
 		agents:  map[string]*apitest.Agent{},
 	}
 }
@@ -76,7 +77,7 @@ func (w *world) backends(fields string, names ...string) {
 func (w *world) awaitReady(backends ...string) {
 	w.Helper()
 	for _, name := range backends {
-		w.awaitCondition(backend(name), api.ConditionReady, api.ReasonAvailable)
+		w.awaitCondition(backendNamed(name), api.ConditionReady, api.ReasonAvailable)
 	}
 }
 
@@ -95,7 +96,7 @@ func (w *world) kill(node string) (revive func()) {
 func (w *world) setUsable(name string, usable bool) {
 	w.Helper()
 	reason := map[bool]string{true: api.ReasonPathUsable, false: api.ReasonPathMissing}[usable]
-	editStatus(w, backend(name), func(b *api.StorageBackend) {
+	editStatus(w, backendNamed(name), func(b *api.StorageBackend) {
 		meta.SetStatusCondition(&b.Status.Conditions, kube.Condition(api.ConditionUsable, usable, reason, "/disk was checked"))
 	})
 }
@@ -119,7 +120,7 @@ func (w *world) create(kind, name, spec string) {
 func (w *world) place(name, size, contract string) *api.VolumePlacement {
 	w.Helper()
 	w.create("VolumePlacement", name, fmt.Sprintf("{size: %s, fsType: ext4, contract: {%s}}", size, contract))
-	return get(w, volume(name))
+	return get(w, volumeNamed(name))
 }
 
 func mergePatch(t testing.TB, text string) client.Patch {
@@ -139,11 +140,11 @@ func (w *world) delete(object client.Object) {
 	must(w, server.Delete(w.Context(), object))
 }
 
-func backend(name string) *api.StorageBackend {
+func backendNamed(name string) *api.StorageBackend {
 	return &api.StorageBackend{ObjectMeta: metav1.ObjectMeta{Name: name}}
 }
 
-func volume(name string) *api.VolumePlacement {
+func volumeNamed(name string) *api.VolumePlacement {
 	return &api.VolumePlacement{ObjectMeta: metav1.ObjectMeta{Name: name}}
 }
 
@@ -151,7 +152,7 @@ func qosVolume(name string) *api.QoSVolume {
 	return &api.QoSVolume{ObjectMeta: metav1.ObjectMeta{Namespace: tenant, Name: name}}
 }
 
-func claim(name string) *corev1.PersistentVolumeClaim {
+func claimNamed(name string) *corev1.PersistentVolumeClaim {
 	return &corev1.PersistentVolumeClaim{ObjectMeta: metav1.ObjectMeta{Namespace: tenant, Name: name}}
 }
 
@@ -205,7 +206,7 @@ func (w *world) awaitReplicas(name string, want ...string) {
 	w.Helper()
 	await(w, fmt.Sprintf("%s to have replicas %v", name, want), func() error {
 		var got []string
-		for _, replica := range get(w, volume(name)).Spec.Replicas {
+		for _, replica := range get(w, volumeNamed(name)).Spec.Replicas {
 			got = append(got, replica.Backend+map[bool]string{true: "-"}[replica.Retiring])
 		}
 		return same(got, want)
@@ -216,7 +217,7 @@ func (w *world) awaitLedger(name string, want ...string) {
 	w.Helper()
 	await(w, fmt.Sprintf("the ledger of %s to hold %v", name, want), func() error {
 		var got []string
-		for _, held := range get(w, backend(name)).Status.Reservations {
+		for _, held := range get(w, backendNamed(name)).Status.Reservations {
 			got = append(got, held.Volume)
 		}
 		return same(got, want)

@@ -12,8 +12,10 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/controllers/move"
 	"github.com/sluice-storage/sluice/internal/apitest"
 	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
 // hastyWorld sheds load at once, and drops no replica for being cold.
@@ -30,7 +32,7 @@ func (w *world) report(name string, busiest ...api.VolumeLoad) {
 	for _, each := range busiest {
 		load.BestEffort += each.Percent
 	}
-	editStatus(w, backend(name), func(b *api.StorageBackend) { b.Status.Load = load })
+	editStatus(w, backendNamed(name), func(b *api.StorageBackend) { b.Status.Load = load })
 }
 
 func uses(volume string, percent int32) api.VolumeLoad {
@@ -48,10 +50,10 @@ func (w *world) engines() (stop func()) {
 				var members []api.Member
 				staying := 0
 				for _, each := range p.Spec.Replicas {
-					if image := imageOf(&p, each.Backend); image != nil && !each.Retiring {
+					if image := volume.Image(&p, each.Backend); image != nil && !each.Retiring {
 						members = append(members, api.Member{Backend: each.Backend, ID: image.ID})
 					}
-					if isMember(&p, each.Backend) && !each.Retiring {
+					if volume.IsMember(&p, each.Backend) && !each.Retiring {
 						staying++
 					}
 				}
@@ -71,7 +73,7 @@ func (w *world) engines() (stop func()) {
 
 func (w *world) awaitEvent(name, reason string, words ...string) {
 	w.Helper()
-	w.awaitEventOf(volume(name), reason, words...)
+	w.awaitEventOf(volumeNamed(name), reason, words...)
 }
 
 func (w *world) awaitEventOf(object client.Object, reason string, words ...string) {
@@ -97,9 +99,9 @@ func (w *world) awaitEventOf(object client.Object, reason string, words ...strin
 // awaitMoverLook returns once the mover has acted on a backend as it is now.
 func (w *world) awaitMoverLook(name string) {
 	w.Helper()
-	editStatus(w, backend(name), func(b *api.StorageBackend) { b.Status.Drain = &api.Drain{Remaining: -1} })
+	editStatus(w, backendNamed(name), func(b *api.StorageBackend) { b.Status.Drain = &api.Drain{Remaining: -1} })
 	await(w, "a wrong figure to be put right", func() error {
-		if drain := get(w, backend(name)).Status.Drain; drain != nil && drain.Remaining < 0 {
+		if drain := get(w, backendNamed(name)).Status.Drain; drain != nil && drain.Remaining < 0 {
 			return fmt.Errorf("it is still there")
 		}
 		return nil
@@ -110,7 +112,7 @@ func (w *world) expectNoMove(source string, volumes ...string) {
 	w.Helper()
 	w.awaitMoverLook(source)
 	for _, name := range volumes {
-		if p := get(w, volume(name)); p.Spec.Move != nil || !hasReplica(p, source) {
+		if p := get(w, volumeNamed(name)); p.Spec.Move != nil || !volume.HasReplica(p, source) {
 			w.Fatalf("%s should stay on %s: its move is %+v, and its replicas are %+v", name, source, p.Spec.Move, p.Spec.Replicas)
 		}
 	}
@@ -120,10 +122,10 @@ func (w *world) expectNoMove(source string, volumes ...string) {
 func (w *world) awaitSpread(name string, want ...string) {
 	w.Helper()
 	await(w, fmt.Sprintf("the readers of %s to be spread as %v", name, want), func() error {
-		p := get(w, volume(name))
+		p := get(w, volumeNamed(name))
 		var got []string
 		for _, each := range p.Spec.Replicas {
-			got = append(got, fmt.Sprint(readersOn(p.Spec.Grants, each.Backend)))
+			got = append(got, fmt.Sprint(volume.ReadersOn(p.Spec.Grants, each.Backend)))
 		}
 		return same(got, want)
 	})
@@ -144,10 +146,10 @@ func TestHotReadOnlyVolumeGainsReplicasAndLosesThemWhenCold(t *testing.T) {
 	// Each backend is as busy as it can be while it has a reader.
 	saturate := apitest.Background(t, func(ctx context.Context) error {
 		for ; ctx.Err() == nil; time.Sleep(50 * time.Millisecond) {
-			p := volume("v")
+			p := volumeNamed("v")
 			_ = server.Get(ctx, kube.Named("v"), p)
 			for _, g := range p.Spec.Grants {
-				if b := backend(g.Backend); server.Get(ctx, kube.Named(g.Backend), b) == nil && b.Status.Load == nil {
+				if b := backendNamed(g.Backend); server.Get(ctx, kube.Named(g.Backend), b) == nil && b.Status.Load == nil {
 					b.Status.Load = &api.BackendLoad{BestEffort: 100, Busiest: []api.VolumeLoad{uses("v", 100)}}
 					_ = server.Status().Update(ctx, b)
 				}
@@ -159,10 +161,10 @@ func TestHotReadOnlyVolumeGainsReplicasAndLosesThemWhenCold(t *testing.T) {
 	w.awaitEvent("v", "MoveFinished", "takes readers", "a has under 20% left", "100Mi/s")
 	saturate()
 	w.awaitCondition(p, api.ConditionReplicated, api.ReasonInSync)
-	for _, name := range backendNames(p) {
+	for _, name := range volume.Backends(p) {
 		w.report(name, uses("v", 100))
 	}
-	for _, name := range backendNames(p) {
+	for _, name := range volume.Backends(p) {
 		w.expectNoMove(name, "v")
 	}
 
@@ -172,13 +174,13 @@ func TestHotReadOnlyVolumeGainsReplicasAndLosesThemWhenCold(t *testing.T) {
 	w.start()
 
 	// The readers stay attached, and fall idle.
-	for _, name := range backendNames(p) {
+	for _, name := range volume.Backends(p) {
 		w.report(name)
 	}
 	w.awaitSpread("v", "6")
 	w.awaitEvent("v", "ReplicaDropped", "to spare")
 	for _, name := range []string{"a", "b", "c", "d"} {
-		if !hasReplica(get(w, volume("v")), name) {
+		if !volume.HasReplica(get(w, volumeNamed("v")), name) {
 			w.awaitLedger(name)
 		}
 	}
@@ -209,7 +211,7 @@ func TestNewBackendTakesAWrittenVolumeAndItDoesNotSwingBack(t *testing.T) {
 	w := hastyWorld(t)
 	stop := w.start()
 	w.backends(roomy, "a")
-	w.patch(backend("a"), "{metadata: {labels: {pin: here}}}")
+	w.patch(backendNamed("a"), "{metadata: {labels: {pin: here}}}")
 	pinned := w.place("pinned", "1Gi", "replicas: {min: 1}, backendSelector: {matchLabels: {pin: here}}")
 	p := w.place("v", "1Gi", "replicas: {min: 1, max: 1}, bandwidth: {reserved: 10Mi}")
 	w.awaitCondition(pinned, api.ConditionReplicated, api.ReasonInSync)
@@ -264,7 +266,7 @@ func TestFailedCopyLeavesNothingBehind(t *testing.T) {
 		editStatus(w, p, func(p *api.VolumePlacement) {
 			if len(p.Status.Unreachable) > 0 && len(p.Status.Outages) > 0 {
 				p.Status.Unreachable = nil
-			} else if isCopy(p, "full") {
+			} else if volume.IsMoveTarget(p, "full") {
 				p.Status.Unreachable = []api.Unreachable{{Backend: "full", Reason: "no space left"}}
 			}
 		})
@@ -275,13 +277,13 @@ func TestFailedCopyLeavesNothingBehind(t *testing.T) {
 		return nil
 	})
 	w.awaitLedger("full")
-	w.awaitCondition(backend("a"), api.ConditionDrained, api.ReasonDrainBlocked, "full failed a copy", "no space left")
+	w.awaitCondition(backendNamed("a"), api.ConditionDrained, api.ReasonDrainBlocked, "full failed a copy", "no space left")
 	revive()
-	if source := locationOf(get(w, volume("v")), "a"); source.Superseded || source.Retiring || source.Floor.BytesPerSecond != 10<<20 {
+	if source := volume.Location(get(w, volumeNamed("v")), "a"); source.Superseded || source.Retiring || source.Floor.BytesPerSecond != 10<<20 {
 		t.Errorf("the source has been touched: %+v", source)
 	}
 	await(t, "the image on the disk that died to go", func() error {
-		if at := locationOf(get(w, volume("v")), "dies"); at != nil && at.Forsaken {
+		if at := volume.Location(get(w, volumeNamed("v")), "dies"); at != nil && at.Forsaken {
 			return fmt.Errorf("it is still listed")
 		}
 		return nil
@@ -289,8 +291,8 @@ func TestFailedCopyLeavesNothingBehind(t *testing.T) {
 }
 
 func TestMoveOptionsAreChecked(t *testing.T) {
-	must(t, DefaultMoveOptions().Validate())
+	must(t, move.DefaultOptions().Validate())
 	for _, field := range []string{"atOnce", "perBackend", "giveUpAfter", "headroomPercent"} {
-		expect(t, "no options", MoveOptions{}.Validate(), field)
+		expect(t, "no options", move.Options{}.Validate(), field)
 	}
 }

@@ -15,6 +15,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/cli/inspect"
+	"github.com/sluice-storage/sluice/controllers/inventory"
 	"github.com/sluice-storage/sluice/internal/kube"
 )
 
@@ -31,7 +32,7 @@ func (w *world) asTenant() client.Client {
 	}
 	config := rest.CopyConfig(server.Admin)
 	config.Impersonate.UserName = name
-	c, err := newClient(config)
+	c, err := kube.NewClient(config)
 	must(w, err)
 	return c
 }
@@ -66,7 +67,7 @@ func explainedWorld(t *testing.T) (*world, *api.VolumePlacement) {
 	w.backends("capacity: 10Gi, bandwidth: 100Mi, iops: 2000, latency: [{percentile: 99, within: 2ms}]", "a", "b")
 	w.awaitReady("a", "b")
 	w.create("QoSVolume", "db", "{size: 1Gi}")
-	c := get(w, claim("db"))
+	c := get(w, claimNamed("db"))
 	p := w.provision(c, "")
 	w.bind(c, p, p.Name)
 	w.awaitCondition(qosVolume("db"), api.ConditionReady, api.ReasonAvailable)
@@ -91,7 +92,7 @@ func (w *world) follow(e inspect.Explanation, want string) {
 	v := qosVolume("db")
 	w.patch(v, `{"spec": `+want+`}`)
 	await(w, "the suggestion to be in force", func() error {
-		if get(w, v); !sameContract(v.Spec.Contract, *v.Status.Contract) {
+		if get(w, v); !inventory.SameContract(v.Spec.Contract, *v.Status.Contract) {
 			return fmt.Errorf("the status is %+v", v.Status)
 		}
 		return nil
@@ -122,7 +123,7 @@ func TestWhatExplainSuggestsIsAdmitted(t *testing.T) {
 	w.patch(v, "{spec: {iops: {reserved: 10}}}")
 	w.create("QoSQuota", "floors", "{iops: 333}")
 	for _, name := range []string{"a", "b"} {
-		w.patch(backend(name), "{spec: {latency: [{percentile: 99, within: 5500us}, {percentile: 99.9, within: 9ms}]}}")
+		w.patch(backendNamed(name), "{spec: {latency: [{percentile: 99, within: 5500us}, {percentile: 99.9, within: 9ms}]}}")
 	}
 	w.follow(w.awaitExplained(owner, "QoSQuota leaves", "floors of 333 IOPS", "99% within 6ms"), `{"iops":{"reserved":333},`+latency+`}`)
 }
@@ -131,7 +132,7 @@ func TestASuggestionFitsWhatIsLeftOfAMeasuredDevice(t *testing.T) {
 	w, _ := explainedWorld(t)
 	owner := w.asTenant()
 	w.backends("capacity: 10Gi", "c")
-	w.patch(backend("c"), "{metadata: {labels: {tier: other}}}")
+	w.patch(backendNamed("c"), "{metadata: {labels: {tier: other}}}")
 	w.measure("disk", 7*time.Millisecond, "a", "b", "c")
 	w.awaitExplained(owner, "floors of 400 IOPS")
 
@@ -144,19 +145,19 @@ func TestASuggestionFitsWhatIsLeftOfAMeasuredDevice(t *testing.T) {
 
 func TestOnlyAnAdministratorIsToldOfNeighbours(t *testing.T) {
 	w, p := explainedWorld(t)
-	c := claim("secret-claim")
-	c.Namespace, c.Spec = "secret-team", get(w, claim("db")).Spec
+	c := claimNamed("secret-claim")
+	c.Namespace, c.Spec = "secret-team", get(w, claimNamed("db")).Spec
 	must(t, client.IgnoreAlreadyExists(server.Create(t.Context(), &corev1.Namespace{ObjectMeta: metav1.ObjectMeta{Name: c.Namespace}})))
 	must(t, server.Create(t.Context(), c))
 	w.create("VolumePlacement", "pvc-secret", fmt.Sprintf("{size: 1Gi, contract: {}, claim: {namespace: %s, name: %s, uid: %q}}", c.Namespace, c.Name, c.UID))
 	for name, percent := range map[string]int32{"a": 11, "b": 70} {
-		editStatus(w, backend(name), func(b *api.StorageBackend) {
+		editStatus(w, backendNamed(name), func(b *api.StorageBackend) {
 			b.Status.Load = &api.BackendLoad{Background: 5, Busiest: []api.VolumeLoad{{Volume: "pvc-secret", Percent: percent}, {Volume: p.Name, Percent: 10}}}
 		})
 	}
 	w.backends("capacity: 10Gi", "c")
 	w.measure("disk", time.Millisecond, "b", "c")
-	editStatus(w, backend("c"), func(b *api.StorageBackend) { b.Status.Load = &api.BackendLoad{Background: 9} })
+	editStatus(w, backendNamed("c"), func(b *api.StorageBackend) { b.Status.Load = &api.BackendLoad{Background: 9} })
 	editStatus(w, p, func(p *api.VolumePlacement) {
 		p.Status.Epoch, p.Status.Holder = 1, &api.Holder{Node: "a", Purpose: api.PurposeWorkload, Since: metav1.Now()}
 		kube.SetConditions(&p.Status.Conditions, p.Generation,

@@ -20,6 +20,7 @@ import (
 	"k8s.io/client-go/rest"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/controllers/metrics"
 	"github.com/sluice-storage/sluice/internal/apitest"
 	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/ownership"
@@ -28,7 +29,7 @@ import (
 
 // A peer is one of several controller replicas, on a line that the test can spoil.
 type peer struct {
-	cluster
+	kube.Cluster
 	name string
 	stop func()
 	// cut fails its requests and holds up its watches. slow delays its writes to Sluice's types.
@@ -78,7 +79,7 @@ func (w *world) startPeer(name string, agentTimeout time.Duration) *peer {
 	config.Wrap(func(next http.RoundTripper) http.RoundTripper { return line{p, next} })
 	mgr, c, err := newManager(context.Background(), config, options, pacing{agentTimeout, never, 200 * time.Millisecond, guardSettle})
 	must(w, err)
-	p.cluster, p.stop = c, apitest.Background(w, mgr.Start)
+	p.Cluster, p.stop = c, apitest.Background(w, mgr.Start)
 	return p
 }
 
@@ -121,7 +122,7 @@ func TestReplicasTakeOverFromADeadLeader(t *testing.T) {
 		await(t, "each series of "+metric+" to come once", func() error {
 			series := 0
 			for _, p := range peers {
-				series += testutil.CollectAndCount(stateCollector{p, p.Member}, metric)
+				series += testutil.CollectAndCount(metrics.Collector{Cache: p, Member: p.Member}, metric)
 			}
 			return same([]string{fmt.Sprint(series)}, []string{fmt.Sprint(want)})
 		})
@@ -157,9 +158,9 @@ func TestNewOwnerGivesBackTheRoomOfAVolumeThatIsGone(t *testing.T) {
 		name += "v"
 	}
 	w.place(name, "1Gi", "replicas: {min: 1}")
-	w.awaitCondition(volume(name), api.ConditionReady, api.ReasonAvailable)
+	w.awaitCondition(volumeNamed(name), api.ConditionReady, api.ReasonAvailable)
 	peers[1].cut.Store(true)
-	must(t, server.Purge(volume(name)))
+	must(t, server.Purge(volumeNamed(name)))
 	w.awaitLedger("a")
 }
 
@@ -188,7 +189,7 @@ func TestAnOutageIsNotTakenForTheDeathOfAgentsOrPeers(t *testing.T) {
 	w.backends(roomy, "a")
 	peers := w.awaitShared(w.startPeer("x", 2*time.Second), w.startPeer("y", 2*time.Second))
 	w.awaitReady("a")
-	uptime := *get(w, backend("a")).Status.Uptime
+	uptime := *get(w, backendNamed("a")).Status.Uptime
 
 	// The agent goes on, but no replica hears it.
 	for _, p := range peers {
@@ -209,7 +210,7 @@ func TestAnOutageIsNotTakenForTheDeathOfAgentsOrPeers(t *testing.T) {
 		p.cut.Store(false)
 	}
 	w.awaitCondition(w.place("v", "1Gi", "replicas: {min: 1}"), api.ConditionReady, api.ReasonAvailable)
-	if b := get(w, backend("a")); !meta.IsStatusConditionTrue(b.Status.Conditions, api.ConditionReady) || !b.Status.Uptime.Changed.Equal(&uptime.Changed) {
+	if b := get(w, backendNamed("a")); !meta.IsStatusConditionTrue(b.Status.Conditions, api.ConditionReady) || !b.Status.Uptime.Changed.Equal(&uptime.Changed) {
 		t.Errorf("the backend has been down: %+v", b.Status.Uptime)
 	}
 }

@@ -14,7 +14,9 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/controllers/claim"
 	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/snapshots"
 )
 
 // pairOf is the four objects of one volume.
@@ -31,7 +33,7 @@ const ceiling = 77
 // usedVolume makes a bound volume that has been written, starting from either half.
 func (w *world) usedVolume(name string, origin api.Origin) pairOf {
 	w.Helper()
-	made := pairOf{v: qosVolume(name), claim: claim(name)}
+	made := pairOf{v: qosVolume(name), claim: claimNamed(name)}
 	if origin == api.OriginQoSVolume {
 		w.create("QoSVolume", name, "{size: 1Gi, fsType: xfs, accessMode: ReadWriteOncePod}")
 	} else {
@@ -111,7 +113,7 @@ func (w *world) restore(saved pairOf, way restoreWay) {
 	pv.Spec.ClaimRef = &corev1.ObjectReference{Namespace: way.namespace, Name: c.Name}
 	anew := !strings.Contains(way.order, "p")
 	if anew {
-		c.Spec.VolumeName, c.Spec.DataSource = "", &corev1.TypedLocalObjectReference{APIGroup: new(snapshotGroup), Kind: "VolumeSnapshot", Name: "backup"}
+		c.Spec.VolumeName, c.Spec.DataSource = "", &corev1.TypedLocalObjectReference{APIGroup: new(snapshots.GroupVersion.Group), Kind: "VolumeSnapshot", Name: "backup"}
 	}
 	for _, step := range way.order {
 		switch step {
@@ -140,7 +142,7 @@ func (w *world) restore(saved pairOf, way restoreWay) {
 			continue
 		case anew:
 			// CreateVolume takes the contract from the claim, as csi's tests show.
-			p := volume("pvc-" + string(c.UID))
+			p := volumeNamed("pvc-" + string(c.UID))
 			p.Spec = api.VolumePlacementSpec{
 				Size: *oneGi.Storage(), FSType: api.FSTypeXFS, Contract: saved.v.Spec.Contract,
 				Claim: &api.ClaimReference{Namespace: c.Namespace, Name: c.Name, UID: c.UID},
@@ -225,7 +227,7 @@ func TestSecondClaimOfAVolumeHasNoSay(t *testing.T) {
 	w := claimWorld(t)
 	first := w.usedVolume("db", api.OriginQoSVolume)
 	w.create("QoSVolume", "second", "{size: 1Gi, iops: {limit: 1}}")
-	w.bind(get(w, claim("second")), first.p, "clone")
+	w.bind(get(w, claimNamed("second")), first.p, "clone")
 	w.awaitCondition(qosVolume("second"), api.ConditionReady, api.ReasonAvailable)
 	if now := w.awaitPair(tenant, "db", api.OriginQoSVolume); !now.placedAs(first) {
 		t.Errorf("the placement has become %+v", now.p.Spec)
@@ -254,7 +256,7 @@ func TestCopyUnderAnotherNameIsANewVolume(t *testing.T) {
 	v := &api.QoSVolume{ObjectMeta: restoreWay{namespace: tenant}.metadata(saved.v.ObjectMeta), Spec: saved.v.Spec}
 	v.Name = "copy"
 	must(t, server.Create(t.Context(), v))
-	if origin := api.OriginOf(get(w, claim("copy"))); origin != api.OriginQoSVolume {
+	if origin := api.OriginOf(get(w, claimNamed("copy"))); origin != api.OriginQoSVolume {
 		t.Errorf("its claim has the origin %q", origin)
 	}
 }
@@ -288,7 +290,7 @@ func (w *world) ownByReference(made pairOf) {
 	w.patch(made.v, "{metadata: {annotations: null}}")
 	w.patch(made.claim, "{metadata: {annotations: null}}")
 	if len(made.v.OwnerReferences) == 0 {
-		w.delete(witnessOf(made.v))
+		w.delete(claim.WitnessOf(made.v))
 		w.patch(made.claim, fmt.Sprintf("{metadata: {ownerReferences: [{apiVersion: %v, kind: QoSVolume, name: %s, uid: %q, controller: true}]}}", api.GroupVersion, made.v.Name, made.v.UID))
 	}
 }
@@ -321,11 +323,11 @@ func TestCascadeIsKnownOnceTheGarbageCollectorHasBeen(t *testing.T) {
 	orphan, foreground := w.usedVolume("orphan", api.OriginQoSVolume), w.usedVolume("foreground", api.OriginQoSVolume)
 	stop()
 	w.delete(orphan.v)
-	w.patch(witnessOf(orphan.v), "{metadata: {ownerReferences: null}}")
+	w.patch(claim.WitnessOf(orphan.v), "{metadata: {ownerReferences: null}}")
 	w.delete(foreground.v)
-	w.delete(witnessOf(foreground.v))
+	w.delete(claim.WitnessOf(foreground.v))
 	w.start()
 	w.awaitPair(tenant, "orphan", api.OriginClaim)
-	w.awaitGone(witnessOf(orphan.v))
+	w.awaitGone(claim.WitnessOf(orphan.v))
 	w.awaitCondition(foreground.v, api.ConditionReady, api.ReasonDeleting)
 }

@@ -13,14 +13,14 @@ import (
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 )
 
-func quota() *api.QoSQuota {
+func quotaNamed() *api.QoSQuota {
 	return &api.QoSQuota{ObjectMeta: metav1.ObjectMeta{Namespace: tenant, Name: "floors"}}
 }
 
 func (w *world) awaitUsed(want string) {
 	w.Helper()
 	await(w, "the quota to have "+want+" used", func() error {
-		used := get(w, quota()).Status.Used
+		used := get(w, quotaNamed()).Status.Used
 		if used == nil {
 			return fmt.Errorf("it has not been counted")
 		}
@@ -38,7 +38,7 @@ func TestQuotaBoundsANamespacesFloors(t *testing.T) {
 	w.awaitCondition(late, api.ConditionAdmitted, api.ReasonQuotaExceeded, "allows 30Mi/s", "have 20Mi/s", "Lower bandwidth.reserved to 10Mi")
 	w.awaitLedger("a", earlyPlacement.Name)
 	w.create("VolumePlacement", "elsewhere", "{size: 1Gi, contract: {bandwidth: {reserved: 40Mi}}}")
-	w.awaitCondition(volume("elsewhere"), api.ConditionAdmitted, api.ReasonReserved)
+	w.awaitCondition(volumeNamed("elsewhere"), api.ConditionAdmitted, api.ReasonReserved)
 
 	w.patch(early, "{spec: {bandwidth: {reserved: 31Mi}}}")
 	w.awaitCondition(early, api.ConditionContractApplied, api.ReasonQuotaExceeded)
@@ -46,14 +46,14 @@ func TestQuotaBoundsANamespacesFloors(t *testing.T) {
 	w.awaitCondition(late, api.ConditionAdmitted, api.ReasonReserved)
 	w.awaitUsed("30Mi 10")
 
-	w.patch(quota(), "{spec: {bandwidth: 1Mi, iops: 10}}")
+	w.patch(quotaNamed(), "{spec: {bandwidth: 1Mi, iops: 10}}")
 	w.patch(early, "{spec: {bandwidth: {reserved: 12Mi}}}")
 	w.awaitUsed("27Mi 10")
 	w.patch(early, "{spec: {iops: {reserved: 11}}}")
 	w.awaitCondition(early, api.ConditionContractApplied, api.ReasonQuotaExceeded, "allows 10 IOPS")
 	w.delete(late)
 	w.awaitUsed("12Mi 10")
-	w.delete(quota())
+	w.delete(quotaNamed())
 	w.awaitCondition(early, api.ConditionContractApplied, api.ReasonApplied)
 }
 
@@ -78,7 +78,7 @@ func TestRacingRaisesStayWithinTheQuota(t *testing.T) {
 	await(t, "every raise to be admitted or refused", func() error {
 		raised, refused := 0, 0
 		for _, p := range placements {
-			if p = get(w, volume(p.Name)); p.Spec.Contract.Bandwidth.Floor() == 11<<20 {
+			if p = get(w, volumeNamed(p.Name)); p.Spec.Contract.Bandwidth.Floor() == 11<<20 {
 				raised++
 			} else if meta.IsStatusConditionFalse(p.Status.Conditions, api.ConditionContractApplied) {
 				refused++
@@ -95,7 +95,7 @@ func TestRacingRaisesStayWithinTheQuota(t *testing.T) {
 func TestQuotaIsCheckedAsItIsAndNotAsItWasSeen(t *testing.T) {
 	w := newWorld(t)
 	w.create("QoSQuota", "floors", "{iops: 100}")
-	books, seen := ledger.Ledger{Live: server, Status: server.Status()}, ledger.Quota{QoSQuota: get(w, quota())}
+	books, seen := ledger.Ledger{Live: server, Status: server.Status()}, ledger.Quota{QoSQuota: get(w, quotaNamed())}
 	reserve := func(name string) error {
 		return books.Reserve(t.Context(), seen, w.place(name, "1Gi", ""), placement.Booking{Resources: placement.Resources{IOPS: 60}})
 	}

@@ -22,7 +22,7 @@ import (
 func (w *world) awaitSaved(p *api.VolumePlacement, want string) {
 	w.Helper()
 	await(w, "the objects around "+p.Name+" to be saved", func() error {
-		saved := get(w, volume(p.Name)).Spec.Recovery
+		saved := get(w, volumeNamed(p.Name)).Spec.Recovery
 		if saved == nil || saved.Claim == nil {
 			return fmt.Errorf("it has %+v", saved)
 		}
@@ -43,7 +43,7 @@ func TestAPlacementKeepsACopyOfTheObjectsAroundIt(t *testing.T) {
 	pv := &corev1.PersistentVolume{ObjectMeta: metav1.ObjectMeta{Name: p.Name}}
 	w.patch(c, "{metadata: {labels: {app: shop}}}")
 	w.awaitSaved(p, "db map[app:shop] PersistentVolumeClaim, Retain, released false, on map[]")
-	w.patch(backend(get(w, p).Spec.Replicas[0].Backend), "{metadata: {labels: {tier: fast}}}")
+	w.patch(backendNamed(get(w, p).Spec.Replicas[0].Backend), "{metadata: {labels: {tier: fast}}}")
 	w.awaitSaved(p, "db map[app:shop] PersistentVolumeClaim, Retain, released false, on map[tier:fast]")
 
 	must(t, server.Purge(c))
@@ -100,7 +100,7 @@ func TestAnOrphanInABucket(t *testing.T) {
 	})
 	reserved := func(want string) {
 		await(t, "the bucket to count "+want, func() error {
-			return same([]string{get(w, backend("s3")).Status.Reserved.Size.String()}, []string{want})
+			return same([]string{get(w, backendNamed("s3")).Status.Reserved.Size.String()}, []string{want})
 		})
 	}
 	w.awaitLedger("s3")
@@ -129,7 +129,7 @@ func TestAnOrphanHearsOfItsPlacementAndGoesWithItsNode(t *testing.T) {
 	must(t, server.Create(t.Context(), o))
 	p := w.place("v", "1Gi", "")
 	w.awaitOrphan("is told", func(o *api.OrphanedImage) error {
-		uid, _, _ := strings.Cut(o.Annotations[placementAnnotation], " ")
+		uid, _, _ := strings.Cut(o.Annotations["storage.sluice.dev/placement"], " ")
 		return same([]string{uid}, []string{string(p.UID)})
 	})
 	w.delete(&corev1.Node{ObjectMeta: metav1.ObjectMeta{Name: "a"}})
@@ -151,7 +151,7 @@ func TestOnlyADeletedSnapshotCountsAsReleased(t *testing.T) {
 	awaitSaved := func(want string) {
 		t.Helper()
 		await(t, "the snapshot to be saved", func() error {
-			saved := get(w, volume("snap")).Spec.Recovery
+			saved := get(w, volumeNamed("snap")).Spec.Recovery
 			if saved == nil {
 				return errors.New("nothing is")
 			}

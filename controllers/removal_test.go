@@ -13,9 +13,11 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/controllers/removal"
 	"github.com/sluice-storage/sluice/internal/apitest"
 	"github.com/sluice-storage/sluice/internal/crds"
 	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/shelf"
 )
 
 // install does what the chart does beside starting the reconcilers.
@@ -29,10 +31,10 @@ func (w *world) install() {
 	}
 	must(w, server.Create(w.Context(), driver, client.FieldOwner("helm")))
 	w.Cleanup(func() { must(w, server.Delete(context.Background(), driver)) })
-	r, err := newReinstater(server.Controller, apitest.Namespace)
+	r, err := removal.NewReinstater(server.Controller, apitest.Namespace)
 	must(w, err)
 	apitest.Background(w, func(ctx context.Context) error {
-		r.run(ctx, 100*time.Millisecond)
+		r.Run(ctx, 100*time.Millisecond)
 		return nil
 	})
 }
@@ -41,7 +43,7 @@ func (w *world) install() {
 func (w *world) wholeSnapshot(source *api.VolumePlacement) *api.VolumePlacement {
 	w.Helper()
 	w.create("VolumePlacement", "snap", "{size: 1Gi, fsType: xfs, contract: {}, snapshot: {}, source: {volume: "+source.Name+"}}")
-	p := get(w, volume("snap"))
+	p := get(w, volumeNamed("snap"))
 	w.cut(source, p)
 	w.finish(p)
 	w.awaitCondition(p, api.ConditionReady, api.ReasonAvailable)
@@ -52,7 +54,7 @@ func (w *world) wholeSnapshot(source *api.VolumePlacement) *api.VolumePlacement 
 func (w *world) awaitSame(was *api.VolumePlacement) (now *api.VolumePlacement) {
 	w.Helper()
 	await(w, was.Name+" to be made again", func() error {
-		if now = get(w, volume(was.Name)); now.UID == was.UID || kube.Deleting(now) || returning(now) || now.Restored() {
+		if now = get(w, volumeNamed(was.Name)); now.UID == was.UID || kube.Deleting(now) || shelf.Returning(now) || now.Restored() {
 			return fmt.Errorf("it is %+v", now)
 		}
 		return nil
@@ -72,9 +74,9 @@ func TestDeletingEveryCRDErasesNothing(t *testing.T) {
 	for _, controller := range []string{"running", "started afterwards"} {
 		t.Run(controller, func(t *testing.T) {
 			w, stop := stoppableWorld(t)
-			w.patch(backend("a"), "{metadata: {labels: {tier: ssd}, annotations: {"+api.AsWrittenAnnotation+": 'true'}}, spec: {availability: 0.999}}")
-			w.patch(backend("a"), "{metadata: {annotations: null}}")
-			disk := get(w, backend("a"))
+			w.patch(backendNamed("a"), "{metadata: {labels: {tier: ssd}, annotations: {"+api.AsWrittenAnnotation+": 'true'}}, spec: {availability: 0.999}}")
+			w.patch(backendNamed("a"), "{metadata: {annotations: null}}")
+			disk := get(w, backendNamed("a"))
 			own, plain, retained := w.usedVolume("own", api.OriginQoSVolume), w.usedVolume("plain", api.OriginClaim), w.usedVolume("retained", api.OriginClaim)
 			editStatus(w, own.p, func(p *api.VolumePlacement) { p.Status.Epoch = 7 })
 			// Nothing names these two, which is no reason to erase them.
@@ -85,7 +87,7 @@ func TestDeletingEveryCRDErasesNothing(t *testing.T) {
 				w.ownByReference(own)
 			}
 
-			definitions, err := ownCRDs()
+			definitions, err := removal.CRDs()
 			must(t, err)
 			for _, crd := range definitions {
 				w.delete(crd)
@@ -96,7 +98,7 @@ func TestDeletingEveryCRDErasesNothing(t *testing.T) {
 				}
 				w.install()
 			} else {
-				for _, object := range []client.Object{own.v, own.p, retained.p, snapshot, backend("a")} {
+				for _, object := range []client.Object{own.v, own.p, retained.p, snapshot, backendNamed("a")} {
 					await(t, "the CRD to take "+object.GetName(), func() error { return same([]string{fmt.Sprint(kube.Deleting(get(w, object)))}, []string{"true"}) })
 				}
 				w.install()
@@ -113,7 +115,7 @@ func TestDeletingEveryCRDErasesNothing(t *testing.T) {
 				t.Error("a claim was made anew")
 			}
 			w.awaitLedger("a", own.p.Name, plain.p.Name, retained.p.Name, "snap")
-			if now := get(w, backend("a")); now.UID == disk.UID || now.Labels["tier"] != "ssd" || !equality.Semantic.DeepEqual(now.Spec, disk.Spec) {
+			if now := get(w, backendNamed("a")); now.UID == disk.UID || now.Labels["tier"] != "ssd" || !equality.Semantic.DeepEqual(now.Spec, disk.Spec) {
 				t.Errorf("the backend has become %+v", now)
 			}
 			for _, definition := range definitions {
@@ -123,7 +125,7 @@ func TestDeletingEveryCRDErasesNothing(t *testing.T) {
 				}
 			}
 			await(t, "the shelf to be empty", func() error {
-				entries, err := cluster{Cluster: kube.Cluster{Live: server}}.shelf(apitest.Namespace).List(t.Context())
+				entries, err := shelf.Shelf{Live: server, Namespace: apitest.Namespace}.List(t.Context())
 				return errors.Join(err, same([]string{fmt.Sprint(len(entries))}, []string{"0"}))
 			})
 		})
@@ -189,7 +191,7 @@ func TestRestoredPlacementIsNeitherAbandonedNorMarkedForErasure(t *testing.T) {
 	for name, fields := range map[string]string{"marked": "erase: true, placedFor: another", "by-hand": "placedFor: ''"} {
 		w.create("VolumePlacement", name, "{size: 1Gi, contract: {}, claim: {namespace: default, name: gone, uid: gone}, replicas: [{backend: a, node: a}], "+fields+"}")
 	}
-	p := volume("marked")
+	p := volumeNamed("marked")
 	w.awaitThat(p, "to lose its mark", func() bool { return !p.Spec.Erase })
 	// There is one worker, so it has judged those by the time it gets to a later one.
 	later := w.plainClaim("later")
@@ -197,7 +199,7 @@ func TestRestoredPlacementIsNeitherAbandonedNorMarkedForErasure(t *testing.T) {
 	must(t, server.Purge(later))
 	w.awaitGone(abandoned)
 	for _, name := range []string{"marked", "by-hand"} {
-		if p := volume(name); server.Get(t.Context(), kube.Named(name), p) != nil || kube.Deleting(p) {
+		if p := volumeNamed(name); server.Get(t.Context(), kube.Named(name), p) != nil || kube.Deleting(p) {
 			t.Errorf("%s was deleted", name)
 		}
 	}

@@ -9,6 +9,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/liveness"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
 // replicated starts a controller, and makes a volume on a and b.
@@ -28,7 +29,7 @@ func (w *world) setMembers(p *api.VolumePlacement, backends ...string) {
 	await(w, "the images", func() error {
 		get(w, p).Status.InSync = nil
 		for _, name := range backends {
-			image := imageOf(p, name)
+			image := volume.Image(p, name)
 			if image == nil {
 				return fmt.Errorf("%s has none", name)
 			}
@@ -60,7 +61,7 @@ func (w *world) awaitLook(p *api.VolumePlacement) {
 	w.Helper()
 	w.patch(p, fmt.Sprintf("{metadata: {labels: {%s: ''}}}", api.NodeLabel("stray")))
 	await(w, "a stray label to be taken off", func() error {
-		if _, has := get(w, volume(p.Name)).Labels[api.NodeLabel("stray")]; has {
+		if _, has := get(w, volumeNamed(p.Name)).Labels[api.NodeLabel("stray")]; has {
 			return fmt.Errorf("it is still there")
 		}
 		return nil
@@ -73,7 +74,7 @@ func TestAbsentReplicaIsReplacedAndRemovedOnItsReturn(t *testing.T) {
 	revive := w.kill("b")
 	w.awaitReplicas("v", "a", "b", "c")
 	w.awaitLedger("c", "v")
-	if !isMember(get(w, p), "b") || isMember(p, "c") {
+	if !volume.IsMember(get(w, p), "b") || volume.IsMember(p, "c") {
 		t.Errorf("the controller has changed the in-sync set to %v", p.Status.InSync)
 	}
 
@@ -137,7 +138,7 @@ func TestOldReplicaIsKeptUntilTheNewIsInSync(t *testing.T) {
 
 func TestFaultyOrUnreachableReplicaIsReplaced(t *testing.T) {
 	for words, harm := range map[string]func(*api.VolumePlacement){
-		"bad magic": func(p *api.VolumePlacement) { *imageOf(p, "b") = api.Image{Backend: "b", Fault: "bad magic"} },
+		"bad magic": func(p *api.VolumePlacement) { *volume.Image(p, "b") = api.Image{Backend: "b", Fault: "bad magic"} },
 		"no space": func(p *api.VolumePlacement) {
 			p.Status.Unreachable = []api.Unreachable{{Backend: "b", Reason: "no space"}}
 		},

@@ -1,5 +1,21 @@
-// Package controllers holds Sluice's reconcilers: admission, replacement, the
-// pairing of QoSVolumes with claims, backends and certificates.
+// Package controllers runs the controller. It only wires up the reconcilers, which
+// have a package each:
+//
+//	claim         pairs QoSVolumes with claims
+//	placement     admits volumes, and replaces and moves their replicas
+//	move          orders moves off backends that are crowded or draining
+//	quota         counts the volumes that came before a quota
+//	removal       deletes abandoned placements, and undoes deletions that must not erase data
+//	recovery      saves in each placement what `sluice recover` needs
+//	orphans       tracks images that no volume accounts for
+//	backend       says whether each backend is Ready
+//	bucket        probes S3 backends, and makes and removes their images
+//	node          gives each node its default backend
+//	drain         holds a node's drain while it has the last copy of anything
+//	certificates  renews the agents' certificate
+//
+// They read the cache through index and inventory, and share auction and accounting.
+// Those of workflows and caches are under batch.
 package controllers
 
 import (
@@ -12,10 +28,8 @@ import (
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
-	"k8s.io/apimachinery/pkg/runtime"
 	"k8s.io/apimachinery/pkg/util/wait"
 	"k8s.io/client-go/kubernetes"
-	clientgoscheme "k8s.io/client-go/kubernetes/scheme"
 	"k8s.io/client-go/rest"
 	"sigs.k8s.io/controller-runtime/pkg/cache"
 	"sigs.k8s.io/controller-runtime/pkg/client"
@@ -23,18 +37,32 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/healthz"
 	"sigs.k8s.io/controller-runtime/pkg/log"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
-	"sigs.k8s.io/controller-runtime/pkg/metrics"
+	ctrlmetrics "sigs.k8s.io/controller-runtime/pkg/metrics"
 	metricsserver "sigs.k8s.io/controller-runtime/pkg/metrics/server"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/batch/cacheplacement"
 	"github.com/sluice-storage/sluice/batch/homes"
 	"github.com/sluice-storage/sluice/batch/workflow"
+	"github.com/sluice-storage/sluice/controllers/backend"
+	"github.com/sluice-storage/sluice/controllers/bucket"
+	"github.com/sluice-storage/sluice/controllers/certificates"
+	"github.com/sluice-storage/sluice/controllers/claim"
+	"github.com/sluice-storage/sluice/controllers/drain"
+	"github.com/sluice-storage/sluice/controllers/index"
+	"github.com/sluice-storage/sluice/controllers/metrics"
+	"github.com/sluice-storage/sluice/controllers/move"
+	"github.com/sluice-storage/sluice/controllers/node"
+	"github.com/sluice-storage/sluice/controllers/orphans"
+	"github.com/sluice-storage/sluice/controllers/placement"
+	"github.com/sluice-storage/sluice/controllers/quota"
+	"github.com/sluice-storage/sluice/controllers/recovery"
+	"github.com/sluice-storage/sluice/controllers/removal"
 	"github.com/sluice-storage/sluice/internal/bucketkeys"
 	"github.com/sluice-storage/sluice/internal/kube"
-	"github.com/sluice-storage/sluice/internal/ledger"
 	"github.com/sluice-storage/sluice/internal/liveness"
 	"github.com/sluice-storage/sluice/internal/ownership"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
 // Options sets up the reconcilers.
@@ -45,8 +73,8 @@ type Options struct {
 	Name string
 	// ReplaceAfter is how long a replica may be out of service before it is replaced.
 	ReplaceAfter time.Duration
-	// Moves is DefaultMoveOptions if it is left out.
-	Moves MoveOptions
+	// Moves is move.DefaultOptions if it is left out.
+	Moves move.Options
 	// DefaultBackends gives each node that has an agent a backend of its name.
 	DefaultBackends bool
 	// Image is Sluice's own, and AgentPort is the agents' metrics port. The pods
@@ -57,8 +85,16 @@ type Options struct {
 	MetricsAddress, ProbeAddress string
 }
 
-// beat is the pause between a replica's signs of life to its peers.
-const beat = 2 * time.Second
+const (
+	// beat is the pause between a replica's signs of life to its peers.
+	beat = 2 * time.Second
+	// pingEvery is the pause between probes of a bucket.
+	pingEvery = 10 * time.Second
+	// guardSettle is how long a node that is being drained must stay safe.
+	guardSettle = 2 * time.Second
+	// reinstateEvery is the pause between looks for CRDs that are missing.
+	reinstateEvery = 3 * time.Second
+)
 
 // pacing is how soon a backend or a replica that has failed is found out, and a
 // cordoned node let go.
@@ -67,13 +103,13 @@ type pacing struct{ agentTimeout, pingEvery, beat, settle time.Duration }
 // Run reconciles this replica's part until ctx ends. It outlasts the loss of the
 // lead and of the API server, but not a restore of etcd.
 func Run(ctx context.Context, config *rest.Config, options Options) error {
-	reinstater, err := newReinstater(config, options.Namespace)
+	reinstater, err := removal.NewReinstater(config, options.Namespace)
 	if err != nil {
 		return err
 	}
 	ctx, stop := context.WithCancel(ctx)
 	defer stop()
-	go reinstater.run(ctx, reinstateEvery)
+	go reinstater.Run(ctx, reinstateEvery)
 	if err := awaitAPI(ctx, config); err != nil {
 		return nil // only the end of ctx stops the wait
 	}
@@ -86,24 +122,24 @@ func Run(ctx context.Context, config *rest.Config, options Options) error {
 	})); err != nil {
 		return err
 	}
-	certificates := newCertificates(c, options.Namespace)
-	if err := mgr.Add(certificates); err != nil {
+	renewer := certificates.New(c, options.Namespace)
+	if err := mgr.Add(renewer); err != nil {
 		return err
 	}
-	for _, collector := range []prometheus.Collector{stateCollector{c, c.Member}, certificates.expiry} {
-		if err := metrics.Registry.Register(collector); err != nil {
+	for _, collector := range []prometheus.Collector{metrics.Collector{Cache: c, Member: c.Member}, renewer.Expiry} {
+		if err := ctrlmetrics.Registry.Register(collector); err != nil {
 			return fmt.Errorf("registering metrics: %w", err)
 		}
-		defer metrics.Registry.Unregister(collector)
+		defer ctrlmetrics.Registry.Unregister(collector)
 	}
-	return errors.Join(mgr.Start(ctx), c.seatSuccessor(ctx, options.Namespace, options.Name))
+	return errors.Join(mgr.Start(ctx), drain.SeatSuccessor(ctx, c, options.Namespace, options.Name))
 }
 
 // awaitAPI waits until the CRDs are served. To exit instead would leave the
 // controller in the kubelet's back-off long after an outage has ended.
 func awaitAPI(ctx context.Context, config *rest.Config) error {
 	return wait.PollUntilContextCancel(ctx, time.Second, true, func(ctx context.Context) (bool, error) {
-		c, err := newClient(config)
+		c, err := kube.NewClient(config)
 		for _, list := range []client.ObjectList{
 			&api.StorageBackendList{}, &api.VolumePlacementList{}, &api.QoSVolumeList{}, &api.QoSQuotaList{},
 			&api.WorkflowList{}, &api.CachePlacementList{}, &api.HomeServerList{}, &api.OrphanedImageList{},
@@ -119,28 +155,15 @@ func awaitAPI(ctx context.Context, config *rest.Config) error {
 	})
 }
 
-func newScheme() (*runtime.Scheme, error) {
-	scheme := runtime.NewScheme()
-	return scheme, errors.Join(clientgoscheme.AddToScheme(scheme), api.AddToScheme(scheme))
-}
-
-func newClient(config *rest.Config) (client.Client, error) {
-	scheme, err := newScheme()
-	if err != nil {
-		return nil, err
-	}
-	return client.New(config, client.Options{Scheme: scheme})
-}
-
 // +kubebuilder:rbac:groups=coordination.k8s.io,namespace=sluice-system,resources=leases,verbs=create;patch
 // +kubebuilder:rbac:groups=coordination.k8s.io,namespace=sluice-system,resources=leases,resourceNames=sluice-controller,verbs=update
 // +kubebuilder:rbac:groups="";events.k8s.io,resources=events,verbs=create;patch
 
 // newManager sets up one replica with all its reconcilers.
-func newManager(ctx context.Context, config *rest.Config, options Options, pace pacing) (manager.Manager, cluster, error) {
-	scheme, err := newScheme()
+func newManager(ctx context.Context, config *rest.Config, options Options, pace pacing) (manager.Manager, kube.Cluster, error) {
+	scheme, err := kube.NewScheme()
 	if err != nil {
-		return nil, cluster{}, err
+		return nil, kube.Cluster{}, err
 	}
 	mgr, err := manager.New(config, manager.Options{
 		Scheme: scheme,
@@ -151,53 +174,48 @@ func newManager(ctx context.Context, config *rest.Config, options Options, pace 
 		HealthProbeBindAddress: options.ProbeAddress,
 	})
 	if err != nil {
-		return nil, cluster{}, fmt.Errorf("setting up the controller: %w", err)
+		return nil, kube.Cluster{}, fmt.Errorf("setting up the controller: %w", err)
 	}
 	clientset, err := kubernetes.NewForConfigAndClient(config, mgr.GetHTTPClient())
 	if err != nil {
-		return nil, cluster{}, fmt.Errorf("setting up the controller: %w", err)
+		return nil, kube.Cluster{}, fmt.Errorf("setting up the controller: %w", err)
 	}
-	c := cluster{
-		Cluster: kube.Cluster{
-			Client: mgr.GetClient(),
-			Live:   mgr.GetAPIReader(),
-			Events: mgr.GetEventRecorder("sluice-controller"),
-			Member: ownership.New(clientset, options.Namespace, options.Name, pace.beat),
-		},
-		agents: liveness.NewMonitor(liveness.NewDetector(mgr.GetAPIReader(), options.Namespace, time.Now), mgr.GetCache(), pace.agentTimeout),
+	c := kube.Cluster{
+		Client: mgr.GetClient(),
+		Live:   mgr.GetAPIReader(),
+		Events: mgr.GetEventRecorder("sluice-controller"),
+		Member: ownership.New(clientset, options.Namespace, options.Name, pace.beat),
 	}
 	return mgr, c, errors.Join(
-		addIndexes(ctx, mgr.GetFieldIndexer()),
+		index.AddShared(ctx, mgr),
 		// It starts once the cache is full, so a replica gets no shards before it can serve them.
 		mgr.Add(c.Member),
-		mgr.Add(c.agents),
-		addReconcilers(mgr, c, options, pace),
-		workflow.Add(ctx, mgr, c.Cluster, workflow.Config{Namespace: options.Namespace, Image: options.Image, AgentPort: options.AgentPort, Tick: 2 * time.Second}),
-		addOrphans(ctx, mgr, c, options.Namespace),
+		addReconcilers(ctx, mgr, c, options, pace),
 		mgr.AddHealthzCheck("ping", healthz.Ping),
 		mgr.AddReadyzCheck("cache", cacheFilled(mgr.GetCache())),
 	)
 }
 
-func addReconcilers(mgr manager.Manager, c cluster, options Options, pace pacing) error {
-	books := ledger.Ledger{Live: c.Live, Status: c.Status()}
-	moves := cmp.Or(options.Moves, DefaultMoveOptions())
+func addReconcilers(ctx context.Context, mgr manager.Manager, c kube.Cluster, options Options, pace pacing) error {
+	namespace, moves := options.Namespace, cmp.Or(options.Moves, move.DefaultOptions())
+	agents := liveness.NewMonitor(liveness.NewDetector(c.Live, namespace, time.Now), mgr.GetCache(), pace.agentTimeout)
+	timeouts := volume.Timeouts{Replace: options.ReplaceAfter, MoveTarget: moves.GiveUpAfter}
 	return errors.Join(
-		(&placementReconciler{
-			cluster: c, ledger: books, namespace: options.Namespace, replaceAfter: options.ReplaceAfter, moves: moves,
-		}).addTo(mgr),
-		(&moveReconciler{cluster: c, options: moves}).addTo(mgr),
-		(&quotaReconciler{c, books}).addTo(mgr),
-		(&claimReconciler{c}).addTo(mgr),
-		(&abandonedReconciler{c}).addTo(mgr),
-		(&removalReconciler{c, options.Namespace, 15 * pace.beat}).addTo(mgr),
-		(&guardReconciler{cluster: c, namespace: options.Namespace, settle: pace.settle}).addTo(mgr),
-		(&backendReconciler{cluster: c, namespace: options.Namespace}).addTo(mgr),
-		(&bucketReconciler{cluster: c, namespace: options.Namespace, pingEvery: pace.pingEvery}).addTo(mgr),
-		(&bucketImageReconciler{cluster: c, namespace: options.Namespace}).addTo(mgr),
-		cacheplacement.Add(mgr, c.Cluster, options.ReplaceAfter),
-		homes.Add(mgr, bucketkeys.Publisher{Cluster: c.Cluster, Namespace: options.Namespace}, pace.pingEvery),
-		(&nodeReconciler{cluster: c, namespace: options.Namespace, defaultBackends: options.DefaultBackends}).addTo(mgr),
+		mgr.Add(agents),
+		claim.Add(mgr, c),
+		placement.Add(ctx, mgr, c, agents, placement.Options{Namespace: namespace, Timeouts: timeouts, Load: moves.Config}),
+		move.Add(ctx, mgr, c, moves),
+		quota.Add(mgr, c),
+		removal.Add(mgr, c, namespace, 15*pace.beat),
+		recovery.Add(mgr, c),
+		orphans.Add(ctx, mgr, c, namespace),
+		backend.Add(ctx, mgr, c, agents, namespace),
+		bucket.Add(mgr, c, agents, namespace, pace.pingEvery),
+		node.Add(mgr, c, namespace, options.DefaultBackends),
+		drain.Add(mgr, c, agents, namespace, pace.settle),
+		workflow.Add(ctx, mgr, c, workflow.Config{Namespace: namespace, Image: options.Image, AgentPort: options.AgentPort, Tick: 2 * time.Second}),
+		cacheplacement.Add(mgr, c, options.ReplaceAfter),
+		homes.Add(mgr, bucketkeys.Publisher{Cluster: c, Namespace: namespace}, pace.pingEvery),
 	)
 }
 

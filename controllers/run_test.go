@@ -14,7 +14,8 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/metrics"
 
-	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/controllers/certificates"
+	"github.com/sluice-storage/sluice/controllers/uninstall"
 	"github.com/sluice-storage/sluice/internal/apitest"
 	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/ownership"
@@ -30,7 +31,7 @@ func TestRunLeadsIssuesAndReports(t *testing.T) {
 	w.backends(roomy, "a")
 	w.place("v", "1Gi", "replicas: {min: 1}")
 	w.snapshotOf("missing", "snap")
-	get(w, secret(agentSecret))
+	get(w, secret(certificates.AgentSecret))
 	await(t, "the metrics", func() error {
 		return testutil.GatherAndCompare(metrics.Registry, strings.NewReader(`
 # HELP sluice_backend_reserved_bytes The sum of the sizes of the backend's replicas and caches.
@@ -63,12 +64,12 @@ sluice_volume_condition{condition="Replicated",namespace="",persistentvolumeclai
 
 func TestCertificatesAreRenewedOnlyWhenDue(t *testing.T) {
 	w := newWorld(t)
-	c, err := newClient(server.Controller)
+	c, err := kube.NewClient(server.Controller)
 	must(t, err)
-	certificates := newCertificates(cluster{Cluster: kube.Cluster{Client: c, Live: c}}, apitest.Namespace)
+	renewer := certificates.New(kube.Cluster{Client: c, Live: c}, apitest.Namespace)
 	versionsAfter := func(days int) (authority, agent string) {
-		must(t, certificates.renew(t.Context(), time.Now().AddDate(0, 0, days)))
-		return get(w, secret(authoritySecret)).ResourceVersion, get(w, secret(agentSecret)).ResourceVersion
+		must(t, renewer.Renew(t.Context(), time.Now().AddDate(0, 0, days)))
+		return get(w, secret(certificates.AuthoritySecret)).ResourceVersion, get(w, secret(certificates.AgentSecret)).ResourceVersion
 	}
 	authority, agent := versionsAfter(0)
 	if a, b := versionsAfter(200); a != authority || b != agent {
@@ -77,8 +78,8 @@ func TestCertificatesAreRenewedOnlyWhenDue(t *testing.T) {
 	if a, b := versionsAfter(250); a != authority || b == agent {
 		t.Error("after two thirds of a year, the agents' certificate alone should be renewed")
 	}
-	data := get(w, secret(agentSecret)).Data
-	if string(data[trustKey]) != string(get(w, secret(authoritySecret)).Data[corev1.TLSCertKey]) {
+	data := get(w, secret(certificates.AgentSecret)).Data
+	if string(data["ca.crt"]) != string(get(w, secret(certificates.AuthoritySecret)).Data[corev1.TLSCertKey]) {
 		t.Error("the agents do not trust the authority")
 	}
 }
@@ -88,9 +89,9 @@ func TestUninstallIsRefusedWhileVolumesExist(t *testing.T) {
 	w.create("StorageBackend", "a", "{disk: {node: a, path: /disk}}")
 	w.create("QoSVolume", "db", "{size: 1Gi}")
 	w.place("retained", "1Gi", "")
-	err := Uninstall(t.Context(), server.Admin, apitest.Namespace)
+	err := uninstall.Run(t.Context(), server.Admin, apitest.Namespace)
 	expect(t, "uninstall", err, "qosvolume default/db\n  volumeplacement retained")
-	if b := backend("a"); server.Get(t.Context(), kube.Named("a"), b) != nil || kube.Deleting(b) {
+	if b := backendNamed("a"); server.Get(t.Context(), kube.Named("a"), b) != nil || kube.Deleting(b) {
 		t.Error("a refused uninstall removed a backend")
 	}
 }
@@ -111,15 +112,15 @@ func TestUninstallLeavesNothing(t *testing.T) {
 		return fmt.Sprint(len(leases.Items), " leases, ", len(secrets.Items), " secrets")
 	}
 	await(t, "Sluice to be running", func() error {
-		if b := backend("a"); own.Get(t.Context(), kube.Named("a"), b) != nil || readiness(b) != api.ReasonAvailable {
-			return fmt.Errorf("the backend is %s", readiness(b))
+		if b := backendNamed("a"); own.Get(t.Context(), kube.Named("a"), b) != nil || !b.Available() {
+			return fmt.Errorf("the backend is %s", b.Readiness())
 		}
 		return same([]string{count()}, []string{"3 leases, 2 secrets"})
 	})
 	stop()
 	agent.Stop()
 
-	must(t, Uninstall(t.Context(), own.Admin, apitest.Namespace))
+	must(t, uninstall.Run(t.Context(), own.Admin, apitest.Namespace))
 	must(t, same([]string{count()}, []string{"0 leases, 0 secrets"}))
 	await(t, "the CRDs to go", func() error {
 		crds := metav1.PartialObjectMetadataList{TypeMeta: metav1.TypeMeta{APIVersion: "apiextensions.k8s.io/v1", Kind: "CustomResourceDefinitionList"}}
@@ -129,5 +130,5 @@ func TestUninstallLeavesNothing(t *testing.T) {
 		}
 		return nil
 	})
-	await(t, "a second uninstall to find nothing to do", func() error { return Uninstall(t.Context(), own.Admin, apitest.Namespace) })
+	await(t, "a second uninstall to find nothing to do", func() error { return uninstall.Run(t.Context(), own.Admin, apitest.Namespace) })
 }

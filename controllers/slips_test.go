@@ -98,14 +98,14 @@ func TestWhatIsStoredWithASlipGoesOnWorking(t *testing.T) {
 	w.storeAnyway(object(t, "QoSQuota", "old", "{bandwidth: 200}"))
 	w.storeAnyway(object(t, "StorageBackend", "old", "{disk: {node: a, path: /old}, availability: 0.999, capacity: 500}"))
 	w.awaitReady("old")
-	w.patch(backend("old"), "{spec: {drain: true}}")
+	w.patch(backendNamed("old"), "{spec: {drain: true}}")
 	oldClass := class(t, "StorageClass", api.DriverName, "availability: '0.9999'")
 	w.storeAnyway(oldClass)
 	must(t, server.Delete(t.Context(), oldClass))
 
 	// A QoSVolume gets its finalizer and its status, and its edits go down to the placement.
 	w.storeAnyway(object(t, "QoSVolume", "db", "{size: 1Gi, "+contract+"}"))
-	v, c := qosVolume("db"), claim("db")
+	v, c := qosVolume("db"), claimNamed("db")
 	p := w.provision(c, contract)
 	w.bind(c, p, p.Name)
 	w.awaitCondition(v, api.ConditionReady, api.ReasonAvailable)

@@ -4,6 +4,7 @@ import (
 	"encoding/json"
 	"fmt"
 	"slices"
+	"strconv"
 	"strings"
 	"testing"
 	"time"
@@ -18,6 +19,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/controllers/metrics"
 	"github.com/sluice-storage/sluice/internal/kube"
 )
 
@@ -54,7 +56,7 @@ func TestColumnsShowTheContractInForce(t *testing.T) {
 	w.awaitColumns("db", "Floor=20Mi", "IOPS-Floor=200", "Applied=True")
 
 	// This is what the resizer leaves of a class that has been refused.
-	c := claim("db")
+	c := claimNamed("db")
 	w.patch(c, "{spec: {volumeAttributesClassName: fast}}")
 	editStatus(w, c, func(c *corev1.PersistentVolumeClaim) {
 		c.Status.ModifyVolumeStatus = &corev1.ModifyVolumeStatus{TargetVolumeAttributesClassName: "fast", Status: corev1.PersistentVolumeClaimModifyVolumeInProgress}
@@ -94,19 +96,19 @@ func (w *world) awaitHang(reason, words string, objects ...client.Object) {
 }
 
 // metricOf is the value that the controller exports for a placement, with each of the other labels' values.
-func (w *world) metricOf(p *api.VolumePlacement, desc *prometheus.Desc, labels ...string) float64 {
+func (w *world) metricOf(p *api.VolumePlacement, name string, labels ...string) float64 {
 	w.Helper()
 	all := make(chan prometheus.Metric, 100)
-	collectVolume(get(w, p), all)
+	metrics.CollectVolume(get(w, p), all)
 	close(all)
 	for metric := range all {
 		var sample dto.Metric
 		must(w, metric.Write(&sample))
-		if metric.Desc() == desc && !slices.ContainsFunc(labels, func(label string) bool { return !strings.Contains(sample.String(), label) }) {
+		if strings.Contains(metric.Desc().String(), strconv.Quote(name)) && !slices.ContainsFunc(labels, func(label string) bool { return !strings.Contains(sample.String(), label) }) {
 			return sample.GetGauge().GetValue()
 		}
 	}
-	w.Fatalf("there is no %v with %v", desc, labels)
+	w.Fatalf("there is no %v with %v", name, labels)
 	return 0
 }
 
@@ -142,7 +144,7 @@ func TestVolumesOfASilentAgentAreNotReady(t *testing.T) {
 	agent.Stop()
 	w.awaitHang(api.ReasonAgentAbsent, "hangs on diskless,", v, p, shared)
 	for _, kind := range []string{api.ConditionReady, api.ConditionContractMet} {
-		if w.metricOf(p, volumeCondition, kind) != 0 {
+		if w.metricOf(p, "sluice_volume_condition", kind) != 0 {
 			t.Errorf("the metric of %s is not 0", kind)
 		}
 	}
@@ -243,5 +245,5 @@ func TestSpaceIsShownAsBookedAndAsUsed(t *testing.T) {
 		}
 		return nil
 	})
-	must(t, same([]string{fmt.Sprint(w.metricOf(p, storageUsed), w.metricOf(p, storageBytes))}, []string{fmt.Sprint(float64(201<<20), float64(2<<30))}))
+	must(t, same([]string{fmt.Sprint(w.metricOf(p, "sluice_volume_storage_used_bytes"), w.metricOf(p, "sluice_volume_storage_bytes"))}, []string{fmt.Sprint(float64(201<<20), float64(2<<30))}))
 }

@@ -2,7 +2,6 @@ package controllers
 
 import (
 	"fmt"
-	"math"
 	"testing"
 	"time"
 
@@ -33,7 +32,7 @@ func TestVolumeMovesWhenItsBackendNoLongerKeepsItsLatency(t *testing.T) {
 		t.Errorf("the replica is %+v", replica)
 	}
 
-	w.patch(backend("cheap"), "{spec: {latency: [{percentile: 99, within: 50ms}]}}")
+	w.patch(backendNamed("cheap"), "{spec: {latency: [{percentile: 99, within: 50ms}]}}")
 	w.awaitReplicas("v", "cheap", "dear")
 	w.awaitLook(p)
 	w.awaitReplicas("v", "cheap", "dear")
@@ -42,7 +41,7 @@ func TestVolumeMovesWhenItsBackendNoLongerKeepsItsLatency(t *testing.T) {
 	w.setMembers(p, "dear")
 	w.awaitLedger("cheap")
 
-	w.patch(backend("dear"), "{spec: {latency: [{percentile: 99, within: 20ms}]}}")
+	w.patch(backendNamed("dear"), "{spec: {latency: [{percentile: 99, within: 20ms}]}}")
 	w.awaitCondition(p, api.ConditionReplicated, api.ReasonLatencyUnattainable, "20 ms")
 	w.awaitReplicas("v", "dear")
 }
@@ -58,37 +57,15 @@ func TestMeasuredDowntimeCallsForAnotherReplica(t *testing.T) {
 	w.awaitReplicas("v", "a", "b")
 
 	w.setUsable("b", false)
-	w.awaitCondition(backend("b"), api.ConditionReady, api.ReasonPathMissing)
-	editStatus(w, backend("b"), func(b *api.StorageBackend) {
+	w.awaitCondition(backendNamed("b"), api.ConditionReady, api.ReasonPathMissing)
+	editStatus(w, backendNamed("b"), func(b *api.StorageBackend) {
 		b.Status.Uptime.Changed = metav1.NewTime(time.Now().Add(-24 * time.Hour))
 	})
 	w.setUsable("b", true)
 	w.awaitReplicas("v", "a", "b", "c")
-	if got := get(w, backend("b")).Status.Availability; got != 95.7 {
+	if got := get(w, backendNamed("b")).Status.Availability; got != 95.7 {
 		t.Errorf("after a day down, the availability is %v", got)
 	}
 	w.setMembers(p, "a", "b", "c")
 	w.awaitReplicas("v", "a", "b-", "c")
-}
-
-func TestStorageIsAccountedByRateAndCheckpoint(t *testing.T) {
-	start := time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
-	p := volume("v")
-	p.Spec.Size.Set(10 * gib)
-	p.Spec.Replicas = []api.ReplicaLocation{
-		{Backend: "disk", Cost: api.Prices{Storage: 0.1}},
-		{Backend: "bucket", Cost: api.Prices{Storage: 0.02}, S3: &api.BucketReplica{}},
-	}
-	accountStorage(p, start)
-	first := *p.Status.Storage
-	if accountStorage(p, start.Add(month)); *p.Status.Storage != first {
-		t.Errorf("a volume that was left alone got a new checkpoint: %+v", p.Status.Storage)
-	}
-	p.Status.Usage = &api.Usage{Replicas: []api.ReplicaUsage{{Backend: "bucket", StoredBytes: 5 * gib}}}
-	accountStorage(p, start.Add(2*month))
-	p.Spec.Replicas[0].Cost.Storage = 0.2
-	accountStorage(p, start.Add(3*month))
-	if got := storageAt(p.Status.Storage, start.Add(4*month)); math.Abs(got.Cost-5.2) > 1e-9 || got.GiBMonths != 50 {
-		t.Errorf("after four months the usage is %+v, want a cost of 5.2 for 50 GiB-months", got)
-	}
 }

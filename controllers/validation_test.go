@@ -111,7 +111,7 @@ func TestDefaults(t *testing.T) {
 	w.create("QoSVolume", "plain", "{size: 1Gi}")
 	w.create("StorageBackend", "plain", "{disk: {node: a, path: /mnt}}")
 	spec := get(w, qosVolume("plain")).Spec
-	got := fmt.Sprintln(spec.Weight, spec.Admission, spec.Replicas.Min, spec.AccessMode, spec.VolumeMode, spec.FSType, *get(w, backend("plain")).Spec.RealTimeShare.Max)
+	got := fmt.Sprintln(spec.Weight, spec.Admission, spec.Replicas.Min, spec.AccessMode, spec.VolumeMode, spec.FSType, *get(w, backendNamed("plain")).Spec.RealTimeShare.Max)
 	if want := "100 Firm 2 ReadWriteOnce Filesystem ext4 90\n"; got != want {
 		t.Errorf("the defaults are %q, want %q", got, want)
 	}
@@ -134,7 +134,7 @@ func TestEditsThatWouldDoNothingAreRefused(t *testing.T) {
 	}
 
 	w.create("StorageBackend", "b", "{disk: {node: a, path: /mnt}}")
-	expect(t, "a move", server.Patch(t.Context(), backend("b"), mergePatch(t, "{spec: {disk: {path: /srv}}}")), "spec.disk")
+	expect(t, "a move", server.Patch(t.Context(), backendNamed("b"), mergePatch(t, "{spec: {disk: {path: /srv}}}")), "spec.disk")
 }
 
 func TestTheRecordGuardsItsInvariants(t *testing.T) {
@@ -167,11 +167,11 @@ func TestACopyKeepsItsSourceAndItsCut(t *testing.T) {
 		"snapshot: null":                                          "spec.snapshot",
 		"size: 1023Mi":                                            "cannot shrink",
 	} {
-		expect(t, edit, server.Patch(t.Context(), volume("v"), mergePatch(t, "{spec: {"+edit+"}}"), client.DryRunAll), refusal)
+		expect(t, edit, server.Patch(t.Context(), volumeNamed("v"), mergePatch(t, "{spec: {"+edit+"}}"), client.DryRunAll), refusal)
 	}
 	// An older controller, which knows nothing of copies, would call it Blank.
 	for _, step := range [][2]string{{"Blank", "status.contents"}, {"Filling", ""}, {"Blank", ""}} {
-		expect(t, step[0], server.Status().Patch(t.Context(), volume("v"), mergePatch(t, "{status: {contents: "+step[0]+"}}")), step[1])
+		expect(t, step[0], server.Status().Patch(t.Context(), volumeNamed("v"), mergePatch(t, "{status: {contents: "+step[0]+"}}")), step[1])
 	}
 }
 

@@ -12,7 +12,6 @@ import (
 	"k8s.io/apimachinery/pkg/api/equality"
 	"sigs.k8s.io/controller-runtime/pkg/builder"
 	"sigs.k8s.io/controller-runtime/pkg/client"
-	"sigs.k8s.io/controller-runtime/pkg/controller/controllerutil"
 	"sigs.k8s.io/controller-runtime/pkg/event"
 	"sigs.k8s.io/controller-runtime/pkg/handler"
 	"sigs.k8s.io/controller-runtime/pkg/log"
@@ -113,14 +112,14 @@ func (r *reconciler) Reconcile(ctx context.Context, req reconcile.Request) (reco
 		err = r.settle(ctx, req.Name, p, backends.Items)
 	}
 	if err == nil && p != nil && kube.Deleting(p) && len(p.Status.Shares) == 0 {
-		err = r.PatchMetadata(ctx, p, controllerutil.RemoveFinalizer, kube.Finalizer)
+		err = kube.RemoveFinalizer(ctx, r, p)
 	}
 	return kube.Outcome(again, err)
 }
 
 // place reserves first and records afterwards, so no agent has a share that is not booked.
 func (r *reconciler) place(ctx context.Context, p *api.CachePlacement, backends []api.StorageBackend) (time.Duration, error) {
-	if err := r.PatchMetadata(ctx, p, controllerutil.AddFinalizer, kube.Finalizer); err != nil {
+	if err := kube.AddFinalizer(ctx, r, p); err != nil {
 		return 0, err
 	}
 	before := p.Status.DeepCopy()

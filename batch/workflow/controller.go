@@ -23,7 +23,6 @@ import (
 	"k8s.io/apimachinery/pkg/api/equality"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"sigs.k8s.io/controller-runtime/pkg/client"
-	"sigs.k8s.io/controller-runtime/pkg/controller/controllerutil"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
@@ -105,7 +104,7 @@ func (r *reconciler) reconcile(ctx context.Context, key client.ObjectKey) (done 
 		if done, err = p.sweep(ctx, listed, nil); !done || err != nil {
 			return false, err
 		}
-		return true, client.IgnoreNotFound(p.PatchMetadata(ctx, p.w, controllerutil.RemoveFinalizer, kube.Finalizer))
+		return true, client.IgnoreNotFound(kube.RemoveFinalizer(ctx, p, p.w))
 	case ended(p.w):
 		return p.sweep(ctx, listed, p.keptByStatus())
 	}
@@ -114,7 +113,7 @@ func (r *reconciler) reconcile(ctx context.Context, key client.ObjectKey) (done 
 
 // advance takes one step of a Workflow that has not ended.
 func (p *pass) advance(ctx context.Context, listed inventory) error {
-	if err := p.PatchMetadata(ctx, p.w, controllerutil.AddFinalizer, kube.Finalizer); err != nil {
+	if err := kube.AddFinalizer(ctx, p, p.w); err != nil {
 		return err
 	}
 	before := p.w.Status.DeepCopy()

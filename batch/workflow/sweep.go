@@ -11,6 +11,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/controller/controllerutil"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/policy/pipeline"
 )
 
@@ -112,7 +113,7 @@ func (p *pass) unprotect(ctx context.Context, v *api.QoSVolume, kept map[string]
 	if slices.ContainsFunc(pods.Items, func(pod corev1.Pod) bool { return pod.Spec.NodeName != "" && !terminal(&pod) && mounts(&pod, v.Name) }) {
 		return nil
 	}
-	return client.IgnoreNotFound(p.PatchMetadata(ctx, &claim, controllerutil.RemoveFinalizer, claimProtection))
+	return client.IgnoreNotFound(kube.Patch(ctx, p, &claim, func() { controllerutil.RemoveFinalizer(&claim, claimProtection) }))
 }
 
 func mounts(pod *corev1.Pod, claim string) bool {

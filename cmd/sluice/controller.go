@@ -12,11 +12,12 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/metrics"
 
 	"github.com/sluice-storage/sluice/controllers"
+	"github.com/sluice-storage/sluice/controllers/move"
 	"github.com/sluice-storage/sluice/csi"
 )
 
 func newControllerCommand() *cobra.Command {
-	options := controllers.Options{Moves: controllers.DefaultMoveOptions()}
+	options := controllers.Options{Moves: move.DefaultOptions()}
 	var socket string
 	command := &cobra.Command{
 		Use:   "controller",
@@ -59,7 +60,7 @@ func newControllerCommand() *cobra.Command {
 }
 
 // addMoveFlags takes its defaults from o.
-func addMoveFlags(command *cobra.Command, o *controllers.MoveOptions) {
+func addMoveFlags(command *cobra.Command, o *move.Options) {
 	flags := command.Flags()
 	flags.Float64Var(&o.Weights.Remaining, "bid-remaining", o.Weights.Remaining, "the weight in a bid of the bandwidth that a backend has left")
 	flags.Float64Var(&o.Weights.Trend, "bid-trend", o.Weights.Trend, "the weight in a bid of the way that a backend's use is going")

@@ -6,7 +6,7 @@ import (
 	"github.com/spf13/cobra"
 	"sigs.k8s.io/controller-runtime/pkg/client/config"
 
-	"github.com/sluice-storage/sluice/controllers"
+	"github.com/sluice-storage/sluice/controllers/uninstall"
 )
 
 // newUninstallCommand is the chart's pre-delete hook. People run it where there is no Helm.
@@ -21,7 +21,7 @@ func newUninstallCommand() *cobra.Command {
 			if err != nil {
 				return fmt.Errorf("finding the cluster: %w", err)
 			}
-			return controllers.Uninstall(command.Context(), cluster, namespace)
+			return uninstall.Run(command.Context(), cluster, namespace)
 		},
 	}
 	command.Flags().StringVar(&namespace, "namespace", "sluice-system", "the namespace in which Sluice is installed")

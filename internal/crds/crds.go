@@ -5,10 +5,15 @@ package crds
 import (
 	"context"
 	"fmt"
+	"time"
 
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 )
+
+// Recheck is how often an object that is being deleted should look at its definition.
+// Deleting that does not change such an object, and waits for it.
+const Recheck = 15 * time.Second
 
 // Name is the name of a CustomResourceDefinition.
 type Name string

@@ -11,11 +11,14 @@ import (
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/api/meta"
 	"k8s.io/apimachinery/pkg/runtime"
+	clientgoscheme "k8s.io/client-go/kubernetes/scheme"
+	"k8s.io/client-go/rest"
 	"k8s.io/client-go/tools/events"
 	"sigs.k8s.io/controller-runtime/pkg/builder"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
+	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/ledger"
 	"github.com/sluice-storage/sluice/internal/ownership"
 )
@@ -53,16 +56,6 @@ func (c Cluster) WhileLeading(b *builder.Builder, workers int, r reconcile.Recon
 	}})
 }
 
-// PatchMetadata writes by compare-and-swap what edit changes, if it reports a
-// change. Unlike an update, it leaves the spec spelled as its author wrote it.
-func (c Cluster) PatchMetadata(ctx context.Context, object client.Object, edit func(client.Object, string) bool, value string) error {
-	before := object.DeepCopyObject().(client.Object)
-	if !edit(object, value) {
-		return nil
-	}
-	return c.Patch(ctx, object, client.MergeFromWithOptions(before, client.MergeFromWithOptimisticLock{}))
-}
-
 // Outcome ends a reconcile. To lose a race is no fault: it is tried again once
 // the cache has had a moment to catch up.
 func Outcome(again time.Duration, err error) (reconcile.Result, error) {
@@ -81,4 +74,19 @@ func Sooner(a, b time.Duration) time.Duration {
 		return max(a, b)
 	}
 	return min(a, b)
+}
+
+// NewScheme has Kubernetes' types and Sluice's.
+func NewScheme() (*runtime.Scheme, error) {
+	scheme := runtime.NewScheme()
+	return scheme, errors.Join(clientgoscheme.AddToScheme(scheme), api.AddToScheme(scheme))
+}
+
+// NewClient returns one that has no cache.
+func NewClient(config *rest.Config) (client.Client, error) {
+	scheme, err := NewScheme()
+	if err != nil {
+		return nil, err
+	}
+	return client.New(config, client.Options{Scheme: scheme})
 }

@@ -64,3 +64,8 @@ func (c Cluster) Event(object client.Object, kind, reason, action, note string) 
 	}
 	c.Events.Eventf(object, nil, kind, reason, action, "%s", note)
 }
+
+// Pending is a condition that is not known yet.
+func Pending(kind, message string) metav1.Condition {
+	return metav1.Condition{Type: kind, Status: metav1.ConditionUnknown, Reason: api.ReasonPending, Message: message}
+}

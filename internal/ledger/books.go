@@ -156,3 +156,12 @@ func toAPI(r placement.Resources) api.Resources {
 		IOPS:      int64(r.IOPS),
 	}
 }
+
+// Volumes names those of some reservations.
+func Volumes(reservations []api.Reservation) []string {
+	volumes := make([]string, len(reservations))
+	for i := range reservations {
+		volumes[i] = reservations[i].Volume
+	}
+	return volumes
+}

@@ -13,6 +13,9 @@ import (
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 // Kind is a kind of object that is shelved.
@@ -104,3 +107,22 @@ func (s Shelf) List(ctx context.Context) ([]Entry, error) {
 func (s Shelf) Remove(ctx context.Context, e Entry) error {
 	return client.IgnoreNotFound(s.Writer.Delete(ctx, &e.stored, client.Preconditions{ResourceVersion: &e.stored.ResourceVersion}))
 }
+
+// Release lets a deleted object go, once the shelf has the very version that goes.
+func (s Shelf) Release(ctx context.Context, kind Kind, object client.Object) (Entry, error) {
+	// One that has gone already may have been made again, and an entry would bring back its ghost.
+	if err := kube.CheckCurrent(ctx, s.Live, object); err != nil {
+		return Entry{}, err
+	}
+	entry, err := s.Put(ctx, kind, object)
+	if err != nil {
+		return entry, err
+	}
+	return entry, kube.RemoveFinalizer(ctx, s.Writer, object)
+}
+
+// ReturnAnnotation holds the status of a placement that has been made again and has yet to get it.
+const ReturnAnnotation = "storage.sluice.dev/returning"
+
+// Returning reports whether p has that annotation. Nothing else acts on it until then.
+func Returning(p *api.VolumePlacement) bool { return p.Annotations[ReturnAnnotation] != "" }

@@ -75,16 +75,6 @@ func Users(p *api.VolumePlacement) (nodes []string) {
 	return nodes
 }
 
-// ReadersOn counts the readers whose floors a backend carries.
-func ReadersOn(grants []api.Grant, backend string) (n int) {
-	for _, g := range grants {
-		if g.Backend == backend {
-			n++
-		}
-	}
-	return n
-}
-
 // find points into entries.
 func find[T any](entries []T, match func(*T) bool) *T {
 	for i := range entries {

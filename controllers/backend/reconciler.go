@@ -1,0 +1,152 @@
+// Package backend says whether each StorageBackend is Ready and has what is reserved on it, and
+// works out its pool's share. It keeps a deleted one until it holds no replica or its disk is gone.
+// It writes backends' statuses and finalizers, and shelves those that go with their CRD.
+package backend
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"strings"
+	"time"
+
+	"k8s.io/apimachinery/pkg/api/equality"
+	"k8s.io/apimachinery/pkg/api/meta"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"sigs.k8s.io/controller-runtime/pkg/builder"
+	"sigs.k8s.io/controller-runtime/pkg/manager"
+	"sigs.k8s.io/controller-runtime/pkg/predicate"
+	"sigs.k8s.io/controller-runtime/pkg/reconcile"
+
+	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/controllers/index"
+	"github.com/sluice-storage/sluice/controllers/inventory"
+	"github.com/sluice-storage/sluice/internal/admission"
+	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/ledger"
+	"github.com/sluice-storage/sluice/internal/liveness"
+)
+
+type reconciler struct {
+	kube.Cluster
+	agents    *liveness.Monitor
+	namespace string
+}
+
+// +kubebuilder:rbac:groups=storage.sluice.dev,resources=storagebackends,verbs=get;list;watch;create;patch;delete
+// +kubebuilder:rbac:groups="",resources=nodes,verbs=get;list;watch
+// +kubebuilder:rbac:groups=coordination.k8s.io,namespace=sluice-system,resources=leases,verbs=get;list;watch;delete
+
+// Add has the leader reconcile the backends.
+func Add(ctx context.Context, mgr manager.Manager, c kube.Cluster, agents *liveness.Monitor, namespace string) error {
+	r := &reconciler{c, agents, namespace}
+	b := builder.ControllerManagedBy(mgr).
+		For(&api.StorageBackend{}).
+		Watches(&api.StorageBackend{}, r.poolEvents()).
+		Watches(&api.StorageBackend{}, r.deviceEvents()).
+		WatchesRawSource(r.agents.Changes(func(ctx context.Context, node string) []reconcile.Request {
+			return index.BackendsByNode.Requests(ctx, r, node)
+		})).
+		Watches(inventory.NodeMetadata(), index.BackendsByNode.Handler(r), builder.WithPredicates(predicate.LabelChangedPredicate{}))
+	return errors.Join(index.Add(ctx, mgr, backendsByPool), r.WhileLeading(b, 1, r, &api.StorageBackendList{}))
+}
+
+func (r *reconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
+	b, err := kube.Find[api.StorageBackend](ctx, r, req.NamespacedName)
+	if err != nil || b == nil {
+		return kube.Outcome(0, err)
+	}
+	if shelved, err := r.shelveWithCRD(ctx, b); shelved || err != nil {
+		return kube.Outcome(0, err)
+	}
+	// The ledger is in the same object, so no reservation can slip in between.
+	gone, untilGone := diskGone(b, time.Now())
+	if gone || kube.Deleting(b) && len(b.Status.Reservations) == 0 {
+		return kube.Outcome(0, kube.RemoveFinalizer(ctx, r, b))
+	}
+	if !kube.Deleting(b) {
+		if err := kube.AddFinalizer(ctx, r, b); err != nil {
+			return kube.Outcome(0, err)
+		}
+	}
+
+	ready, err := r.ready(ctx, b)
+	if err != nil {
+		return kube.Outcome(0, err)
+	}
+	before := b.Status.DeepCopy()
+	if b.Status.PooledSharePercent, err = r.pooledShare(ctx, b); err != nil {
+		return kube.Outcome(0, err)
+	}
+	others, err := inventory.OnDeviceOf(ctx, r, b)
+	if err != nil {
+		return kube.Outcome(0, err)
+	}
+	room := admission.Beside(admission.Room(b, ""), b, others, "")
+	ledger.Backend{StorageBackend: b}.TallyRoom(room)
+	measureAvailability(b, ready.Status == metav1.ConditionTrue || ready.Reason == api.ReasonFull, time.Now())
+	if b.Full() && ready.Reason != api.ReasonFull {
+		// An absence is timed from its own start, also for a backend that was not Ready for being full.
+		meta.RemoveStatusCondition(&b.Status.Conditions, api.ConditionReady)
+	}
+	kube.SetConditions(&b.Status.Conditions, b.Generation, ready, covered(b, room))
+	compareStated(b)
+	if kube.Deleting(b) {
+		kube.SetConditions(&b.Status.Conditions, b.Generation, deletionBlocked(b))
+	}
+	if !equality.Semantic.DeepEqual(before, &b.Status) {
+		if err := r.Status().Update(ctx, b); err != nil {
+			return kube.Outcome(0, err)
+		}
+		r.Announce(b, before.Conditions, b.Status.Conditions)
+	}
+	return kube.Outcome(kube.Sooner(untilGone, refreshAvailability), nil)
+}
+
+func (r *reconciler) ready(ctx context.Context, b *api.StorageBackend) (metav1.Condition, error) {
+	if b.Spec.S3 != nil {
+		usable := meta.FindStatusCondition(b.Status.Conditions, api.ConditionUsable)
+		switch {
+		case usable == nil:
+			return kube.Condition(api.ConditionReady, false, api.ReasonPending, "the bucket has yet to be probed"), nil
+		case usable.Status != metav1.ConditionTrue:
+			return kube.Condition(api.ConditionReady, false, usable.Reason, usable.Message), nil
+		}
+		return kube.Condition(api.ConditionReady, true, api.ReasonAvailable, usable.Message), nil
+	}
+	agent, reason := r.agents.State(b.Spec.Disk.Node), b.Readiness()
+	return r.diskReady(ctx, b, agent == liveness.Alive || agent == liveness.Unknown && reason != api.ReasonAgentAbsent && reason != api.ReasonNodeMissing)
+}
+
+func (r *reconciler) diskReady(ctx context.Context, b *api.StorageBackend, alive bool) (metav1.Condition, error) {
+	node := b.Spec.Disk.Node
+	if !alive {
+		// NodeMissing lets the images there be forgotten, so the cache is not enough.
+		exists, err := inventory.NodeExists(ctx, r.Live, node)
+		if !exists {
+			return kube.Condition(api.ConditionReady, false, api.ReasonNodeMissing, fmt.Sprintf("there is no node named %s", node)), err
+		}
+		return kube.Condition(api.ConditionReady, false, api.ReasonAgentAbsent,
+			fmt.Sprintf("no agent on %s has been heard from in the last %v. Check the node, and its agent pod in %s.", node, r.agents.AbsentAfter(), r.namespace)), nil
+	}
+	usable := meta.FindStatusCondition(b.Status.Conditions, api.ConditionUsable)
+	switch space := meta.FindStatusCondition(b.Status.Conditions, api.ConditionSpaceAvailable); {
+	case usable != nil && usable.Status != metav1.ConditionTrue:
+		return kube.Condition(api.ConditionReady, false, usable.Reason, usable.Message), nil
+	case usable == nil || b.Status.Address == "":
+		return kube.Condition(api.ConditionReady, false, api.ReasonPending, fmt.Sprintf("the agent on %s has yet to check the folder", node)), nil
+	case space != nil && space.Reason == api.ReasonFull:
+		return kube.Condition(api.ConditionReady, false, space.Reason, space.Message), nil
+	}
+	return kube.Condition(api.ConditionReady, true, api.ReasonAvailable, "the folder is usable and its agent is running"), nil
+}
+
+func deletionBlocked(b *api.StorageBackend) metav1.Condition {
+	const listed = 10
+	volumes := ledger.Volumes(b.Status.Reservations[:min(len(b.Status.Reservations), listed)])
+	if more := len(b.Status.Reservations) - listed; more > 0 {
+		volumes = append(volumes, fmt.Sprintf("and %d more", more))
+	}
+	return kube.Condition(api.ConditionDeletionBlocked, true, api.ReasonHoldsReplicas,
+		"the backend holds replicas of "+strings.Join(volumes, ", ")+". It serves them, takes no more, and goes when they have gone.")
+}

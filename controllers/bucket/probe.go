@@ -1,0 +1,156 @@
+// Package bucket does for S3 backends what an agent does for its disks. It probes each,
+// hands the agents credentials that have worked, and makes and removes replicas' images.
+// It writes to the buckets, to the agents' Secret, and to backends' and placements' statuses.
+package bucket
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"sync"
+	"time"
+
+	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/api/meta"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/client-go/util/retry"
+	"sigs.k8s.io/controller-runtime/pkg/builder"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/manager"
+	"sigs.k8s.io/controller-runtime/pkg/predicate"
+	"sigs.k8s.io/controller-runtime/pkg/reconcile"
+
+	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/controllers/index"
+	"github.com/sluice-storage/sluice/dataplane/s3backend"
+	"github.com/sluice-storage/sluice/internal/bucketkeys"
+	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/liveness"
+	"github.com/sluice-storage/sluice/internal/objectstore"
+	"github.com/sluice-storage/sluice/internal/ownership"
+)
+
+const (
+	// Most probes of a bucket are one GET, and one in fullProbeEvery writes too.
+	fullProbeEvery = 10 * time.Minute
+	probeTimeout   = 20 * time.Second
+)
+
+// prober says whether each S3 backend is Usable. It hands the agents credentials that have worked.
+type prober struct {
+	kube.Cluster
+	namespace string
+	pingEvery time.Duration
+
+	mu sync.Mutex
+	// proven is each backend's last full probe, while all has gone well since.
+	proven map[string]proof
+}
+
+// IsBucket lets through only the events of S3 backends.
+var IsBucket = predicate.NewPredicateFuncs(func(b client.Object) bool { return b.(*api.StorageBackend).Spec.S3 != nil })
+
+type proof struct {
+	bucket objectstore.Config
+	at     time.Time
+}
+
+// +kubebuilder:rbac:groups="",namespace=sluice-system,resources=secrets,verbs=get
+// +kubebuilder:rbac:groups="",namespace=sluice-system,resources=secrets,resourceNames=sluice-agent-buckets,verbs=update
+
+// Add has the leader probe the buckets, and each replica of the controller see to the images of its volumes.
+func Add(mgr manager.Manager, c kube.Cluster, agents *liveness.Monitor, namespace string, pingEvery time.Duration) error {
+	return errors.Join(
+		(&prober{Cluster: c, namespace: namespace, pingEvery: pingEvery}).addTo(mgr),
+		(&imageReconciler{Cluster: c, agents: agents, namespace: namespace}).addTo(mgr),
+	)
+}
+
+func (r *prober) addTo(mgr manager.Manager) error {
+	r.proven = map[string]proof{}
+	b := builder.ControllerManagedBy(mgr).
+		Named("bucket").
+		For(&api.StorageBackend{}, builder.WithPredicates(IsBucket, predicate.GenerationChangedPredicate{}))
+	return r.Member.WhileLeading(b, ownership.Led{Reconciler: r, Workers: 16, All: func(ctx context.Context) ([]reconcile.Request, error) {
+		return r.RequestsFor(ctx, &api.StorageBackendList{}, index.BackendsByNode.Is(index.NoNode))
+	}})
+}
+
+func (r *prober) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
+	b, err := kube.Find[api.StorageBackend](ctx, r, req.NamespacedName)
+	if err != nil {
+		return kube.Outcome(0, err)
+	}
+	if b == nil || b.Spec.S3 == nil {
+		r.takeProof(req.Name)
+		return kube.Outcome(0, r.keys().Publish(ctx, req.Name, nil))
+	}
+	usable, err := r.check(ctx, b)
+	if err != nil {
+		return kube.Outcome(0, err)
+	}
+	// A probe is slow and is paid for, so a lost race does not start it again.
+	return kube.Outcome(r.pingEvery, retry.RetryOnConflict(retry.DefaultRetry, func() error {
+		was := meta.FindStatusCondition(b.Status.Conditions, api.ConditionUsable)
+		// A server's errors carry request IDs, so a new message alone is no change.
+		if was != nil && was.Reason == usable.Reason && was.ObservedGeneration == b.Generation &&
+			(was.Message == usable.Message || usable.Reason != api.ReasonSecretInvalid) {
+			return nil
+		}
+		live, err := kube.Find[api.StorageBackend](ctx, r.Live, req.NamespacedName)
+		if err != nil || live == nil || live.UID != b.UID {
+			return err
+		}
+		kube.SetConditions(&live.Status.Conditions, b.Generation, usable)
+		return r.Status().Update(ctx, live)
+	}))
+}
+
+func (r *prober) check(ctx context.Context, b *api.StorageBackend) (metav1.Condition, error) {
+	unusable := func(reason, format string, args ...any) metav1.Condition {
+		return kube.Condition(api.ConditionUsable, false, reason, fmt.Sprintf(format, args...))
+	}
+	last := r.takeProof(b.Name)
+	keys, problem, err := r.keys().Read(ctx, b.Spec.S3.SecretRef.Name)
+	if err != nil || problem != "" {
+		return unusable(api.ReasonSecretInvalid, "%s", problem), err
+	}
+
+	bucket := bucketkeys.Bucket(b.Place(), keys)
+	probe := s3backend.Ping
+	if last.bucket != bucket || time.Since(last.at) > fullProbeEvery {
+		probe, last = s3backend.Probe, proof{bucket, time.Now()}
+	}
+	bounded, cancel := context.WithTimeout(ctx, probeTimeout)
+	defer cancel()
+	if err := probe(bounded, bucket); err != nil {
+		reason, wayOut := bucketkeys.Diagnose(err)
+		return unusable(reason, "%.1000v. %s", err, wayOut), ctx.Err()
+	}
+	encoded, err := bucketkeys.Encode(keys)
+	if err == nil {
+		err = r.keys().Publish(ctx, b.Name, encoded)
+	}
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.proven[b.Name] = last
+	return kube.Condition(api.ConditionUsable, true, api.ReasonBucketUsable, "the bucket answers, and honours conditional writes"), err
+}
+
+func (r *prober) keys() bucketkeys.Publisher {
+	return bucketkeys.Publisher{Cluster: r.Cluster, Namespace: r.namespace}
+}
+
+func (r *prober) takeProof(backend string) proof {
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	last := r.proven[backend]
+	delete(r.proven, backend)
+	return last
+}
+
+// Open joins an S3 backend to the credentials that have worked for it.
+func Open(ctx context.Context, c kube.Cluster, namespace string, b *api.StorageBackend) (objectstore.Config, error) {
+	secret, err := kube.Find[corev1.Secret](ctx, c.Live, client.ObjectKey{Namespace: namespace, Name: bucketkeys.SecretName})
+	return bucketkeys.Bucket(b.Place(), bucketkeys.Credentials(secret, b.Name)), err
+}

@@ -1,0 +1,173 @@
+// Package booking finds room for a volume and reserves it in the ledger: at admission,
+// for growth, for another contract, and for each attach of a shared volume. It writes only
+// the ledger. What it adds to the placement in hand counts once the caller has written that.
+package booking
+
+import (
+	"context"
+	"errors"
+	"fmt"
+	"slices"
+	"time"
+
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/controllers/inventory"
+	"github.com/sluice-storage/sluice/internal/admission"
+	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/ledger"
+	"github.com/sluice-storage/sluice/internal/policy/hotspot"
+	"github.com/sluice-storage/sluice/internal/policy/placement"
+	"github.com/sluice-storage/sluice/internal/volume"
+)
+
+// A Reserver reads the cache, and writes the ledger.
+type Reserver struct {
+	client.Reader
+	Ledger ledger.Ledger
+	// Load governs bids.
+	Load hotspot.Config
+}
+
+// Admit reserves room for all of a new volume's replicas and adds them to p, or
+// returns the refusal.
+func (r *Reserver) Admit(ctx context.Context, p *api.VolumePlacement) (*metav1.Condition, error) {
+	contract := p.Spec.Contract
+	chosen, refusal, err := r.Choose(ctx, p, contract, nil)
+	if refusal != nil || err != nil {
+		return refusal, err
+	}
+	if refusal, err := r.charge(ctx, p, contract); refusal != nil || err != nil {
+		return refusal, err
+	}
+	p.Spec.PlacedFor = p.UID
+	return nil, r.Adopt(ctx, p, contract, chosen)
+}
+
+// Choose returns the set that keeps a contract, with as many of the current
+// replicas as can be.
+func (r *Reserver) Choose(ctx context.Context, p *api.VolumePlacement, contract api.Contract, current volume.Replicas) ([]placement.Backend, *metav1.Condition, error) {
+	others, invalid, err := r.Candidates(ctx, p, contract)
+	if invalid != nil || err != nil {
+		return nil, invalid, err
+	}
+	held, err := inventory.Backends(ctx, r, p, current)
+	if err != nil {
+		return nil, nil, err
+	}
+	others = slices.DeleteFunc(others, func(b placement.Backend) bool { return inventory.Includes(held, b.Name) })
+	var chosen []placement.Backend
+	var refusal *placement.Refusal
+	if len(p.Spec.Replicas) == 0 {
+		chosen, refusal = placement.Admit(inventory.Contract(p, contract), others, p.Spec.PreferredNode)
+	} else {
+		chosen, refusal = placement.Mend(inventory.Contract(p, contract), held, others)
+	}
+	if refusal != nil {
+		return nil, Refused(refusal), nil
+	}
+	if refusal := inventory.CheckLocations(p, len(NewOnes(p, chosen))); refusal != nil {
+		return nil, refusal, nil
+	}
+	return chosen, nil, nil
+}
+
+// Adopt makes a set the one that p keeps. The replicas that it leaves out serve
+// on until it is in sync, and extra ones for as long as they are of use.
+func (r *Reserver) Adopt(ctx context.Context, p *api.VolumePlacement, contract api.Contract, set []placement.Backend) error {
+	for _, at := range p.Spec.Replicas {
+		if inventory.Includes(set, at.Backend) {
+			volume.SetPhase(p, at.Backend, volume.Required)
+		} else if volume.ReplicaPhaseOf(p, at) == volume.Required {
+			volume.SetPhase(p, at.Backend, volume.Superseded)
+		}
+	}
+	SetCopies(p, contract, len(set))
+	return r.Reserve(ctx, p, contract, NewOnes(p, set))
+}
+
+// SetCopies records how many replicas p keeps, where that is more than the contract's least.
+func SetCopies(p *api.VolumePlacement, contract api.Contract, copies int) {
+	p.Spec.Copies = 0
+	if int32(copies) > contract.Replicas.Min {
+		p.Spec.Copies = int32(copies)
+	}
+}
+
+// Reserve takes the reservations and adds the replicas to p. They count only
+// once p has been written, at the generation that it has now.
+func (r *Reserver) Reserve(ctx context.Context, p *api.VolumePlacement, contract api.Contract, chosen []placement.Backend) error {
+	for _, each := range chosen {
+		var b api.StorageBackend
+		if err := r.Get(ctx, kube.Named(each.Name), &b); err != nil {
+			return err
+		}
+		if err := r.Ledger.Reserve(ctx, ledger.Backend{StorageBackend: &b}, p, inventory.Contract(p, contract).Booking()); err != nil {
+			return err
+		}
+		replica := api.ReplicaLocation{Backend: b.Name, Node: b.Spec.Disk.Node}
+		Describe(&replica, &b, contract)
+		p.Spec.Replicas = append(p.Spec.Replicas, replica)
+	}
+	return nil
+}
+
+// Describe copies into a replica what an engine needs to know of its backend, so
+// that no agent need watch other nodes' backends.
+func Describe(replica *api.ReplicaLocation, b *api.StorageBackend, contract api.Contract) {
+	if b.Status.Address != "" {
+		replica.Address = b.Status.Address
+	}
+	if b.Spec.S3 != nil {
+		replica.S3 = &api.BucketReplica{Bucket: b.Place(), Rates: api.Floor(admission.Rates(b))}
+	}
+	replica.Cost, replica.Latency = b.Spec.Cost, nil
+	if contract.Latency != nil {
+		replica.Latency = admission.ReadLatency(b, time.Now())
+	}
+}
+
+// Candidates are the backends that match a contract, as the policy sees them.
+// It returns a refusal if the selector is malformed.
+func (r *Reserver) Candidates(ctx context.Context, p *api.VolumePlacement, contract api.Contract) ([]placement.Backend, *metav1.Condition, error) {
+	selector, err := admission.Selector(contract)
+	if err != nil {
+		return nil, new(kube.Condition(api.ConditionAdmitted, false, api.ReasonInvalidSelector, fmt.Sprintf("%.500v", err))), nil
+	}
+	var all api.StorageBackendList
+	if err := r.List(ctx, &all, client.UnsafeDisableDeepCopy); err != nil {
+		return nil, nil, err
+	}
+	backends := make([]placement.Backend, 0, len(all.Items))
+	for i := range all.Items {
+		if !admission.Matches(selector, &all.Items[i]) {
+			continue
+		}
+		view, err := r.View(ctx, p, inventory.Contract(p, contract), &all.Items[i])
+		if err != nil {
+			return nil, nil, err
+		}
+		backends = append(backends, view)
+	}
+	return backends, nil, nil
+}
+
+// View leaves p's own reservation out of b's room, so that what an interrupted
+// attempt has reserved is still there for it.
+func (r *Reserver) View(ctx context.Context, p *api.VolumePlacement, contract placement.Contract, b *api.StorageBackend) (placement.Backend, error) {
+	located, err := inventory.Locate(ctx, r, b, p.Name)
+	prospect, errNode := inventory.Prospect(ctx, r, b)
+	return inventory.Offer(p, contract, b, located, r.Load.Weights).On(prospect), errors.Join(err, errNode)
+}
+
+// NewOnes are those of a set on which p has no replica.
+func NewOnes(p *api.VolumePlacement, set []placement.Backend) []placement.Backend {
+	return slices.DeleteFunc(slices.Clone(set), func(b placement.Backend) bool { return volume.HasReplica(p, b.Name) })
+}
+
+// Refused is a refusal as the condition Admitted.
+func Refused(refusal *placement.Refusal) *metav1.Condition {
+	return new(kube.Condition(api.ConditionAdmitted, false, admission.Reason(refusal.Lack), refusal.Message))
+}

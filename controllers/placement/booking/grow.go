@@ -1,0 +1,91 @@
+package booking
+
+import (
+	"context"
+	"fmt"
+	"slices"
+
+	"k8s.io/apimachinery/pkg/api/resource"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+
+	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/controllers/inventory"
+	"github.com/sluice-storage/sluice/internal/admission"
+	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/ledger"
+	"github.com/sluice-storage/sluice/internal/objectstore"
+	"github.com/sluice-storage/sluice/internal/policy/placement"
+	"github.com/sluice-storage/sluice/internal/volume"
+)
+
+// awaitsSnapshotPoint reports whether a snapshot point of p has been asked for and not yet taken.
+func awaitsSnapshotPoint(p *api.VolumePlacement) bool {
+	return slices.ContainsFunc(p.Spec.Cuts, func(request api.CutRequest) bool {
+		return !slices.ContainsFunc(p.Status.Cuts, func(cut api.Cut) bool { return cut.UID == request.UID })
+	})
+}
+
+// mostGrowth is the largest size to which a volume grows. A file on ext4 ends just
+// short of 16 TiB, and a volume whose images cannot follow it would hang.
+const mostGrowth = (16<<20 - 1) * placement.MiB
+
+// Grow raises p's size to what is requested, once the backend of every replica
+// has the room booked, at hand or not. It returns the answer.
+func (r *Reserver) Grow(ctx context.Context, p *api.VolumePlacement, replicas volume.Replicas) (*metav1.Condition, error) {
+	from, to := placement.Bytes(p.Spec.Size.Value()), placement.Bytes(p.Spec.RequestedSize.Value())
+	if to > from {
+		if answer := hindranceToGrowth(p, to); answer != nil {
+			return answer, nil
+		}
+		to = admission.Size(int64(to), "")
+		if refusal, err := r.bookGrowth(ctx, p, replicas, to); refusal != nil || err != nil {
+			return refusal, err
+		}
+		p.Spec.Size = *resource.NewQuantity(int64(to), resource.BinarySI)
+	}
+	p.Spec.RequestedSize = nil
+	return new(kube.Condition(api.ConditionResized, true, api.ReasonGrown, fmt.Sprintf("the replicas have room for %v", &p.Spec.Size))), nil
+}
+
+func (r *Reserver) bookGrowth(ctx context.Context, p *api.VolumePlacement, replicas volume.Replicas, to placement.Bytes) (*metav1.Condition, error) {
+	replicas = replicas.Where(func(each volume.Replica) bool { return each.StorageBackend != nil && !each.Location.Forsaken })
+	backends, err := inventory.Backends(ctx, r, p, replicas)
+	if err != nil {
+		return nil, err
+	}
+	if refusal := placement.Grow(placement.Bytes(p.Spec.Size.Value()), to, backends); refusal != nil {
+		return new(kube.Condition(api.ConditionResized, false, admission.Reason(refusal.Lack), refusal.Message)), nil
+	}
+	for _, each := range replicas {
+		book := ledger.Backend{StorageBackend: each.StorageBackend}
+		booking := book.Owed(p)
+		booking.Size = to
+		if err := r.Ledger.Reserve(ctx, book, p, booking); err != nil {
+			return nil, err
+		}
+	}
+	return nil, nil
+}
+
+// hindranceToGrowth is the answer for a volume that cannot grow now, whatever room there is.
+func hindranceToGrowth(p *api.VolumePlacement, to placement.Bytes) *metav1.Condition {
+	refuse := func(format string, args ...any) *metav1.Condition {
+		return new(kube.Condition(api.ConditionResized, false, api.ReasonFixedSize, fmt.Sprintf("cannot grow to %v: ", to)+fmt.Sprintf(format, args...)))
+	}
+	bucket := slices.IndexFunc(p.Spec.Replicas, func(r api.ReplicaLocation) bool { return r.S3 != nil })
+	switch {
+	case p.Spec.Snapshot != nil:
+		return refuse("a snapshot keeps its size. Restore it into a larger volume.")
+	case to > mostGrowth:
+		return refuse("a volume must stay below 16Ti. Ask for at most %dMi.", mostGrowth/placement.MiB)
+	case bucket >= 0 && to > objectstore.MaxVolumeSize:
+		return refuse("%s holds volumes of up to %v. Ask for that, or move the replica to a disk with backendSelector.",
+			p.Spec.Replicas[bucket].Backend, placement.Bytes(objectstore.MaxVolumeSize))
+	case !volume.Whole(p):
+		return new(kube.Pending(api.ConditionResized, "the volume grows once it is whole"))
+	case awaitsSnapshotPoint(p):
+		// The snapshot point must fit into the copy, which was admitted at the present size.
+		return new(kube.Pending(api.ConditionResized, "the volume grows once the snapshot point for a snapshot or a clone has been taken"))
+	}
+	return nil
+}

@@ -1,0 +1,53 @@
+package placement
+
+import (
+	"context"
+
+	coordinationv1 "k8s.io/api/coordination/v1"
+	"k8s.io/utils/ptr"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+
+	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/controllers/inventory"
+	"github.com/sluice-storage/sluice/controllers/placement/booking"
+	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/volume"
+)
+
+// followRecord brings p's spec up to a status that its replicas have brought forward, and reports
+// whether that took a change. Nothing is admitted: the data is there, and the ledger enters it as it is.
+func (r *reconciler) followRecord(ctx context.Context, p *api.VolumePlacement) (changed bool, err error) {
+	if volume.Outgrown(p) {
+		p.Spec.Size, changed = *p.Status.StoredSize, true
+	}
+	for _, backend := range volume.PossibleMembers(p) {
+		if volume.HasReplica(p, backend) || len(p.Spec.Replicas) >= inventory.MaxLocations {
+			continue
+		}
+		b, err := kube.Find[api.StorageBackend](ctx, r, kube.Named(backend))
+		if err != nil {
+			return false, err
+		}
+		if b != nil {
+			replica := api.ReplicaLocation{Backend: b.Name, Node: b.Spec.Disk.Node}
+			booking.Describe(&replica, b, p.Spec.Contract)
+			p.Spec.Replicas, changed = append(p.Spec.Replicas, replica), true
+			if !volume.IsMember(p, backend) {
+				volume.SetPhase(p, backend, volume.Retiring)
+			}
+		}
+	}
+	return changed, nil
+}
+
+// noteRestores spares a volume the doubt of a restore that came before it was made.
+func (r *reconciler) noteRestores(ctx context.Context, p *api.VolumePlacement) error {
+	if p.Status.Joining = volume.Joiners(p); p.Status.Epoch != 0 || p.Restored() {
+		return nil
+	}
+	shared, err := kube.Find[coordinationv1.Lease](ctx, r, client.ObjectKey{Namespace: r.namespace, Name: api.RestoresLeaseName})
+	if shared != nil && shared.Spec.AcquireTime != nil && p.CreationTimestamp.After(shared.Spec.AcquireTime.Time) {
+		p.Status.Restores = ptr.Deref(shared.Spec.LeaseTransitions, 0)
+	}
+	return err
+}

@@ -1,0 +1,145 @@
+package placement
+
+import (
+	"context"
+	"maps"
+	"slices"
+	"sync/atomic"
+	"time"
+
+	"k8s.io/apimachinery/pkg/api/equality"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/event"
+	"sigs.k8s.io/controller-runtime/pkg/handler"
+	"sigs.k8s.io/controller-runtime/pkg/reconcile"
+
+	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/controllers/index"
+	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/ledger"
+)
+
+const (
+	// retryRefused is how long reports of more room are gathered before the refused
+	// volumes are tried again, so that a burst of them costs one pass over them.
+	retryRefused = 100 * time.Millisecond
+	// refreshFigures is how long refusals may quote more room than is left. It
+	// spares them a write for each admission of another volume.
+	refreshFigures = 5 * time.Second
+)
+
+// roomChange is what a change of a backend means to the refused volumes.
+type roomChange int
+
+const (
+	sameRoom roomChange = iota
+	lessRoom
+	mayHelp
+)
+
+// backendEvents wakes only the placements that a change of a backend concerns.
+func (r *reconciler) backendEvents() handler.EventHandler {
+	var retry, refresh alarm
+	changed := func(ctx context.Context, was, now *api.StorageBackend, q kube.Queue) {
+		wakeRefused := func() {
+			placementsWanting.Wake(context.WithoutCancel(ctx), r, index.Any, q)
+		}
+		switch r.backendChanged(ctx, was, now, q) {
+		case mayHelp:
+			retry.set(retryRefused, wakeRefused)
+		case lessRoom:
+			refresh.set(refreshFigures, wakeRefused)
+		}
+	}
+	return handler.Funcs{
+		CreateFunc: func(ctx context.Context, e event.CreateEvent, q kube.Queue) {
+			changed(ctx, &api.StorageBackend{}, e.Object.(*api.StorageBackend), q)
+		},
+		UpdateFunc: func(ctx context.Context, e event.UpdateEvent, q kube.Queue) {
+			changed(ctx, e.ObjectOld.(*api.StorageBackend), e.ObjectNew.(*api.StorageBackend), q)
+		},
+		DeleteFunc: func(ctx context.Context, e event.DeleteEvent, q kube.Queue) {
+			b := e.Object.(*api.StorageBackend)
+			changed(ctx, b, &api.StorageBackend{ObjectMeta: metav1.ObjectMeta{Name: b.Name}}, q)
+		},
+	}
+}
+
+// An alarm rings once for all the times that it is set before it rings.
+type alarm struct{ pending atomic.Bool }
+
+func (a *alarm) set(after time.Duration, ring func()) {
+	if a.pending.CompareAndSwap(false, true) {
+		time.AfterFunc(after, func() {
+			a.pending.Store(false)
+			ring()
+		})
+	}
+}
+
+// backendChanged wakes the backend's own volumes, as far as they are concerned.
+func (r *reconciler) backendChanged(ctx context.Context, was, now *api.StorageBackend, q kube.Queue) roomChange {
+	wakeRestamped(was.Status.Reservations, now.Status.Reservations, q)
+
+	changed := was.UID != now.UID || was.Generation != now.Generation || was.Readiness() != now.Readiness() || was.Full() != now.Full() ||
+		was.Status.Address != now.Status.Address || was.Status.Availability != now.Status.Availability ||
+		!equality.Semantic.DeepEqual(was.Status.Measured, now.Status.Measured)
+	if changed {
+		index.PlacementsByBackend.Wake(ctx, r, now.Name, q)
+	}
+
+	before, after := ledger.Backend{StorageBackend: was}.Room().Free(), ledger.Backend{StorageBackend: now}.Room().Free()
+	// A volume that asks for a change may be helped though nothing is free.
+	eased := now.Status.FirmPercent < was.Status.FirmPercent || !slices.Equal(was.Status.Flushes, now.Status.Flushes)
+	switch {
+	case changed || eased || !before.Covers(after) || !maps.Equal(was.Labels, now.Labels):
+		return mayHelp
+	case before != after:
+		return lessRoom
+	}
+	return sameRoom
+}
+
+// quotaEvents wakes the placements that a change of a quota concerns.
+func (r *reconciler) quotaEvents() handler.EventHandler {
+	changed := func(ctx context.Context, namespace string, was, now api.QoSQuotaStatus, q kube.Queue) {
+		wakeRestamped(was.Reservations, now.Reservations, q)
+		concerned := placementsWanting
+		if was.Used == nil {
+			// One that was admitted while the quota was being counted may be missing from it.
+			concerned = placementsByNamespace
+		}
+		concerned.Wake(ctx, r, namespace, q)
+	}
+	statusOf := func(quota client.Object) api.QoSQuotaStatus { return quota.(*api.QoSQuota).Status }
+	return handler.Funcs{
+		CreateFunc: func(ctx context.Context, e event.CreateEvent, q kube.Queue) {
+			changed(ctx, e.Object.GetNamespace(), api.QoSQuotaStatus{}, statusOf(e.Object), q)
+		},
+		UpdateFunc: func(ctx context.Context, e event.UpdateEvent, q kube.Queue) {
+			changed(ctx, e.ObjectNew.GetNamespace(), statusOf(e.ObjectOld), statusOf(e.ObjectNew), q)
+		},
+		DeleteFunc: func(ctx context.Context, e event.DeleteEvent, q kube.Queue) {
+			changed(ctx, e.Object.GetNamespace(), statusOf(e.Object), api.QoSQuotaStatus{}, q)
+		},
+	}
+}
+
+// wakeRestamped has each reservation that has come, gone or changed checked
+// against its placement.
+func wakeRestamped(was, now []api.Reservation, q kube.Queue) {
+	old := make(map[string]*api.Reservation, len(was))
+	for i := range was {
+		old[was[i].Volume] = &was[i]
+	}
+	for _, held := range now {
+		if before := old[held.Volume]; before == nil || *before != held {
+			q.Add(reconcile.Request{NamespacedName: kube.Named(held.Volume)})
+		}
+		delete(old, held.Volume)
+	}
+	for name := range old {
+		q.Add(reconcile.Request{NamespacedName: kube.Named(name)})
+	}
+}
