@@ -28,18 +28,15 @@ type attachment struct {
 	volume string
 	log    *slog.Logger
 	engine *engine.Engine
-	// device and export are nil for maintenance.
+	mode   mode
+	// device and export are nil if no pod is to use the engine.
 	device  *frontend.Device
 	export  *nbd.Server
 	buckets bucketSet
-	// maintenance is set for an attach with no device.
-	maintenance *maintenance
-	// hydration is set once maintenance has begun to copy a snapshot point.
-	hydration atomic.Pointer[hydration]
 	// local is the replica last dialled on one of this node's disks.
 	local atomic.Pointer[storedReplica]
-	// point is set for the reader of one. owner is the volume that hears of the attachment's changes.
-	point, owner string
+	// owner is the volume that hears of the attachment's changes.
+	owner string
 
 	born  time.Time
 	timer *time.Timer
@@ -57,12 +54,6 @@ type attachment struct {
 
 	mu    sync.Mutex
 	saved savedAttach
-}
-
-// maintenance is what a maintenance attach knows of the last writer.
-type maintenance struct {
-	writeEpoch        uint64
-	sealed, hydrating bool
 }
 
 // savedAttach is kept in the device's memory, beside the pending log. It is all
@@ -85,9 +76,9 @@ type savedAttach struct {
 
 var attachStamp = durable.Stamp{Format: "sluice-attach", Version: 1}
 
-func (n *Node) newAttachment(volume string) *attachment {
+func (n *Node) newAttachment(volume string, m mode) *attachment {
 	a := &attachment{
-		node: n, volume: volume, owner: volume, log: n.config.Log.With("volume", volume),
+		node: n, volume: volume, mode: m, owner: volume, log: n.config.Log.With("volume", volume),
 		born: time.Now().Add(-time.Second), events: make(chan struct{}, 1), ready: make(chan struct{}),
 	}
 	a.ctx, a.stop = context.WithCancel(context.Background())
@@ -116,11 +107,12 @@ func (a *attachment) localDisk() *fastpath.Queue {
 // start runs the engine, on whatever the device's log holds.
 func (a *attachment) start() {
 	a.buckets.apply(a, a.saved.Buckets)
-	a.engine = engine.New(a, engine.Config{
-		Epoch: a.saved.Epoch, Attach: a.saved.Attach, Hydrating: a.maintenance != nil && a.maintenance.hydrating,
+	config := engine.Config{
+		Epoch: a.saved.Epoch, Attach: a.saved.Attach, Log: a.log.With("epoch", a.saved.Epoch),
 		Size: a.saved.Size, Geometry: geometry.Standard, View: a.saved.View, Settings: a.saved.Settings,
-		Reader: a.saved.Reader, Sealed: a.maintenance != nil && a.maintenance.sealed, Log: a.log.With("epoch", a.saved.Epoch),
-	})
+	}
+	a.mode.configure(&config)
+	a.engine = engine.New(a, config)
 	a.timer = time.AfterFunc(time.Hour, a.engine.Tick)
 	close(a.ready)
 	if a.device != nil {
@@ -225,12 +217,8 @@ func (a *attachment) Changed() {
 }
 
 func (a *attachment) Dial(r engine.Replica, hello wire.Hello, receiver wire.Receiver) wire.Conn {
-	hello.Backend, hello.Volume, hello.WriteEpoch, hello.SnapshotPoint = r.Backend, a.volume, a.saved.Epoch, a.point
-	if a.saved.Reader {
-		hello.Read = r.ID
-	} else if a.maintenance != nil {
-		hello.WriteEpoch = a.maintenance.writeEpoch
-	}
+	hello.Backend, hello.Volume, hello.WriteEpoch = r.Backend, a.volume, a.saved.Epoch
+	a.mode.greet(&hello, r)
 	if b := a.buckets.get(r.Backend); b != nil {
 		return b.Connect(hello, receiver)
 	}

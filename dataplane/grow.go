@@ -8,12 +8,11 @@ func (n *Node) Grow(ctx context.Context, volume string, size int64) error {
 	if err := checkSize(size); err != nil {
 		return err
 	}
-	done, err := n.change(ctx, attachKey{volume: volume})
-	if err != nil {
+	if err := n.holders.changing.Lock(ctx, volume); err != nil {
 		return err
 	}
-	defer done()
-	a := n.attachment(volume)
+	defer n.holders.changing.Unlock(volume)
+	a := n.holders.get(volume)
 	if a == nil {
 		return ErrNotAttached
 	}

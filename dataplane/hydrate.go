@@ -56,11 +56,13 @@ type hydration struct {
 // offset that an earlier HydrationStatus gave. The volume must have had no write but
 // from a snapshot point. Later calls for the attach only say anew where the snapshot point's members are.
 func (n *Node) Hydrate(volume string, source Source, from int64) error {
-	a := n.attachment(volume)
-	switch {
-	case a == nil:
+	a := n.holders.get(volume)
+	if a == nil {
 		return ErrNotAttached
-	case a.device != nil:
+	}
+	m, maintaining := a.mode.(*maintenance)
+	switch {
+	case !maintaining:
 		return fmt.Errorf("%s has a device, so it cannot be hydrated", volume)
 	case source.Size > a.size():
 		return fmt.Errorf("%s has %d bytes, too few for a copy of %d", volume, a.size(), source.Size)
@@ -71,19 +73,19 @@ func (n *Node) Hydrate(volume string, source Source, from int64) error {
 	}
 	a.updating.Lock()
 	defer a.updating.Unlock()
-	if h := a.hydration.Load(); h != nil {
+	if h := m.hydration.Load(); h != nil {
 		h.source.engine.Update(settings)
 		return nil
 	}
 	if a.ctx.Err() != nil {
 		return ErrNotAttached
 	}
-	reader := n.newAttachment(source.Volume)
-	reader.point, reader.owner, reader.log = source.SnapshotPoint, volume, a.log.With("source", source.Volume)
+	reader := n.newAttachment(source.Volume, reading{point: source.SnapshotPoint})
+	reader.owner, reader.log = volume, a.log.With("source", source.Volume)
 	reader.saved = savedAttach{Size: source.Size, Reader: true, Settings: settings}
 	reader.start()
 	h := &hydration{source: reader, size: source.Size, progress: HydrationStatus{Offset: from}}
-	a.hydration.Store(h)
+	m.hydration.Store(h)
 	h.ended.Go(func() { h.run(a, from) })
 	return nil
 }
@@ -141,11 +143,19 @@ func (h *hydration) status() HydrationStatus {
 	return s
 }
 
+// hydration is nil unless the attachment is for maintenance, and has begun one.
+func (a *attachment) hydration() *hydration {
+	if m, ok := a.mode.(*maintenance); ok {
+		return m.hydration.Load()
+	}
+	return nil
+}
+
 // stopHydration follows the end of the attach's own engine.
 func (a *attachment) stopHydration() {
 	a.updating.Lock()
 	defer a.updating.Unlock()
-	if h := a.hydration.Load(); h != nil {
+	if h := a.hydration(); h != nil {
 		h.source.suspend()
 		h.ended.Wait()
 	}

@@ -43,11 +43,12 @@ type Node struct {
 	backendAdmin sync.Mutex
 
 	// mu is never held across I/O or a call to an engine.
-	mu          sync.Mutex
-	backends    map[string]*backend
-	attachments map[attachKey]*attachment
-	// changing holds the volumes that are being attached or detached.
-	changing map[attachKey]chan struct{}
+	mu       sync.Mutex
+	backends map[string]*backend
+
+	// holders have their volume's epoch. A volume may have a reader beside maintenance,
+	// but never two devices. Whoever needs both of its locks takes the reader's last.
+	holders, readers table
 }
 
 // Start serves the backends that were open before, and resumes the devices that
@@ -55,10 +56,7 @@ type Node struct {
 // It lets every timer of the process be up to half a millisecond late.
 func Start(config Config) (*Node, error) {
 	aio.RelaxTimers()
-	n := &Node{
-		config:   config,
-		backends: map[string]*backend{}, attachments: map[attachKey]*attachment{}, changing: map[attachKey]chan struct{}{},
-	}
+	n := &Node{config: config, backends: map[string]*backend{}}
 	var err error
 	if n.keeper, err = keeper.Open(context.Background(), config.StateDir, config.Log); err != nil {
 		return nil, err

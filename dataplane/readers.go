@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"math/rand/v2"
 	"slices"
 
 	"github.com/sluice-storage/sluice/dataplane/engine"
@@ -25,37 +26,35 @@ func (n *Node) AttachReader(ctx context.Context, r Reader) (Status, error) {
 	if err := n.giveWayToReader(ctx, r); err != nil {
 		return Status{}, err
 	}
-	done, err := n.change(ctx, attachKey{r.Name, true})
-	if err != nil {
+	if err := n.readers.changing.Lock(ctx, r.Name); err != nil {
 		return Status{}, err
 	}
-	defer done()
-	if a := n.attachment(r.Name); a != nil && a.device != nil {
+	defer n.readers.changing.Unlock(r.Name)
+	if a := n.holders.get(r.Name); a != nil && a.device != nil {
 		return Status{}, lineage.ErrDeposed
 	}
-	if err := n.replaceForReader(n.reader(r.Name), r); err != nil {
+	if err := n.replaceForReader(n.readers.get(r.Name), r); err != nil {
 		return Status{}, err
 	}
-	a := n.newAttachment(r.Name)
-	a.saved = savedAttach{Stamp: attachStamp, Size: r.Size, Epoch: r.WriteEpoch, Reader: true, Settings: settings}
-	if err := n.launch(ctx, a, engine.View{}); err != nil {
+	a := n.newAttachment(r.Name, reading{})
+	a.saved = savedAttach{Stamp: attachStamp, ID: rand.Uint64(), Size: r.Size, Epoch: r.WriteEpoch, Reader: true, Settings: settings}
+	if err := n.makeDevice(ctx, a); err != nil {
 		return Status{}, err
 	}
+	a.start()
 	return n.awaitService(ctx, a)
 }
 
 // giveWayToReader takes away a writer's device. It never waits for maintenance alone.
 func (n *Node) giveWayToReader(ctx context.Context, r Reader) error {
-	holder := attachKey{volume: r.Name}
-	if a := n.find(holder); a == nil || a.device == nil {
+	if a := n.holders.get(r.Name); a == nil || a.device == nil {
 		return nil
 	}
-	done, err := n.change(ctx, holder)
-	if err != nil {
+	if err := n.holders.changing.Lock(ctx, r.Name); err != nil {
 		return err
 	}
-	defer done()
-	return n.replaceForReader(n.find(holder), r)
+	defer n.holders.changing.Unlock(r.Name)
+	return n.replaceForReader(n.holders.get(r.Name), r)
 }
 
 func (n *Node) replaceForReader(old *attachment, r Reader) error {
@@ -94,7 +93,7 @@ func (n *Node) readerSettings(r Reader) (engine.Settings, error) {
 // than its own deposes it. An earlier one is passed over, and so is its own from
 // before the seal, whose members may since have missed writes.
 func (n *Node) UpdateReader(r Reader) error {
-	a := n.reader(r.Name)
+	a := n.readers.get(r.Name)
 	switch {
 	case a == nil:
 		return ErrNotAttached
@@ -118,31 +117,25 @@ func (n *Node) UpdateReader(r Reader) error {
 // FailReader makes a reader's device fail all reads, for good. The reader itself
 // cannot tell that the data is gone: it may only have moved.
 func (n *Node) FailReader(volume, reason string) {
-	if a := n.reader(volume); a != nil {
+	if a := n.readers.get(volume); a != nil {
 		a.engine.Fail(reason)
 	}
 }
 
 // DetachReader removes a reader's device, if there is one. Reads that wait fail.
 func (n *Node) DetachReader(ctx context.Context, volume string) error {
-	done, err := n.change(ctx, attachKey{volume, true})
-	if err != nil {
+	if err := n.readers.changing.Lock(ctx, volume); err != nil {
 		return err
 	}
-	defer done()
-	if a := n.reader(volume); a != nil {
+	defer n.readers.changing.Unlock(volume)
+	if a := n.readers.get(volume); a != nil {
 		n.remove(a)
 	}
 	return nil
 }
 
 // ReaderStatus describes a volume's reader, if it has one here.
-func (n *Node) ReaderStatus(volume string) (Status, bool) {
-	if a := n.reader(volume); a != nil {
-		return a.status(), true
-	}
-	return Status{}, false
-}
+func (n *Node) ReaderStatus(volume string) (Status, bool) { return n.readers.status(volume) }
 
 // Readers describes all readers, in order of name.
-func (n *Node) Readers() []Status { return n.statuses(true) }
+func (n *Node) Readers() []Status { return n.readers.statuses() }

@@ -27,7 +27,7 @@ func (a *attachment) status() Status {
 	if a.device != nil {
 		s.Device, s.Known.WriteEpoch = a.device.Path(), a.saved.Epoch
 	}
-	if h := a.hydration.Load(); h != nil {
+	if h := a.hydration(); h != nil {
 		s.Hydration = h.status()
 	}
 	for i := range s.Replicas {

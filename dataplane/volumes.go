@@ -5,10 +5,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"maps"
 	"math/rand/v2"
-	"slices"
-	"strings"
 	"time"
 
 	"github.com/sluice-storage/sluice/dataplane/engine"
@@ -29,25 +26,23 @@ func (n *Node) Attach(ctx context.Context, v Volume) (Status, error) {
 	if err := v.check(); err != nil {
 		return Status{}, err
 	}
-	done, err := n.change(ctx, attachKey{volume: v.Name})
-	if err != nil {
+	if err := n.holders.changing.Lock(ctx, v.Name); err != nil {
 		return Status{}, err
 	}
-	defer done()
+	defer n.holders.changing.Unlock(v.Name)
 	if !v.Maintenance {
-		done, err := n.change(ctx, attachKey{v.Name, true})
-		if err != nil {
+		if err := n.readers.changing.Lock(ctx, v.Name); err != nil {
 			return Status{}, err
 		}
-		defer done()
+		defer n.readers.changing.Unlock(v.Name)
 	}
-	if old := n.attachment(v.Name); old != nil {
+	if old := n.holders.get(v.Name); old != nil {
 		if old.saved.Epoch >= v.Epoch {
 			return Status{}, fmt.Errorf("%s is attached here at epoch %d, so epoch %d cannot be used", v.Name, old.saved.Epoch, v.Epoch)
 		}
 		n.replace(old, v.Epoch)
 	}
-	if old := n.reader(v.Name); old != nil && !v.Maintenance {
+	if old := n.readers.get(v.Name); old != nil && !v.Maintenance {
 		if old.saved.Epoch >= v.Epoch {
 			return Status{}, fmt.Errorf("%s is read here at write epoch %d, so epoch %d cannot be used", v.Name, old.saved.Epoch, v.Epoch)
 		}
@@ -102,40 +97,41 @@ func checkSize(size int64) error {
 }
 
 func (n *Node) create(ctx context.Context, v Volume) (a *attachment, err error) {
-	a = n.newAttachment(v.Name)
-	a.saved = savedAttach{Stamp: attachStamp, Size: v.Size, Epoch: v.Epoch, Attach: v.Attach, Settings: n.engineSettings(v.Settings)}
+	a = n.newAttachment(v.Name, writing{})
+	a.saved = savedAttach{
+		Stamp: attachStamp, ID: rand.Uint64(), Size: v.Size, Epoch: v.Epoch, Attach: v.Attach,
+		Settings: n.engineSettings(v.Settings), View: engine.FirstView(v.Members, v.Lineage),
+	}
 	if a.saved.Buckets, err = bucketsOf(v.Settings, nil, nil); err != nil {
 		return nil, err
 	}
 	if v.Maintenance {
-		a.maintenance = &maintenance{writeEpoch: v.WriteEpoch, sealed: v.WriteEpoch != 0 && v.SealedEpoch == v.WriteEpoch, hydrating: v.Hydrating}
+		a.mode = &maintenance{writeEpoch: v.WriteEpoch, sealed: v.WriteEpoch != 0 && v.SealedEpoch == v.WriteEpoch, hydrating: v.Hydrating}
+	} else if err := n.makeDevice(ctx, a); err != nil {
+		return nil, err
 	}
-	return a, n.launch(ctx, a, engine.FirstView(v.Members, v.Lineage))
+	a.start()
+	return a, nil
 }
 
-// launch makes an attachment's device, unless it is for maintenance, and starts its engine.
-func (n *Node) launch(ctx context.Context, a *attachment, view engine.View) (err error) {
-	a.saved.ID = rand.Uint64()
-	if a.maintenance == nil {
-		if a.device, err = frontend.Create(ctx, a.frontendConfig(), a.saved.Size); err != nil {
-			return err
-		}
+// makeDevice gives the keeper a new device, with all that a later process needs to resume it.
+func (n *Node) makeDevice(ctx context.Context, a *attachment) (err error) {
+	if a.device, err = frontend.Create(ctx, a.frontendConfig(), a.saved.Size); err != nil {
+		return err
 	}
-	if err = a.Save(view); err == nil && a.device != nil {
+	if err = a.Save(a.saved.View); err == nil {
 		err = n.keeper.Put(a.volume, a.device.Files())
 	}
 	if err != nil {
 		n.discard(a)
-		return err
 	}
-	a.start()
-	return nil
+	return err
 }
 
 // resume takes over a device from the keeper. One that cannot be served is let
 // go, so that its I/O fails and does not hang.
 func (n *Node) resume(volume string) {
-	a := n.newAttachment(volume)
+	a := n.newAttachment(volume, writing{})
 	var err error
 	if a.device, err = frontend.Resume(context.Background(), a.frontendConfig(), n.keeper.Files(volume)); err == nil {
 		a.saved, err = durable.DecodeJSON[savedAttach](a.device.State(), attachStamp)
@@ -147,17 +143,18 @@ func (n *Node) resume(volume string) {
 		n.discard(a)
 		return
 	}
+	if a.saved.Reader {
+		a.mode = reading{}
+	}
 	a.start()
 	n.add(a)
 	a.log.Info("resumed the volume's device", "device", a.device.Path(), "epoch", a.saved.Epoch)
 }
 
-// discard ends an attachment that never started.
+// discard ends an attachment that was to have a device, and never started.
 func (n *Node) discard(a *attachment) {
 	a.stop()
-	if a.maintenance == nil {
-		n.keeper.Drop(a.volume)
-	}
+	n.keeper.Drop(a.volume)
 	if a.device != nil {
 		a.device.Destroy()
 		a.device.Unmap()
@@ -167,12 +164,11 @@ func (n *Node) discard(a *attachment) {
 // Detach makes all that was written durable, and removes the device. It does
 // nothing to a volume that is not attached, and never waits for one that has ended.
 func (n *Node) Detach(ctx context.Context, volume string) error {
-	done, err := n.change(ctx, attachKey{volume: volume})
-	if err != nil {
+	if err := n.holders.changing.Lock(ctx, volume); err != nil {
 		return err
 	}
-	defer done()
-	a := n.attachment(volume)
+	defer n.holders.changing.Unlock(volume)
+	a := n.holders.get(volume)
 	if a == nil {
 		return nil
 	}
@@ -188,12 +184,11 @@ func (n *Node) Detach(ctx context.Context, volume string) error {
 // ErrNotSealed means that it is detached and may not. After any other error it
 // is still attached.
 func (n *Node) Seal(ctx context.Context, volume string) error {
-	done, err := n.change(ctx, attachKey{volume: volume})
-	if err != nil {
+	if err := n.holders.changing.Lock(ctx, volume); err != nil {
 		return err
 	}
-	defer done()
-	a := n.attachment(volume)
+	defer n.holders.changing.Unlock(volume)
+	a := n.holders.get(volume)
 	if a == nil || a.device == nil {
 		return fmt.Errorf("%w: it has no writer on this node", ErrNotSealed)
 	}
@@ -245,7 +240,7 @@ func reasonOf(s engine.Status) error {
 // Update gives an engine the settings that go with an epoch of the record. A
 // later epoch than the engine's deposes it, and an earlier one is passed over.
 func (n *Node) Update(volume string, epoch uint64, s Settings) error {
-	a := n.attachment(volume)
+	a := n.holders.get(volume)
 	switch {
 	case a == nil:
 		return ErrNotAttached
@@ -274,14 +269,14 @@ func (a *attachment) update(s Settings) error {
 
 // Depose ends an engine whose epoch the record has given to another attach.
 func (n *Node) Depose(volume string) {
-	if a := n.attachment(volume); a != nil {
+	if a := n.holders.get(volume); a != nil {
 		a.engine.Depose(lineage.ErrDeposed.Error())
 	}
 }
 
 // Scrub starts checking all replicas, from an offset to the end, unless that is under way.
 func (n *Node) Scrub(volume string, from int64) error {
-	a := n.attachment(volume)
+	a := n.holders.get(volume)
 	if a == nil {
 		return ErrNotAttached
 	}
@@ -289,90 +284,8 @@ func (n *Node) Scrub(volume string, from int64) error {
 	return nil
 }
 
-// Status describes a volume, if it is attached.
-func (n *Node) Status(volume string) (Status, bool) {
-	if a := n.attachment(volume); a != nil {
-		return a.status(), true
-	}
-	return Status{}, false
-}
+// Status describes a volume's writer or maintenance, if it has either here.
+func (n *Node) Status(volume string) (Status, bool) { return n.holders.status(volume) }
 
 // Attached describes all attached volumes but the readers, in order of name.
-func (n *Node) Attached() []Status { return n.statuses(false) }
-
-func (n *Node) statuses(readers bool) []Status {
-	var all []Status
-	for _, a := range n.allAttachments() {
-		if a.saved.Reader == readers {
-			all = append(all, a.status())
-		}
-	}
-	return all
-}
-
-// change waits until nobody else is attaching or detaching under a key. Whoever
-// needs both of a volume's keys takes the reader's last.
-func (n *Node) change(ctx context.Context, key attachKey) (done func(), err error) {
-	mine := make(chan struct{})
-	for {
-		n.mu.Lock()
-		other, busy := n.changing[key]
-		if !busy {
-			n.changing[key] = mine
-		}
-		n.mu.Unlock()
-		if !busy {
-			return func() {
-				n.mu.Lock()
-				defer n.mu.Unlock()
-				delete(n.changing, key)
-				close(mine)
-			}, nil
-		}
-		select {
-		case <-other:
-		case <-ctx.Done():
-			return nil, ctx.Err()
-		}
-	}
-}
-
-// attachKey lets a volume have a reader and maintenance here at once. It never has two devices.
-type attachKey struct {
-	volume string
-	reader bool
-}
-
-func (a *attachment) key() attachKey { return attachKey{a.volume, a.saved.Reader} }
-
-func (n *Node) attachment(volume string) *attachment { return n.find(attachKey{volume: volume}) }
-func (n *Node) reader(volume string) *attachment     { return n.find(attachKey{volume, true}) }
-
-func (n *Node) find(key attachKey) *attachment {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	return n.attachments[key]
-}
-
-func (n *Node) allAttachments() []*attachment {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	return slices.SortedFunc(maps.Values(n.attachments), func(a, b *attachment) int { return strings.Compare(a.volume, b.volume) })
-}
-
-func (n *Node) add(a *attachment) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	n.attachments[a.key()] = a
-}
-
-func (n *Node) remove(a *attachment) {
-	n.mu.Lock()
-	delete(n.attachments, a.key())
-	n.mu.Unlock()
-	if n.config.Removed != nil {
-		n.config.Removed(a.status())
-	}
-	a.destroy()
-	n.changed(a.volume)
-}
+func (n *Node) Attached() []Status { return n.holders.statuses() }
