@@ -5,12 +5,10 @@ import (
 	"errors"
 	"time"
 
-	coordinationv1 "k8s.io/api/coordination/v1"
 	"k8s.io/apimachinery/pkg/util/wait"
-	"k8s.io/utils/ptr"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
-	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 // lookForRestore is the pause between looks at the agents' count.
@@ -23,11 +21,10 @@ var errRestored = errors.New("etcd has been restored, so the controller must rea
 func endAtRestore(ctx context.Context, live client.Reader, namespace string, pause time.Duration) error {
 	var first *int32
 	err := wait.PollUntilContextCancel(ctx, pause, true, func(ctx context.Context) (bool, error) {
-		var shared coordinationv1.Lease
-		if err := live.Get(ctx, client.ObjectKey{Namespace: namespace, Name: api.RestoresLeaseName}, &shared); client.IgnoreNotFound(err) != nil {
+		count, _, err := kube.Restores(ctx, live, namespace)
+		if err != nil {
 			return false, nil
 		}
-		count := ptr.Deref(shared.Spec.LeaseTransitions, 0)
 		if first == nil {
 			first = &count
 		}

@@ -16,6 +16,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/durable"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 // A stale replica that answers alone cannot tell a restored record from a member's
@@ -69,11 +70,10 @@ func (l *Lease) Count(ctx context.Context) (int32, error) {
 }
 
 func (l *Lease) readCount(ctx context.Context) (int32, error) {
-	shared, err := l.get(ctx, api.RestoresLeaseName)
+	count, _, err := kube.Restores(ctx, l.config.Client, l.config.Namespace)
 	if err != nil {
 		return 0, fmt.Errorf("finding out whether etcd has been restored: %w", err)
 	}
-	count := ptr.Deref(shared.Spec.LeaseTransitions, 0)
 	l.mu.Lock()
 	changed := l.seen.Restores != count
 	l.seen.Restores = count

@@ -21,6 +21,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/cli/remote"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/snapshots"
 )
 
@@ -93,11 +94,9 @@ func (s *survey) takeAgents(ctx context.Context, c *remote.Cluster) (err error) 
 	if err := c.Get(ctx, client.ObjectKey{Namespace: s.namespace, Name: "sluice-agent"}, &set); client.IgnoreNotFound(err) != nil {
 		return err
 	}
-	var count coordinationv1.Lease
-	if err := c.Get(ctx, client.ObjectKey{Namespace: s.namespace, Name: api.RestoresLeaseName}, &count); client.IgnoreNotFound(err) != nil {
+	if s.restores, _, err = kube.Restores(ctx, c, s.namespace); err != nil {
 		return err
 	}
-	s.restores = ptr.Deref(count.Spec.LeaseTransitions, 0)
 	s.agents, err = c.PodsByNode(ctx, remote.Agent)
 	delete(s.agents, "")
 	s.starting = set.Status.ObservedGeneration < set.Generation || int(set.Status.DesiredNumberScheduled) > len(s.agents)

@@ -3,10 +3,6 @@ package placement
 import (
 	"context"
 
-	coordinationv1 "k8s.io/api/coordination/v1"
-	"k8s.io/utils/ptr"
-	"sigs.k8s.io/controller-runtime/pkg/client"
-
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/controllers/inventory"
 	"github.com/sluice-storage/sluice/controllers/placement/booking"
@@ -45,9 +41,9 @@ func (r *reconciler) noteRestores(ctx context.Context, p *api.VolumePlacement) e
 	if p.Status.Joining = volume.Joiners(p); p.Status.Epoch != 0 || p.Restored() {
 		return nil
 	}
-	shared, err := kube.Find[coordinationv1.Lease](ctx, r, client.ObjectKey{Namespace: r.namespace, Name: api.RestoresLeaseName})
-	if shared != nil && shared.Spec.AcquireTime != nil && p.CreationTimestamp.After(shared.Spec.AcquireTime.Time) {
-		p.Status.Restores = ptr.Deref(shared.Spec.LeaseTransitions, 0)
+	count, last, err := kube.Restores(ctx, r, r.namespace)
+	if !last.IsZero() && p.CreationTimestamp.After(last) {
+		p.Status.Restores = count
 	}
 	return err
 }
