@@ -4,7 +4,6 @@
 //	part              saves                                 the plain path
 //	Queue             a goroutine for each small read       replica.Store's Read
 //	Poller            waking a thread for each small read   the frontend's reader
-//	Batch             waking the client for each answer     answering at once
 //	CoalesceRequests  a send for each small write           a wire.Conn
 //	CoalesceReplies   a send for each answer to one         a wire.Receiver
 //	FlushAhead        a round trip in each commit           a wire.Conn

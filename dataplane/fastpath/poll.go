@@ -30,9 +30,6 @@ type Source interface {
 	Take(most int) (took int, more bool)
 	// Resume follows each Begin that succeeds, once. The source then takes its own requests again.
 	Resume()
-	// OpenBatch says that several reads are about to end. Their answers may wait for SendBatch, which follows at once.
-	OpenBatch()
-	SendBatch()
 }
 
 // A Poller has a Queue's goroutine take a source's requests, submit them and answer them, during
@@ -147,30 +144,13 @@ func (q *Queue) Poll() {
 
 // pollOnce reports whether there was anything to do.
 func (q *Queue) pollOnce(underWay int) (busy bool) {
-	most := mostTaken
-	if underWay == 0 {
-		// The disk gets the first request before anyone looks for a second.
-		most = 1
-	}
 	for _, p := range q.round {
-		took, more := p.source.Take(most)
+		took, more := p.source.Take(mostTaken)
 		p.taken.Add(int64(took))
 		if busy = busy || took > 0; !more {
 			q.remove(p)
 		}
 	}
 	busy = q.Submit() || busy
-	ended := q.host.Collect(min(max(underWay/2, fewCollected), mostCollected), q.gather)
-	if ended > 1 {
-		for _, p := range q.round {
-			p.source.SendBatch()
-		}
-	}
-	return busy || ended > 0
-}
-
-func (q *Queue) openBatches() {
-	for _, p := range q.round {
-		p.source.OpenBatch()
-	}
+	return q.host.Collect(min(max(underWay/2, fewCollected), mostCollected)) > 0 || busy
 }

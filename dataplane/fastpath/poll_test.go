@@ -37,11 +37,8 @@ func (r *rig) Submit(slots []*Slot) {
 	}
 }
 
-func (r *rig) Collect(most int, first func()) int {
+func (r *rig) Collect(most int) int {
 	n := min(most, len(r.results))
-	if n > 1 {
-		first()
-	}
 	for _, index := range r.results[:n] {
 		r.queue.End(index, 0)
 	}
@@ -49,9 +46,7 @@ func (r *rig) Collect(most int, first func()) int {
 	return n
 }
 
-func (r *rig) OpenBatch()         { r.told += "(" }
 func (r *rig) ReadEnded(bool)     { r.told += "r" }
-func (r *rig) SendBatch()         { r.told += ")" }
 func (r *rig) Resume()            { r.told += "." }
 func (r *rig) Now() time.Duration { return r.now }
 func (r *rig) Yield()             { r.now += time.Microsecond }
@@ -67,8 +62,8 @@ func (r *rig) begin() (run int) {
 	return run
 }
 
-func TestReadsThatEndTogetherAreAnsweredInABatch(t *testing.T) {
-	for reads, want := range map[int]string{0: ".", 1: "r.", 3: "(rrr)."} {
+func TestPollingEndsItsReadsAndThenGivesTheSourceBack(t *testing.T) {
+	for reads, want := range map[int]string{0: ".", 1: "r.", 3: "rrr."} {
 		r := newRig()
 		r.begin()
 		for range reads {

@@ -49,8 +49,8 @@ type Host interface {
 
 	// Submit starts reads, and calls End for any that cannot start. Only this waits for a disk that hangs.
 	Submit([]*Slot)
-	// Collect calls End for the results that there are, up to a number. It calls first beforehand, if there are several.
-	Collect(most int, first func()) (ended int)
+	// Collect calls End for the results that there are, up to a number.
+	Collect(most int) (ended int)
 	Now() time.Duration
 	// Yield lets another thread have the processor.
 	Yield()
@@ -69,16 +69,14 @@ type Queue struct {
 	pollersMu sync.Mutex
 	pollers   []*Poller
 
-	// These are the goroutine's. round is its copy of pollers, and gather is openBatches, bound once.
+	// These are the goroutine's. round is its copy of pollers.
 	submitting []*Slot
 	round      []*Poller
-	gather     func()
 }
 
 // NewQueue returns an empty queue.
 func NewQueue(host Host) *Queue {
 	q := &Queue{host: host}
-	q.gather = q.openBatches
 	for i := range q.slots {
 		q.slots[i].Index = i
 		q.free = append(q.free, &q.slots[i])

@@ -50,7 +50,7 @@ type Config struct {
 
 // A Device is a kernel block device that this process serves.
 //
-// Its locks are taken in this order: order, the engine's, inUse, the batch's, pending.mu.
+// Its locks are taken in this order: order, the engine's, inUse, pending.mu.
 type Device struct {
 	log     *slog.Logger
 	broken  func(error)

@@ -124,3 +124,23 @@ type nullEngine struct{}
 
 func (nullEngine) Submit(r *block.Request) { finish(r) }
 func (nullEngine) Drain(bool)              {}
+
+// awaitedAt is where these tests read. Whatever probes a new device looks elsewhere.
+const awaitedAt = 21*mib + 4096
+
+// leavingAwaited returns an engine that leaves only the requests at awaitedAt to the test.
+func leavingAwaited() *manualEngine {
+	return &manualEngine{inSubmit: func(r *block.Request) bool {
+		if r.Offset != awaitedAt {
+			finish(r)
+			return false
+		}
+		return true
+	}}
+}
+
+func finishWith(r *block.Request, value byte) {
+	data := buffer.Get(int(r.Length))
+	copy(data.Bytes, filled(value, int(r.Length)))
+	r.Owner.Done(r, data, nil)
+}

@@ -107,8 +107,6 @@ func attach(mount, chain int, label string, size int64, readOnly bool) error {
 	if err != nil {
 		return fmt.Errorf("%s: %w", loopPath(number), err)
 	}
-	// A request then ends on the processor that made it, and wakes no kernel thread for that.
-	_ = os.WriteFile(fmt.Sprintf("/sys/block/loop%d/queue/rq_affinity", number), []byte("2"), 0) // It is only slower without.
 	// Some kernels mount no device that is open for writing.
 	if loop, err = reopen(loop, unix.O_RDONLY); err == nil {
 		err = unix.Sendmsg(chain, []byte{0}, unix.UnixRights(loop), nil, 0)

@@ -89,7 +89,7 @@ func TestLosingAnAcknowledgedWriteBreaksTheDevice(t *testing.T) {
 	}
 }
 
-func TestAPanicInABatchFailsOnlyItsRead(t *testing.T) {
+func TestAPanicInAnAnswerFailsOnlyItsRead(t *testing.T) {
 	engine := leavingAwaited()
 	d := newDevice(t, 64*mib, small, engine)
 	command := fmt.Sprintf("read -P 7 %d 4k", awaitedAt)
@@ -98,12 +98,9 @@ func TestAPanicInABatchFailsOnlyItsRead(t *testing.T) {
 	other := qemuIO(t, d.Path(), command)
 	reads := engine.await(t, 2)
 
-	d.source.OpenBatch()
-	data := &buffer.Buffer{Bytes: filled(7, 4096)}
-	reads[0].Owner.Done(reads[0], data, nil)
+	// A buffer with no bytes has been released, and panics if it is released again.
+	reads[0].Owner.Done(reads[0], new(buffer.Buffer), nil)
 	finishWith(reads[1], 7)
-	data.Bytes = nil // as if it had been released
-	d.source.SendBatch()
 
 	unlucky.fails(t, "Input/output error")
 	other.succeeds(t)
@@ -117,11 +114,6 @@ func TestAPanicInTheLogBreaksOnlyItsDevice(t *testing.T) {
 		"the poller": func(_ *testing.T, d *Device, _ *block.Request) { d.source.Take(1) },
 		"the export": func(_ *testing.T, d *Device, _ *block.Request) { _ = d.Flush() },
 		"an answer":  func(_ *testing.T, _ *Device, r *block.Request) { finishWith(r, 0) },
-		"a batch": func(_ *testing.T, d *Device, r *block.Request) {
-			d.source.OpenBatch()
-			finishWith(r, 0)
-			d.source.SendBatch()
-		},
 	} {
 		t.Run(name, func(t *testing.T) {
 			engine := leavingAwaited()

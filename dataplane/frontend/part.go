@@ -156,13 +156,7 @@ func (p *part) finish(data *buffer.Buffer, err error) {
 		data.Release()
 		return
 	}
-	if !p.entry.isSmallRead() || !d.source.batch.Keep(finishedRead{p.entry, data}) {
-		d.conclude(p.entry, data)
-	}
-}
-
-// conclude answers a request whose parts are all done. The caller shares inUse.
-func (d *Device) conclude(e *entry, data *buffer.Buffer) {
+	e := p.entry
 	d.answer(e, data)
 	d.pending.mu.Lock()
 	defer d.pending.mu.Unlock()
@@ -243,8 +237,7 @@ func (d *Device) answer(e *entry, data *buffer.Buffer) {
 		e.waiter <- answer{data: data}
 		return
 	case e.op == block.Read:
-		// Some kernels make up a short answer with zeros.
-		d.reply(e, 0, data.Bytes[:e.length])
+		d.reply(e, 0, data.Bytes)
 	case e.op == block.Write:
 		var written [8]byte
 		native.PutUint32(written[:], uint32(e.length))

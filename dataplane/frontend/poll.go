@@ -6,7 +6,6 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/sluice-storage/sluice/dataplane/block"
-	"github.com/sluice-storage/sluice/dataplane/buffer"
 	"github.com/sluice-storage/sluice/dataplane/fastpath"
 )
 
@@ -15,15 +14,9 @@ type source struct {
 	device *Device
 	queue  func() *fastpath.Queue
 	poller *fastpath.Poller
-	batch  fastpath.Batch[finishedRead]
 	// resumed gets a token as polling ends.
 	resumed chan struct{}
 	timer   *time.Timer
-}
-
-type finishedRead struct {
-	entry *entry
-	data  *buffer.Buffer
 }
 
 func newSource(d *Device, queue func() *fastpath.Queue) *source {
@@ -75,21 +68,4 @@ func (s *source) Take(most int) (took int, more bool) {
 		}
 	}
 	return took, true
-}
-
-func (s *source) OpenBatch() { s.batch.Open() }
-
-// SendBatch leaves a stopped device's reads to its successor.
-func (s *source) SendBatch() {
-	d := s.device
-	d.inUse.RLock()
-	defer d.inUse.RUnlock()
-	defer d.contain()
-	s.batch.Send(func(r finishedRead) {
-		if d.isStopped() {
-			r.data.Release()
-		} else {
-			d.conclude(r.entry, r.data)
-		}
-	})
 }

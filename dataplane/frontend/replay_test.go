@@ -231,3 +231,17 @@ func TestOneServerAtATime(t *testing.T) {
 		t.Errorf("Resume after Destroy: %v", err)
 	}
 }
+
+func TestAReadThatEndsTooLateIsLeftToTheSuccessor(t *testing.T) {
+	first, second := leavingAwaited(), leavingAwaited()
+	d := newDevice(t, 64*mib, small, first)
+	read := qemuIO(t, d.Path(), fmt.Sprintf("read -P 8 %d 4k", awaitedAt))
+	r := first.await(t, 1)[0]
+	next := succeed(t, d)
+	d.Unmap()
+	finishWith(r, 7)
+
+	next.Serve(second)
+	finishWith(second.await(t, 1)[0], 8)
+	read.succeeds(t)
+}

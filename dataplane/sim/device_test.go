@@ -146,12 +146,6 @@ type owner struct {
 }
 
 func (o owner) Done(_ *block.Request, data *buffer.Buffer, err error) {
-	if answer := func() { o.answer(data, err) }; !o.request.isSmallRead() || !o.host.source.batch.Keep(answer) {
-		answer()
-	}
-}
-
-func (o owner) answer(data *buffer.Buffer, err error) {
 	defer data.Release()
 	r := o.request
 	if o.host.process.dead {

@@ -11,10 +11,10 @@ import (
 )
 
 // shortcuts counts what has taken the fast path.
-type shortcuts struct{ asyncReads, polled, batched, held, coveredFlushes int }
+type shortcuts struct{ asyncReads, polled, held, coveredFlushes int }
 
 func (s *shortcuts) add(t shortcuts) {
-	*s = shortcuts{s.asyncReads + t.asyncReads, s.polled + t.polled, s.batched + t.batched, s.held + t.held, s.coveredFlushes + t.coveredFlushes}
+	*s = shortcuts{s.asyncReads + t.asyncReads, s.polled + t.polled, s.held + t.held, s.coveredFlushes + t.coveredFlushes}
 }
 
 // kernel is the fastpath.Host of one agent.
@@ -101,11 +101,8 @@ func (k *kernel) read(index int, s fastpath.Span) {
 	k.interrupt()
 }
 
-func (k *kernel) Collect(most int, first func()) int {
+func (k *kernel) Collect(most int) int {
 	k.process.sleep(k.process.clock.upTo(100 * time.Microsecond))
-	if min(most, len(k.results)) > 1 {
-		first()
-	}
 	return k.pass(most)
 }
 
@@ -136,7 +133,6 @@ func start(p *process, t replica.Task) bool {
 type source struct {
 	host   *engineHost
 	poller *fastpath.Poller
-	batch  fastpath.Batch[func()]
 	// polled is set while the device leaves its requests to the queue, and begun counts the times.
 	polled bool
 	begun  int
@@ -182,15 +178,6 @@ func (s *source) Resume() {
 	}
 	s.polled = false
 	s.host.process.after(0, s.host.pull)
-}
-
-func (s *source) OpenBatch() { s.batch.Open() }
-
-func (s *source) SendBatch() {
-	s.batch.Send(func(answer func()) {
-		s.host.world.shortcuts.batched++
-		answer()
-	})
 }
 
 // timer is a fastpath.Timer. It is reset only once it has fired.

@@ -295,7 +295,7 @@ func playSchedules(t *testing.T, rewinds bool, everyday uint64) {
 	t.Logf("%d snapshot points, read %d times after a power cut and copied %d times; %d growths", points, pointReads, copies, growths)
 	t.Logf("the record went back %d times, was lost %d times and came forward %d times; %d forks were kept", restores, losses, forwards, forks)
 	t.Logf("on the fast path: %+v", fast)
-	if !t.Failed() && min(fast.asyncReads, fast.polled, 10*fast.batched, fast.held, 2*fast.coveredFlushes) < int(seeds) {
+	if !t.Failed() && min(fast.asyncReads, fast.polled, fast.held, 2*fast.coveredFlushes) < int(seeds) {
 		t.Error("the schedules passed the fast path by")
 	}
 	if rewinds {

@@ -19,8 +19,8 @@ func (t turnstile) Unlock() { <-t }
 // It returns the number of syncs, and the longest that a dirty bit waited.
 func dirtyOneIn50(t *testing.T, writers int, syncTakes time.Duration) (syncs int, longest time.Duration) {
 	synctest.Test(t, func(t *testing.T) {
-		i := &dirtyBits{timed: true, lock: make(turnstile, 1)}
-		var durable atomic.Uint64
+		i := &dirtyBits{lock: make(turnstile, 1)}
+		var changes, durable atomic.Uint64
 		makeDurable := func() error {
 			covered := i.written.Load()
 			time.Sleep(syncTakes)
@@ -34,7 +34,7 @@ func dirtyOneIn50(t *testing.T, writers int, syncTakes time.Duration) (syncs int
 			all.Go(func() {
 				time.Sleep(time.Duration(w) * 17 * time.Microsecond)
 				for range 1000 {
-					if i.changes.Add(1)%50 == 0 {
+					if changes.Add(1)%50 == 0 {
 						began, bit := time.Now(), i.written.Add(1)
 						if err := i.await(bit, makeDurable); err != nil || durable.Load() < bit {
 							t.Errorf("dirty bit %d passed with %d durable: %v", bit, durable.Load(), err)
@@ -51,9 +51,9 @@ func dirtyOneIn50(t *testing.T, writers int, syncTakes time.Duration) (syncs int
 	return syncs, longest
 }
 
-func TestDirtyBitsShareASyncOnlyWhereItPays(t *testing.T) {
-	const slow, quick = 500 * time.Microsecond, 20 * time.Microsecond
-	if syncs, longest := dirtyOneIn50(t, 32, slow); syncs > 640/2 || longest > longestWait+2*slow {
+func TestDirtyBitsThatComeDuringASyncShareTheNext(t *testing.T) {
+	const slow, quick = 5 * time.Millisecond, 20 * time.Microsecond
+	if syncs, longest := dirtyOneIn50(t, 32, slow); syncs > 640/2 || longest > 3*slow {
 		t.Errorf("640 dirty bits of many writers took %d syncs, and one waited %v", syncs, longest)
 	}
 	if _, longest := dirtyOneIn50(t, 1, slow); longest != slow {

@@ -99,7 +99,7 @@ func Open(files Files, newLock func() sync.Locker) (*Disk, error) {
 		return nil, err
 	}
 	d.newLock, d.flushLock, d.points.changing = newLock, newLock(), newLock()
-	d.dirtyBits.lock, d.dirtyBits.timed = newLock(), files.Neighbours != nil
+	d.dirtyBits.lock = newLock()
 	if err = d.openPoints(); err == nil {
 		err = d.openJournal()
 	}
@@ -247,7 +247,6 @@ func (d *Disk) beforeChange(offset, length int64, zeroing bool) error {
 		return err
 	}
 	first, end := geometry.Span(offset, length, d.meta.region)
-	d.dirtyBits.changes.Add(1)
 	var ticket uint64
 	var room [2]int64
 	changed := room[:0]

@@ -87,7 +87,7 @@ func (c *Client) connect(ctx context.Context, address string, credentials Creden
 	c.mu.Lock()
 	c.tcp = tcp
 	c.mu.Unlock()
-	socket := newSocket(tcp)
+	socket := &socket{Conn: tcp}
 	conn := tls.Client(socket, config)
 	return &frameWriter{conn: conn, socket: socket}, conn.HandshakeContext(ctx)
 }

@@ -99,7 +99,7 @@ func greet(tcp net.Conn, credentials Credentials, others []Protocol) (*serverCon
 	if err != nil {
 		return nil, Hello{}, err
 	}
-	socket := newSocket(tcp)
+	socket := &socket{Conn: tcp}
 	conn := tls.Server(socket, config)
 	c := &serverConn{
 		frames: frameReader{in: conn}, writer: frameWriter{conn: conn, socket: socket},

@@ -1,7 +1,6 @@
 package wire
 
 import (
-	"bufio"
 	"crypto/tls"
 	"net"
 	"sync"
@@ -10,27 +9,19 @@ import (
 )
 
 const (
-	readAhead = 64 << 10
 	// recordSize is the most that one TLS record carries.
 	recordSize = 16 << 10
 	corkSize   = 256 << 10
 )
 
-// socket lies under TLS, which would otherwise make a system call for each record.
+// socket lies under TLS, which would otherwise make a system call for each record that it writes.
 type socket struct {
 	net.Conn
-	in *bufio.Reader
 
 	// mu is needed because TLS may write an alert while it reads.
 	mu     sync.Mutex
 	corked *buffer.Buffer
 }
-
-func newSocket(conn net.Conn) *socket {
-	return &socket{Conn: conn, in: bufio.NewReaderSize(conn, readAhead)}
-}
-
-func (s *socket) Read(p []byte) (int, error) { return s.in.Read(p) }
 
 func (s *socket) Write(p []byte) (int, error) {
 	s.mu.Lock()

@@ -7,7 +7,6 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
-	"path/filepath"
 	"strings"
 	"syscall"
 	"time"
@@ -69,8 +68,7 @@ func startPeer(r *rig) (device string, err error) {
 		return "", err
 	}
 	r.undoWith("losetup", "--detach", device)
-	// Sluice's devices have this setting, and the peer gains as much by it.
-	return device, os.WriteFile("/sys/block/"+filepath.Base(device)+"/queue/rq_affinity", []byte("2"), 0)
+	return device, nil
 }
 
 // startQEMU runs a daemon that has an image, as the node named "file".

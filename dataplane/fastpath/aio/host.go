@@ -100,11 +100,8 @@ func (h *host) end(slot uint64, moved int64) {
 	h.queue.End(int(slot), moved)
 }
 
-func (h *host) Collect(most int, first func()) int {
+func (h *host) Collect(most int) int {
 	results := h.collect(h.results[:most])
-	if len(results) > 1 {
-		first()
-	}
 	h.pass(results)
 	return len(results)
 }

@@ -83,8 +83,6 @@ type fakeSource struct {
 
 func (s *fakeSource) Take(int) (int, bool) { return int(s.requests.Swap(0)), s.more }
 func (s *fakeSource) Resume()              { s.resumed <- struct{}{} }
-func (*fakeSource) OpenBatch()             {}
-func (*fakeSource) SendBatch()             {}
 
 func TestPollingEndsWhenRequestsDo(t *testing.T) {
 	q, cached, direct := numbered(t)
@@ -106,11 +104,11 @@ func TestPollingEndsWhenRequestsDo(t *testing.T) {
 	<-ended
 }
 
-func TestCollectAnnouncesSeveralResults(t *testing.T) {
+func TestCollectEndsTheReadsThatAreReady(t *testing.T) {
 	_, cached, _ := numbered(t)
 	for reads := range 4 {
 		// This host has no goroutines, so only the test collects its results.
-		h, ended, announced := new(host), make(outcome, reads), false
+		h, ended := new(host), make(outcome, reads)
 		h.queue, h.context = fastpath.NewQueue(h), &context{ended: h.end}
 		if _, _, errno := unix.Syscall(unix.SYS_IO_SETUP, depth, uintptr(unsafe.Pointer(&h.id)), 0); errno != 0 {
 			t.Fatal(errno)
@@ -123,8 +121,8 @@ func TestCollectAnnouncesSeveralResults(t *testing.T) {
 			h.queue.Start(fastpath.Read{Cached: span(cached, make([]byte, 1), 0), Direct: span(cached, buffer.Aligned(blockSize), 0), Owner: ended})
 		}
 		h.queue.Submit()
-		if n := h.Collect(depth, func() { announced = len(ended) == 0 }); n != reads || len(ended) != reads || announced != (reads > 1) {
-			t.Errorf("%d reads: %d collected, %d ended; announced: %t", reads, n, len(ended), announced)
+		if n := h.Collect(depth); n != reads || len(ended) != reads {
+			t.Errorf("%d reads: %d collected, %d ended", reads, n, len(ended))
 		}
 	}
 }
