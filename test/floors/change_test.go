@@ -78,7 +78,7 @@ func TestContractChangesWhileMounted(t *testing.T) {
 			pod := volume.RequestPod("user", r.node, withCPU)
 			// A floor, however small, puts the neighbours in the volume's class.
 			// With their weight they then leave it little but its floor.
-			c := requestCrowd(ns, r.node, slices.Repeat([]string{"weight: 10000, " + reserved(4096)}, 2), backend)
+			c := requestCrowd(ns, r.node, slices.Repeat([]string{"weight: 10000, bandwidth: {reserved: 4Ki}"}, 2), backend)
 			c.fill()
 			pod.AwaitReady()
 			pod.Fill(workingMiB)
