@@ -73,7 +73,7 @@ func TestReplicaInABucket(t *testing.T) {
 
 	revive := w.kill("a")
 	w.delete(agentLease("a"))
-	await(t, "a caretaker", func() error {
+	await(t, "a node for its maintenance", func() error {
 		if _, watched := get(w, volumeNamed("v")).Labels[api.NodeLabel("diskless")]; !watched {
 			// The dead node's Lease may have been in the cache at the first look.
 			w.awaitLook(p)

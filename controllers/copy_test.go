@@ -63,15 +63,15 @@ func answer(source, p *api.VolumePlacement) {
 	})
 }
 
-// cut answers p's request, and waits until p has the cut.
-func (w *world) cut(source, p *api.VolumePlacement) {
+// takePoint answers p's request, and waits until p has the snapshot point.
+func (w *world) takePoint(source, p *api.VolumePlacement) {
 	w.Helper()
-	w.awaitThat(source, "to be asked for a cut", func() bool { return hydration.Requested(source, p) })
+	w.awaitThat(source, "to be asked for a snapshot point", func() bool { return hydration.Requested(source, p) })
 	editStatus(w, source, func(source *api.VolumePlacement) { answer(source, p) })
-	w.awaitThat(p, "to have its cut", func() bool { return p.Spec.Source.Cut != nil })
+	w.awaitThat(p, "to have its snapshot point", func() bool { return p.Spec.Source.Cut != nil })
 }
 
-// finish does what the agent that fills p would at the end.
+// finish does what the agent that hydrates p would at the end.
 func (w *world) finish(p *api.VolumePlacement) {
 	w.Helper()
 	editStatus(w, p, func(p *api.VolumePlacement) { p.Status.Contents, p.Status.Fill = p.Spec.Source.Cut.Contents, nil })
@@ -79,7 +79,7 @@ func (w *world) finish(p *api.VolumePlacement) {
 
 func (w *world) awaitLocations(p *api.VolumePlacement, want ...string) {
 	w.Helper()
-	w.awaitThat(p, fmt.Sprint("to find its cut at ", want), func() bool {
+	w.awaitThat(p, fmt.Sprint("to find its snapshot point at ", want), func() bool {
 		var got []string
 		for _, at := range p.Spec.Source.Replicas {
 			got = append(got, at.Address)
@@ -88,12 +88,12 @@ func (w *world) awaitLocations(p *api.VolumePlacement, want ...string) {
 	})
 }
 
-func TestSnapshotIsCutFilledAndOutlivesItsSource(t *testing.T) {
+func TestSnapshotIsTakenHydratedAndOutlivesItsSource(t *testing.T) {
 	w, source := replicated(t, never, "")
 	p := w.snapshotOf("v", "snap")
 	w.awaitCondition(p, api.ConditionReady, api.ReasonFilling, "waiting for a snapshot point of v")
 	w.awaitLedger("a", "v", "snap")
-	w.cut(source, p)
+	w.takePoint(source, p)
 	w.awaitLocations(p, "a:7470", "b:7470")
 	editStatus(w, backendNamed("b"), func(b *api.StorageBackend) { b.Status.Address = "elsewhere:7470" })
 	w.awaitLocations(p, "a:7470", "elsewhere:7470")
@@ -114,10 +114,10 @@ func TestSnapshotIsCutFilledAndOutlivesItsSource(t *testing.T) {
 	w.awaitLedger("a", "snap")
 
 	restore := w.copyOf("snap", "restore", "2Gi", "readOnlyMany: true")
-	w.cut(p, restore)
+	w.takePoint(p, restore)
 	w.finish(restore)
 	w.awaitCondition(restore, api.ConditionReady, api.ReasonAvailable)
-	w.awaitThat(p, "to be rid of its cut", func() bool { return len(p.Spec.Cuts)+len(p.Status.Cuts) == 0 })
+	w.awaitThat(p, "to be rid of its snapshot point", func() bool { return len(p.Spec.Cuts)+len(p.Status.Cuts) == 0 })
 	expect(t, "uninstall", uninstall.Run(t.Context(), server.Admin, apitest.Namespace), "volumeplacement snap (volumesnapshot default/snap)")
 }
 
@@ -159,7 +159,7 @@ func TestOnlyEightCopiesOfAVolumeAreUnderWay(t *testing.T) {
 	w.awaitCondition(second, api.ConditionReady, api.ReasonFilling, "still being made")
 
 	first := get(w, volumeNamed("c0"))
-	w.cut(source, first)
+	w.takePoint(source, first)
 	w.finish(first)
 	must(t, server.Purge(volumeNamed("c1")))
 	w.delete(volumeNamed("c2"))
@@ -175,21 +175,21 @@ func TestCopyIsLostWithWhatItNeeds(t *testing.T) {
 			w.delete(source)
 		},
 		"does not exist": func(source, p *api.VolumePlacement) {
-			w.cut(source, p)
+			w.takePoint(source, p)
 			must(w, server.Purge(source))
 		},
 		"has lost every replica": func(source, p *api.VolumePlacement) {
-			w.cut(source, p)
+			w.takePoint(source, p)
 			editStatus(w, source, func(source *api.VolumePlacement) { volume.Image(source, "a").ID = "new" })
 			w.awaitLocations(p, "b:7470")
 			editStatus(w, source, func(source *api.VolumePlacement) { volume.Image(source, "b").ID = "new" })
 		},
 		"no longer keeps": func(source, p *api.VolumePlacement) {
-			w.cut(source, p)
+			w.takePoint(source, p)
 			w.patch(source, "{spec: {cuts: null}}")
 		},
 		"the agent says so": func(source, p *api.VolumePlacement) {
-			w.cut(source, p)
+			w.takePoint(source, p)
 			editStatus(w, p, func(p *api.VolumePlacement) { p.Status.Fill = &api.Fill{Lost: true, Obstacle: "the agent says so"} })
 		},
 	} {
@@ -221,16 +221,16 @@ func TestCopyIsLostWithTheNodesThatItNeeds(t *testing.T) {
 		return get(w, volumeNamed(name))
 	}
 	doomed, sound := on("b", "doomed", ""), on("a", "sound", "")
-	cut, uncut, stranded := on("a", "cut", "source: {volume: doomed}"), on("a", "uncut", "source: {volume: doomed}"), on("b", "stranded", "source: {volume: sound}")
-	w.cut(doomed, cut)
-	w.cut(sound, stranded)
+	taken, untaken, stranded := on("a", "taken", "source: {volume: doomed}"), on("a", "untaken", "source: {volume: doomed}"), on("b", "stranded", "source: {volume: sound}")
+	w.takePoint(doomed, taken)
+	w.takePoint(sound, stranded)
 	stop()
 	w.agents["b"].Stop()
 	w.delete(&corev1.Node{ObjectMeta: metav1.ObjectMeta{Name: "b"}})
 	w.delete(agentLease("b"))
 	w.start()
-	w.awaitCondition(cut, api.ConditionReady, api.ReasonSourceLost, "have been deleted")
-	w.awaitCondition(uncut, api.ConditionReady, api.ReasonSourceLost, "have been deleted")
+	w.awaitCondition(taken, api.ConditionReady, api.ReasonSourceLost, "have been deleted")
+	w.awaitCondition(untaken, api.ConditionReady, api.ReasonSourceLost, "have been deleted")
 	w.awaitCondition(stranded, api.ConditionReady, api.ReasonSourceLost, "its own replicas")
 	w.awaitRequests(sound)
 }
@@ -238,7 +238,7 @@ func TestCopyIsLostWithTheNodesThatItNeeds(t *testing.T) {
 func TestRestoredPlacementOfAnUnfinishedCopyIsNeverUsed(t *testing.T) {
 	w, source := replicated(t, never, "")
 	p := w.copyOf("v", "clone", "1Gi", "")
-	w.cut(source, p)
+	w.takePoint(source, p)
 	saved := p.DeepCopy()
 	must(t, server.Purge(p))
 
@@ -259,7 +259,7 @@ func TestCopiesSurviveAKillAtEachStep(t *testing.T) {
 	r.awaitCondition(source, api.ConditionReady, api.ReasonAvailable)
 	stop()
 	copies := []*api.VolumePlacement{r.snapshotOf("v", "snap"), r.copyOf("v", "clone", "2Gi", "")}
-	cuts := map[string]int{}
+	points := map[string]int{}
 	r.dieUntil(func() (err error) {
 		for _, p := range copies {
 			source, p := get(r.world, volumeNamed("v")), get(r.world, volumeNamed(p.Name))
@@ -268,11 +268,11 @@ func TestCopiesSurviveAKillAtEachStep(t *testing.T) {
 				t.Fatalf("%s is lost: %s", p.Name, p.Status.Fill.Obstacle)
 			case volume.NeedsSource(p) && hydration.SnapshotPoint(p, source) == nil && hydration.Requested(source, p):
 				if answer(source, p); server.Status().Update(t.Context(), source) == nil {
-					cuts[p.Name]++
+					points[p.Name]++
 				}
 			case p.Status.Contents == api.ContentsFilling && p.Spec.Source.Cut != nil:
 				if !hydration.Requested(get(r.world, volumeNamed("v")), p) {
-					t.Fatalf("the cut of %s was released before it was whole", p.Name)
+					t.Fatalf("the snapshot point of %s was released before it was whole", p.Name)
 				}
 				r.finish(p)
 			case p.Status.Contents == api.ContentsInUse && len(source.Spec.Cuts)+len(p.Spec.Source.Replicas) == 0:
@@ -282,8 +282,8 @@ func TestCopiesSurviveAKillAtEachStep(t *testing.T) {
 		}
 		return err
 	})
-	if cuts["snap"] != 1 || cuts["clone"] != 1 {
-		t.Errorf("the cuts taken are %v", cuts)
+	if points["snap"] != 1 || points["clone"] != 1 {
+		t.Errorf("the snapshot points taken are %v", points)
 	}
 	r.awaitLedger("a", "v", "snap", "clone")
 }
@@ -295,10 +295,10 @@ func (f forgetful) Get(ctx context.Context, key client.ObjectKey, into client.Ob
 	return f.Client.Get(ctx, kube.Named("not-"+key.Name), into)
 }
 
-func TestStaleCacheNeitherLosesACopyNorReleasesItsCut(t *testing.T) {
+func TestStaleCacheNeitherLosesACopyNorReleasesItsSnapshotPoint(t *testing.T) {
 	w, source := replicated(t, never, "")
 	p := w.snapshotOf("v", "snap")
-	w.cut(source, p)
+	w.takePoint(source, p)
 	stale := kube.Cluster{Client: forgetful{server}, Live: server}
 	v, err := hydration.Follow(t.Context(), stale, p)
 	must(t, errors.Join(err, hydration.ReleaseSnapshotPoints(t.Context(), stale, source)))
@@ -310,11 +310,11 @@ func TestStaleCacheNeitherLosesACopyNorReleasesItsCut(t *testing.T) {
 func TestOnlyACopyThatNobodyGotIsAbandoned(t *testing.T) {
 	w, source := replicated(t, never, "")
 	snapshot := w.snapshotOf("v", "snap")
-	w.cut(source, snapshot)
+	w.takePoint(source, snapshot)
 	for _, name := range []string{"returned", "awaited"} {
 		c := w.plainClaim(name)
 		p := w.copyOf("v", name, "1Gi", fmt.Sprintf("claim: {namespace: %s, name: %s, uid: %q}", tenant, name, c.UID))
-		w.cut(source, p)
+		w.takePoint(source, p)
 		w.awaitCondition(qosVolume(name), api.ConditionReady, api.ReasonFilling, "0 of 1Gi")
 		w.finish(p)
 		w.patch(p, fmt.Sprintf("{spec: {source: {awaited: %t}}}", name == "awaited"))
@@ -332,7 +332,7 @@ func TestOnlyACopyThatNobodyGotIsAbandoned(t *testing.T) {
 func TestDeletedSnapshotKeepsItsDataWhileAContentNamesIt(t *testing.T) {
 	w, source := replicated(t, never, "")
 	p, other := w.snapshotOf("v", "snap"), w.snapshotOf("v", "other")
-	w.cut(source, p)
+	w.takePoint(source, p)
 	w.finish(p)
 	server.AddSnapshotCRDs(t)
 	contents, err := apitest.Decode(strings.ReplaceAll(`

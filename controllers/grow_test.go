@@ -64,7 +64,7 @@ func TestGrowthWaitsForACutAndPassesOverSnapshots(t *testing.T) {
 	w.awaitRequests(source, "snap")
 	w.patch(source, "{spec: {requestedSize: 2Gi}}")
 	w.awaitCondition(source, api.ConditionResized, api.ReasonPending, "snapshot point")
-	w.cut(source, p)
+	w.takePoint(source, p)
 	w.awaitSize("v", "2Gi")
 	w.patch(p, "{spec: {requestedSize: 2Gi}}")
 	w.awaitCondition(p, api.ConditionResized, api.ReasonFixedSize, "a snapshot keeps its size")

@@ -165,7 +165,7 @@ func TestDrainWaitsForACutAndInDoubt(t *testing.T) {
 	snapshot := w.snapshotOf("v", "s")
 	w.awaitReplicas("s", "c", "d")
 	w.setMembers(p, "a")
-	w.cut(p, snapshot)
+	w.takePoint(p, snapshot)
 	w.setMembers(p, "a", "b")
 	w.drainNode("a")
 	w.awaitHeld("a", "as it was when s was asked for")

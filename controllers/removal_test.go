@@ -44,7 +44,7 @@ func (w *world) wholeSnapshot(source *api.VolumePlacement) *api.VolumePlacement 
 	w.Helper()
 	w.create("VolumePlacement", "snap", "{size: 1Gi, fsType: xfs, contract: {}, snapshot: {}, source: {volume: "+source.Name+"}}")
 	p := get(w, volumeNamed("snap"))
-	w.cut(source, p)
+	w.takePoint(source, p)
 	w.finish(p)
 	w.awaitCondition(p, api.ConditionReady, api.ReasonAvailable)
 	return p

@@ -155,7 +155,7 @@ func TestTheRecordGuardsItsInvariants(t *testing.T) {
 	}
 }
 
-func TestACopyKeepsItsSourceAndItsCut(t *testing.T) {
+func TestACopyKeepsItsSourceAndItsSnapshotPoint(t *testing.T) {
 	w := newWorld(t)
 	w.create("VolumePlacement", "v", `{size: 1Gi, contract: {}, snapshot: {},
 		source: {volume: s, cut: {uid: u, id: first, time: "2026-01-01T00:00:00Z", size: 1, contents: InUse, members: []}}}`)

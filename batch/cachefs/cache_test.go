@@ -327,19 +327,19 @@ func TestWhileHomeIsAway(t *testing.T) {
 
 	p := r.nodes[1].pod()
 	// dd catches this signal. Nothing is written until the read has ended.
-	patient := r.waiting(p, "exec dd if=cold iflag=direct bs=1M")
+	blocked := r.waiting(p, "exec dd if=cold iflag=direct bs=1M")
 	for _, script := range []string{"exec cat cold", "exec dd if=cold iflag=direct bs=4k", "exec ls unlisted", "exec stat unlisted/file"} {
 		doomed := p.start(script)
 		await(t, script+" waits", func() bool { return waitsInKernel(doomed) })
 		check(t, doomed.Process.Signal(syscall.SIGTERM))
 		await(t, script+" is released", doomed.hasEnded)
 	}
-	check(t, patient.Process.Signal(syscall.SIGUSR1))
+	check(t, blocked.Process.Signal(syscall.SIGUSR1))
 	p.expect("ls && cat warm/file", append([]byte("cold\nunlisted\nwarm\n"), warm...))
 	p.expectFailure("cat warm/absent", "No such file")
 
 	r.home.away.Store(false)
-	patient.expect(t, cold)
+	blocked.expect(t, cold)
 	p.expect("cat cold && ls unlisted", append(cold, "file\n"...))
 }
 

@@ -59,13 +59,13 @@ func (c *cache) lookup(ctx context.Context, folder, name string) (node, error) {
 	return node{child, e}, nil
 }
 
-// markStale notes that a block's version has gone from home, and reports whether that is news.
+// markStale notes that a block's version has gone from home, and reports whether that was not known.
 func (c *cache) markStale(i item) bool {
 	c.mu.Lock()
 	defer c.mu.Unlock()
-	news := c.stale[i.path] != i.version
+	first := c.stale[i.path] != i.version
 	c.stale[i.path] = i.version
-	return news
+	return first
 }
 
 // await returns once the blocks of a part of a file have been fetched.

@@ -22,8 +22,8 @@ const (
 	relayPath    = "/v1/extract"
 	ticketHeader = "Sluice-Ticket"
 	podHeader    = "Sluice-Pod"
-	// readPatience is how long a pod may take to hand over one part.
-	readPatience = 2 * time.Minute
+	// readTimeout is how long a pod may take to hand over one part.
+	readTimeout = 2 * time.Minute
 )
 
 // Homes finds a HomeServer's place and keys by its name. It must be cheap, since
@@ -94,7 +94,7 @@ func (r *Relay) carry(w http.ResponseWriter, request *http.Request, t Ticket, ho
 			}
 			defer memory.Release(size)
 			part := make([]byte, size)
-			err := connection.SetReadDeadline(time.Now().Add(readPatience))
+			err := connection.SetReadDeadline(time.Now().Add(readTimeout))
 			if err == nil {
 				_, err = io.ReadFull(request.Body, part)
 			}

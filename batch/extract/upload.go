@@ -31,19 +31,19 @@ const (
 	// idMetadata is the key under which an object has its Ticket's ID.
 	idMetadata = "sluice-extraction"
 
-	// A request may take patience, and the time for its bytes at slowestRate.
+	// A request may take requestTimeout, and the time for its bytes at slowestRate.
 	// The link is slow, and many uploads share it.
-	patience    = 20 * time.Second
-	slowestRate = 8 << 10
-	// joinPatience is for a server that copies the parts into one object.
-	joinPatience = time.Hour
+	requestTimeout = 20 * time.Second
+	slowestRate    = 8 << 10
+	// joinTimeout is for a server that copies the parts into one object.
+	joinTimeout = time.Hour
 )
 
 // toHome uses no proxy and follows no redirect, so a request only goes to the endpoint that was named.
 var toHome = &http.Client{
 	Transport: &http.Transport{
 		DialContext:         (&net.Dialer{Timeout: 5 * time.Second}).DialContext,
-		TLSHandshakeTimeout: patience,
+		TLSHandshakeTimeout: requestTimeout,
 		IdleConnTimeout:     15 * time.Second,
 	},
 	CheckRedirect: func(*http.Request, []*http.Request) error { return http.ErrUseLastResponse },
@@ -133,7 +133,7 @@ func (u *upload) inParts(ctx context.Context, size int64, next parts) (err error
 			return err
 		}
 	}
-	long, cancel := context.WithTimeout(ctx, joinPatience)
+	long, cancel := context.WithTimeout(ctx, joinTimeout)
 	defer cancel()
 	_, err = u.sdk.CompleteMultipartUpload(long, &s3.CompleteMultipartUploadInput{
 		Bucket: u.bucket, Key: u.key, UploadId: begun.UploadId, MultipartUpload: &sent, IfMatch: u.ifMatch, IfNoneMatch: u.ifNoneMatch,
@@ -149,7 +149,7 @@ func (u *upload) abort(ctx context.Context, id *string) {
 }
 
 func timeFor(ctx context.Context, data []byte) (context.Context, context.CancelFunc) {
-	return context.WithTimeout(ctx, patience+time.Duration(len(data)/slowestRate)*time.Second)
+	return context.WithTimeout(ctx, requestTimeout+time.Duration(len(data)/slowestRate)*time.Second)
 }
 
 func checksum(data []byte) *string {

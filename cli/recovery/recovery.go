@@ -20,8 +20,8 @@ import (
 
 const (
 	pollEvery = 500 * time.Millisecond
-	// crdPatience is how long the API server may take to serve the kinds that have just been installed.
-	crdPatience = 5 * time.Second
+	// crdTimeout is how long the API server may take to serve the kinds that have just been installed.
+	crdTimeout = 5 * time.Second
 )
 
 // ErrUnknown means that a name stands for nothing, or for more than one volume.
@@ -104,7 +104,7 @@ func Recover(ctx context.Context, c *remote.Cluster, request Request) (report Re
 	until := func(step func(*survey) (awaited []string, err error)) error {
 		for deadline := time.Now().Add(request.Timeout); ; {
 			s, err := take(ctx, c)
-			if absent(err) && time.Since(began) < crdPatience && pause(ctx) == nil {
+			if absent(err) && time.Since(began) < crdTimeout && pause(ctx) == nil {
 				continue
 			} else if err != nil {
 				return err

@@ -49,7 +49,7 @@ const (
 	provisionerLease     = "csi-sluice-dev"
 	resizerLease         = "external-resizer-csi-sluice-dev"
 	snapshotterLease     = "external-snapshotter-leader-csi-sluice-dev"
-	// stopPatience bounds each wait for something to end. A pod on a dead node never does.
+	// stopTimeout bounds each wait for something to end. A pod on a dead node never does.
 	stopTimeout = 40 * time.Second
 )
 

@@ -156,10 +156,10 @@ func (s *Scheduler) lock() time.Duration {
 }
 
 // sample takes the samples that have fallen due since the last event, which
-// saves a ticker. After a few windows of silence more of it changes nothing.
+// saves a ticker. After a few idle windows, more of them change nothing.
 func (s *Scheduler) sample(now time.Duration) {
-	const longestSilence = 5 * shares.Window * shares.Interval
-	for s.sampleAt = max(s.sampleAt, now-longestSilence); s.sampleAt <= now; s.sampleAt += shares.Interval {
+	const longestIdle = 5 * shares.Window * shares.Interval
+	for s.sampleAt = max(s.sampleAt, now-longestIdle); s.sampleAt <= now; s.sampleAt += shares.Interval {
 		if s.shares.Record(s.policy.Sample(s.sampleAt)) != shares.Undecided {
 			s.applyShare()
 		}

@@ -99,8 +99,8 @@ func TestSharesFollowTheLoadAndAnIdleSchedulerSleeps(t *testing.T) {
 			t.Error("the timer is set with nothing to do")
 		}
 		time.Sleep(1000 * time.Hour)
-		between(t, "the estimate after a silence", g.Stats().Estimate.BestEffort, 0, 0.01)
-		between(t, "the load after a silence", g.Stats().Load.BestEffort, 0, 0)
+		between(t, "the estimate after an idle time", g.Stats().Estimate.BestEffort, 0, 0.01)
+		between(t, "the load after an idle time", g.Stats().Load.BestEffort, 0, 0)
 	})
 }
 

@@ -80,7 +80,7 @@ func (a *Agent) keepImages(ctx context.Context) {
 	for _, p := range placements.Items {
 		for _, replica := range p.Spec.Replicas {
 			member := slices.ContainsFunc(p.Status.InSync, func(m api.Member) bool { return m.Backend == replica.Backend })
-			wanted := p.DeletionTimestamp.IsZero() && (member || !replica.Retiring) || keepsCut(&p, replica.Backend)
+			wanted := p.DeletionTimestamp.IsZero() && (member || !replica.Retiring) || keepsPoint(&p, replica.Backend)
 			image := slices.IndexFunc(p.Status.Images, func(i api.Image) bool { return i.Backend == replica.Backend })
 			if replica.Node != a.node || !p.DeletionTimestamp.IsZero() && !p.Spec.Erase || wanted == (image >= 0) {
 				continue
@@ -96,10 +96,10 @@ func (a *Agent) keepImages(ctx context.Context) {
 	}
 }
 
-// keepsCut reports whether a copy still needs a backend's image of p.
-func keepsCut(p *api.VolumePlacement, backend string) bool {
-	return slices.ContainsFunc(p.Status.Cuts, func(cut api.Cut) bool {
-		return slices.ContainsFunc(p.Spec.Cuts, func(request api.CutRequest) bool { return request.UID == cut.UID }) &&
-			slices.ContainsFunc(cut.Members, func(m api.Member) bool { return m.Backend == backend })
+// keepsPoint reports whether a copy still needs a backend's image of p.
+func keepsPoint(p *api.VolumePlacement, backend string) bool {
+	return slices.ContainsFunc(p.Status.Cuts, func(point api.Cut) bool {
+		return slices.ContainsFunc(p.Spec.Cuts, func(request api.CutRequest) bool { return request.UID == point.UID }) &&
+			slices.ContainsFunc(point.Members, func(m api.Member) bool { return m.Backend == backend })
 	})
 }

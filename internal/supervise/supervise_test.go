@@ -14,7 +14,7 @@ import (
 
 const (
 	supervisorVariable = "SLUICE_TEST_SUPERVISOR"
-	patience           = 2 * time.Minute
+	timeout            = 2 * time.Minute
 )
 
 func TestMain(m *testing.M) {
@@ -44,7 +44,7 @@ func supervise(t *testing.T, argv ...string) *supervisor {
 	cmd.Stdin, cmd.Stdout = input, printed
 	check(t, cmd.Start())
 	check(t, printed.Close())
-	check(t, output.SetReadDeadline(time.Now().Add(patience)))
+	check(t, output.SetReadDeadline(time.Now().Add(timeout)))
 	t.Cleanup(func() {
 		_ = cmd.Process.Kill()
 		_ = cmd.Wait()
@@ -159,7 +159,7 @@ func TestPace(t *testing.T) {
 
 func eventually(t *testing.T, what string, holds func() bool) {
 	t.Helper()
-	for deadline := time.Now().Add(patience); !holds(); time.Sleep(time.Millisecond) {
+	for deadline := time.Now().Add(timeout); !holds(); time.Sleep(time.Millisecond) {
 		if time.Now().After(deadline) {
 			t.Fatalf("gave up waiting until %s", what)
 		}

@@ -113,7 +113,7 @@ func TestGuardHoldsThoughNeitherItNorTheControllerRuns(t *testing.T) {
 		t.Fatalf("the eviction of the second guard got %v", err)
 	}
 	h.Refused(t, drain(node, 7*time.Second, "--grace-period=0"), "sluice-guard-", "disruption budget")
-	h.Must(t, drain(node, h.Patience, "--disable-eviction"))
+	h.Must(t, drain(node, h.WaitTimeout, "--disable-eviction"))
 }
 
 func TestVolumeWithOneCopyGetsAnotherWithinAMinute(t *testing.T) {

@@ -33,9 +33,9 @@ func kubectl(t *testing.T, args ...string) string {
 	return out
 }
 
-func drain(node h.Node, patience time.Duration, flags ...string) error {
+func drain(node h.Node, timeout time.Duration, flags ...string) error {
 	_, err := h.TryKubectl("", append([]string{
-		"drain", string(node), "--ignore-daemonsets", "--delete-emptydir-data", "--timeout", patience.String(),
+		"drain", string(node), "--ignore-daemonsets", "--delete-emptydir-data", "--timeout", timeout.String(),
 	}, flags...)...)
 	return err
 }

@@ -10,7 +10,7 @@ import (
 	h "github.com/sluice-storage/sluice/test/internal/harness"
 )
 
-// No pod has the volume, and no disk has its data, so a caretaker makes the copy.
+// No pod has the volume, and no disk has its data, so a maintenance attach makes the copy.
 func TestBucketDrainsWhileDetached(t *testing.T) {
 	t.Parallel()
 	s3 := s3test.Start(t)

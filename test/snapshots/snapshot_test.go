@@ -89,7 +89,7 @@ func TestNoRoomForASnapshotOrForGrowth(t *testing.T) {
 	t.Log(ns.AwaitEvent(volume.Name, "VolumeResizeFailed", "128Mi", "100Mi"))
 	snapshot.Delete()
 	if p := volume.Placement(); room(t, pod) != 64 || len(p.Spec.Cuts)+len(p.Status.Cuts) > 0 {
-		t.Errorf("the volume has %v, and the cuts %v", &p.Spec.Size, p.Spec.Cuts)
+		t.Errorf("the volume has %v, and the snapshot points %v", &p.Spec.Size, p.Spec.Cuts)
 	}
 	pod.Expect(4, sum)
 
@@ -154,7 +154,7 @@ func TestSoakAgentsKilledInMidCopy(t *testing.T) {
 	restored.Pod("reader", h.Node1).Expect(size, sum)
 }
 
-// The copy takes longer than a call that sees no headway would wait.
+// The copy takes longer than a call that sees no progress would wait.
 func TestSoakLongCopyNeitherFailsNorLeaks(t *testing.T) {
 	const size, shortCall = 96, 30 * time.Second
 	fast, slow := newBackends(t, "1Gi", "100Mi", h.Node1), newBackends(t, "1Gi", "2Mi", h.Node2, h.Node3)

@@ -137,18 +137,18 @@ func Progress(p *api.VolumePlacement, v Finding) string {
 	if source == nil {
 		return "the volume is being hydrated"
 	}
-	var fill api.Fill
+	var progress api.Fill
 	if p.Status.Fill != nil {
-		fill = *p.Status.Fill
+		progress = *p.Status.Fill
 	}
 	text := "waiting for a snapshot point of " + source.Volume
 	if source.Cut != nil {
-		text = fmt.Sprintf("%v of %v copied from %s", placement.Bytes(min(fill.Offset, source.Cut.Size)), placement.Bytes(source.Cut.Size), source.Volume)
+		text = fmt.Sprintf("%v of %v copied from %s", placement.Bytes(min(progress.Offset, source.Cut.Size)), placement.Bytes(source.Cut.Size), source.Volume)
 	} else if v.Waiting != "" {
 		return text + ", " + v.Waiting
 	}
-	if fill.Obstacle != "" {
-		text += fmt.Sprintf(": %.1000s", fill.Obstacle)
+	if progress.Obstacle != "" {
+		text += fmt.Sprintf(": %.1000s", progress.Obstacle)
 	}
 	return text
 }

@@ -16,7 +16,7 @@ func TestCapacity(t *testing.T) {
 		"the node keeps its part":            {free: 400, want: 230},
 		"it stands as a replica fills":       {free: 300, own: claim(200, 100), want: 230},
 		"it falls as others write":           {free: 200, own: claim(200, 100), want: 130},
-		"a cut's space is gone":              {free: 150, own: claim(200, 250), want: 180},
+		"a snapshot point's space is gone":   {free: 150, own: claim(200, 250), want: 180},
 		"a neighbour's promise counts":       {free: 400, others: claim(200, 0), want: 30},
 		"and no more for being written":      {free: 250, others: claim(200, 150), want: 30},
 		"nothing is left below what is kept": {free: 100, want: 0},

@@ -30,8 +30,8 @@ const (
 	StateDir = "/var/lib/sluice-cluster"
 	// SystemNamespace is where the chart is installed.
 	SystemNamespace = "sluice-system"
-	// Patience bounds a wait for which no figure is promised.
-	Patience = 2 * time.Minute
+	// WaitTimeout bounds a wait for which no figure is promised.
+	WaitTimeout = 2 * time.Minute
 
 	MiB = 1 << 20
 
@@ -120,8 +120,8 @@ func Await(t *testing.T, what string, check func() error) time.Duration {
 			}
 			return took
 		}
-		if time.Since(start) > Patience {
-			t.Fatalf("waited %v for %s: %v", Patience, what, err)
+		if time.Since(start) > WaitTimeout {
+			t.Fatalf("waited %v for %s: %v", WaitTimeout, what, err)
 		}
 		time.Sleep(pollInterval)
 	}

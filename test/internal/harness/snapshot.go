@@ -48,11 +48,11 @@ func (v *Volume) RequestSnapshot(name string) *Snapshot {
 	return s
 }
 
-// Snapshot is RequestSnapshot, and then AwaitCut.
+// Snapshot is RequestSnapshot, and then AwaitSnapshotPoint.
 func (v *Volume) Snapshot(name string) *Snapshot {
 	v.t.Helper()
 	s := v.RequestSnapshot(name)
-	s.AwaitCut()
+	s.AwaitSnapshotPoint()
 	return s
 }
 
@@ -84,10 +84,10 @@ func (s *Snapshot) Await(what string, willDo func(SnapshotStatus) bool) Snapshot
 	return status
 }
 
-// AwaitCut waits until later writes to the volume stay out of the snapshot.
-func (s *Snapshot) AwaitCut() {
+// AwaitSnapshotPoint waits until later writes to the volume stay out of the snapshot.
+func (s *Snapshot) AwaitSnapshotPoint() {
 	s.t.Helper()
-	s.Await("to be cut", func(status SnapshotStatus) bool { return status.CreationTime != nil })
+	s.Await("to have its snapshot point", func(status SnapshotStatus) bool { return status.CreationTime != nil })
 }
 
 // AwaitReady waits until the snapshot can be restored.

@@ -25,8 +25,8 @@ const (
 	// floor is every volume's, in bytes a second.
 	floor = 2 << 20
 	// atOnce is how many volumes are on their way at a time.
-	atOnce   = 16
-	patience = 5 * time.Minute
+	atOnce        = 16
+	tenantTimeout = 5 * time.Minute
 )
 
 // request asks for more volumes until there have been n, and waits until each is Ready or refused.
@@ -47,7 +47,7 @@ func (c *cluster) request(n int) {
 
 // provide plays a tenant, the provisioner and Kubernetes's binder.
 func (c *cluster) provide(ctx context.Context, name metav1.ObjectMeta) error {
-	ctx, cancel := context.WithTimeout(ctx, patience)
+	ctx, cancel := context.WithTimeout(ctx, tenantTimeout)
 	defer cancel()
 	v, claim := &api.QoSVolume{ObjectMeta: name}, &corev1.PersistentVolumeClaim{ObjectMeta: name}
 	v.Spec.Size, v.Spec.Bandwidth.Reserved = resource.MustParse("10Gi"), resource.NewQuantity(floor, resource.BinarySI)
