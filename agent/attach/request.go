@@ -16,7 +16,7 @@ import (
 
 // request is this node's entry among a ReadOnlyMany volume's requests.
 //
-// They are those of readers, or that of one writer. Each is added by
+// Those are all readers', or are one writer's. Each is added by
 // compare-and-swap, before the attach, and only once all that conflict are dead nodes'.
 // A node that is wrongly taken for dead is kept from the data by the write epoch.
 type request struct{ *localVolume }
