@@ -231,7 +231,7 @@ func TestOnlyARegularFileOfTheVolumeIsSent(t *testing.T) {
 		os.Symlink("loop", in("loop")), os.Symlink("real", in("inside")), os.Mkdir(in("folder"), 0o700),
 		syscall.Mkfifo(in("fifo"), 0o600), os.Truncate(in("sparse"), 1<<30+1)))
 	for _, name := range []string{"missing", "absolute", "climbing", "through/private", "loop", "folder", "fifo", "sparse", relative, outside} {
-		if err := r.send(ticketFor(name)); !errors.Is(err, ErrHopeless) || !strings.Contains(err.Error(), name) {
+		if err := r.send(ticketFor(name)); !errors.Is(err, ErrPermanent) || !strings.Contains(err.Error(), name) {
 			t.Errorf("sending %s gave %v", name, err)
 		}
 	}
@@ -240,7 +240,7 @@ func TestOnlyARegularFileOfTheVolumeIsSent(t *testing.T) {
 
 	below := ticketFor("real")
 	below.Path = "out/inside/real"
-	if err := r.send(below); !errors.Is(err, ErrHopeless) {
+	if err := r.send(below); !errors.Is(err, ErrPermanent) {
 		t.Errorf("a path that the server cannot have gave %v", err)
 	}
 }
@@ -275,7 +275,7 @@ func TestTheAgentChecksTickets(t *testing.T) {
 		}
 	}
 	tooLong := io.NewSectionReader(strings.NewReader("12"), 0, 2)
-	if err := r.pod.try(t.Context(), edited(func(t *Ticket) { t.Largest = 1 }), Ticket{}, tooLong); !errors.Is(err, ErrHopeless) {
+	if err := r.pod.try(t.Context(), edited(func(t *Ticket) { t.Largest = 1 }), Ticket{}, tooLong); !errors.Is(err, ErrPermanent) {
 		t.Errorf("a file that is longer than its ticket allows gave %v", err)
 	}
 	if reads, writes, _ := r.home.Requests(); reads+writes != 0 {

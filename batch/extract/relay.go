@@ -73,7 +73,7 @@ func (r *Relay) ServeHTTP(w http.ResponseWriter, request *http.Request) {
 	case size < 0 || size > largest:
 		http.Error(w, fmt.Sprintf("the length must be stated, and at most %d bytes", largest), http.StatusUnprocessableEntity)
 	default:
-		if refusal, err := r.vet(request, t); err != nil {
+		if refusal, err := r.authorize(request, t); err != nil {
 			http.Error(w, "the agent cannot ask the API server about the pod", http.StatusServiceUnavailable)
 		} else if refusal != "" {
 			http.Error(w, refusal, http.StatusForbidden)
@@ -112,7 +112,7 @@ func (r *Relay) carry(w http.ResponseWriter, request *http.Request, t Ticket, ho
 	status, reason := http.StatusServiceUnavailable, fmt.Sprintf("HomeServer %s cannot be reached", t.Home)
 	if code := codeOf(err); code != "" {
 		reason = fmt.Sprintf("HomeServer %s answers %.64s", t.Home, code)
-		if hopeless(code) {
+		if permanent(code) {
 			status = http.StatusUnprocessableEntity
 		} else if denied(err) {
 			status, reason = http.StatusForbidden, reason+". Its keys must be allowed to get, list and put objects"

@@ -16,12 +16,12 @@ import (
 // TicketVariable is the environment variable in which a pod gets its ticket.
 const TicketVariable = "SLUICE_TICKET"
 
-// ExitHopeless is the exit status for an ErrHopeless. After any other failure a
+// ExitPermanent is the exit status for an ErrPermanent. After any other failure a
 // new attempt, with a new ticket, may succeed.
-const ExitHopeless = 3
+const ExitPermanent = 3
 
-// ErrHopeless marks what no further attempt can mend.
-var ErrHopeless = errors.New("cannot extract")
+// ErrPermanent marks what no further attempt can mend.
+var ErrPermanent = errors.New("cannot extract")
 
 var errRefused = errors.New("the file is refused")
 
@@ -54,14 +54,14 @@ func (s Sender) Send(ctx context.Context, ticket string) error {
 	}
 	defer func() { _ = file.Close() }() // It was only read.
 	if largest := min(t.Largest, largestFile); size > largest {
-		return fmt.Errorf("%w %s: it has %d bytes, and may have %d", ErrHopeless, t.File, size, largest)
+		return fmt.Errorf("%w %s: it has %d bytes, and may have %d", ErrPermanent, t.File, size, largest)
 	}
 	for pause, refusals := s.Pause, 0; ; pause = min(2*pause, 32*s.Pause) {
 		err := s.try(ctx, ticket, t, io.NewSectionReader(file, 0, size))
 		if errors.Is(err, errRefused) {
 			refusals++
 		}
-		if err == nil || errors.Is(err, ErrHopeless) || refusals == mostRefusals {
+		if err == nil || errors.Is(err, ErrPermanent) || refusals == mostRefusals {
 			return err
 		}
 		s.Log.Warn("waiting to extract", "file", t.File, "home", t.Home, "error", err)
@@ -84,11 +84,11 @@ func (s Sender) open(name string) (*os.File, int64, error) {
 	if errors.Is(err, syscall.EIO) {
 		return nil, 0, err
 	} else if err != nil {
-		return nil, 0, fmt.Errorf("%w %s: %w. The jobs must leave a regular file there, within the volume", ErrHopeless, name, errors.Unwrap(err))
+		return nil, 0, fmt.Errorf("%w %s: %w. The jobs must leave a regular file there, within the volume", ErrPermanent, name, errors.Unwrap(err))
 	}
 	info, err := file.Stat()
 	if err == nil && !info.Mode().IsRegular() {
-		err = fmt.Errorf("%w %s: it is not a regular file. Have a job pack it into one", ErrHopeless, name)
+		err = fmt.Errorf("%w %s: it is not a regular file. Have a job pack it into one", ErrPermanent, name)
 	}
 	if err != nil {
 		return nil, 0, errors.Join(err, file.Close())
@@ -124,7 +124,7 @@ func (s Sender) try(ctx context.Context, ticket string, t Ticket, file *io.Secti
 	case http.StatusForbidden:
 		return fmt.Errorf("%w: %s", errRefused, reason)
 	case http.StatusUnprocessableEntity:
-		return fmt.Errorf("%w %s to %s: %s", ErrHopeless, t.File, t.Path, reason)
+		return fmt.Errorf("%w %s to %s: %s", ErrPermanent, t.File, t.Path, reason)
 	}
 	return fmt.Errorf("%s: %s", answer.Status, reason)
 }

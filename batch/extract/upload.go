@@ -169,8 +169,8 @@ func denied(err error) bool {
 	return ok && answer.HTTPStatusCode() == http.StatusForbidden
 }
 
-// hopeless reports whether a server's refusal is of the path or the file itself.
+// permanent reports whether a server's refusal is of the path or the file itself.
 // The last two are from servers that keep objects as files.
-func hopeless(code string) bool {
+func permanent(code string) bool {
 	return slices.Contains([]string{"KeyTooLongError", "InvalidObjectName", "EntityTooLarge", "ExistingObjectIsDirectory", "ObjectParentIsFile"}, code)
 }

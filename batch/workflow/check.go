@@ -33,7 +33,7 @@ func (p *pass) unsettled(err error) refusal {
 
 // prepare reads the spec, and checks a Workflow that has not started.
 func (p *pass) prepare(ctx context.Context) (err error) {
-	if p.sites, err = p.survey(ctx); err != nil {
+	if p.topology, err = p.listTopology(ctx); err != nil {
 		return err
 	}
 	if p.placements, err = p.listPlacements(ctx); err != nil {
@@ -108,10 +108,10 @@ func (p *pass) checkFit(context.Context) error {
 	if !slices.ContainsFunc(p.cacheRooms(capacityOf), func(bytes int64) bool { return bytes > 0 }) {
 		return refusal{errors.New("no backend on a disk is Ready"), true}
 	}
-	names := slices.Sorted(maps.Keys(p.sites.nodes))
+	names := slices.Sorted(maps.Keys(p.topology.nodes))
 	for i, j := range p.plan.jobs {
-		if !slices.ContainsFunc(names, func(node string) bool { return j.needs.unmet(p.sites.nodes[node]) == "" }) {
-			return refusal{error: fmt.Errorf("job %s can never fit on a node. For one, %s %s", p.w.Spec.Jobs[i].Name, names[0], j.needs.unmet(p.sites.nodes[names[0]]))}
+		if !slices.ContainsFunc(names, func(node string) bool { return j.needs.unmet(p.topology.nodes[node]) == "" }) {
+			return refusal{error: fmt.Errorf("job %s can never fit on a node. For one, %s %s", p.w.Spec.Jobs[i].Name, names[0], j.needs.unmet(p.topology.nodes[names[0]]))}
 		}
 	}
 	var largest, total int64
@@ -119,11 +119,11 @@ func (p *pass) checkFit(context.Context) error {
 	var misfit string
 	for _, node := range names {
 		var capacity int64
-		for _, b := range p.sites.backends[node] {
+		for _, b := range p.topology.backends[node] {
 			capacity = max(capacity, capacityOf(b))
 		}
 		total, capacities = total+capacity, append(capacities, capacity)
-		if why := p.misfit(p.sites.nodes[node]); why == "" {
+		if why := p.misfit(p.topology.nodes[node]); why == "" {
 			largest = max(largest, capacity)
 		} else if capacity > 0 {
 			misfit = why

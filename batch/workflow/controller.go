@@ -1,5 +1,6 @@
 // Package workflow runs Workflows. Package pipeline makes the decisions, and this
-// one turns them into Jobs, QoSVolumes and CachePlacements.
+// one turns them into Jobs, QoSVolumes and CachePlacements. It writes only
+// Workflows and what it has made for them.
 //
 // A pass has no memory of the last. It may be cut short anywhere, and may overlap
 // with another replica's, because it keeps this order:
@@ -64,8 +65,8 @@ type pass struct {
 	w    *api.Workflow
 	made inventory
 	// The rest is known only while the Workflow has not ended.
-	plan  *plan
-	sites sites
+	plan     *plan
+	topology topology
 	// placements are those of its scratch volumes, by name. They outlast the QoSVolumes, and hold the space.
 	placements map[string]*api.VolumePlacement
 }

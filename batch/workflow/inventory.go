@@ -12,6 +12,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 // inventory is what has been made for a Workflow, by name. The objects are the
@@ -36,24 +37,13 @@ func (r *reconciler) list(ctx context.Context, key client.ObjectKey) (inventory,
 	for _, list := range []client.ObjectList{&jobs, &volumes, &caches, &pods} {
 		err = errors.Join(err, r.List(ctx, list, client.MatchingFields{byWorkflow: key.String()}, client.UnsafeDisableDeepCopy))
 	}
-	listed := inventory{byName(jobs.Items), byName(volumes.Items), byName(caches.Items), map[types.UID]*corev1.Pod{}}
+	listed := inventory{kube.ByName(jobs.Items), kube.ByName(volumes.Items), kube.ByName(caches.Items), map[types.UID]*corev1.Pod{}}
 	for i := range pods.Items {
 		if job := metav1.GetControllerOfNoCopy(&pods.Items[i]); job != nil {
 			listed.pods[job.UID] = &pods.Items[i]
 		}
 	}
 	return listed, err
-}
-
-func byName[T any, P interface {
-	*T
-	client.Object
-}](items []T) map[string]P {
-	named := make(map[string]P, len(items))
-	for i := range items {
-		named[P(&items[i]).GetName()] = &items[i]
-	}
-	return named
 }
 
 // of keeps what one Workflow made.
@@ -70,5 +60,5 @@ func madeBy[K comparable, P client.Object](uid types.UID, all map[K]P) map[K]P {
 func (p *pass) listPlacements(ctx context.Context) (map[string]*api.VolumePlacement, error) {
 	var list api.VolumePlacementList
 	err := p.List(ctx, &list, client.MatchingFields{placementsByTag: p.w.Namespace + "/" + tagOf(p.w.UID)}, client.UnsafeDisableDeepCopy)
-	return byName(list.Items), err
+	return kube.ByName(list.Items), err
 }

@@ -67,7 +67,7 @@ func (p *pass) confirmLoss(ctx context.Context) error {
 
 func (p *pass) volumeState(v *api.QoSVolume) pipeline.VolumeState {
 	admitted, ready := meta.FindStatusCondition(v.Status.Conditions, api.ConditionAdmitted), meta.FindStatusCondition(v.Status.Conditions, api.ConditionReady)
-	node := p.sites.nodes[v.Annotations[nodeAnnotation]]
+	node := p.topology.nodes[v.Annotations[nodeAnnotation]]
 	switch {
 	case v.DeletionTimestamp != nil, meta.IsStatusConditionFalse(v.Status.Conditions, api.ConditionDataIntact):
 		return pipeline.Lost
@@ -101,16 +101,16 @@ func (p *pass) taskStatus(ctx context.Context, active api.ActiveJob) (pipeline.T
 	}
 	pod := p.made.pods[job.UID]
 	switch {
-	case holds(job, batchv1.JobComplete):
+	case hasCondition(job, batchv1.JobComplete):
 		return pipeline.TaskStatus{State: pipeline.Succeeded, Took: took(job)}, nil
 	case job.DeletionTimestamp != nil, ptr.Deref(job.Spec.Suspend, false) && released(job):
 		return interrupted, nil
 	case pod != nil && disrupted(pod):
 		return interrupted, nil
-	case pod != nil && pod.Spec.NodeName != "" && pod.Annotations[nodeAnnotation] == "" && silent(p.sites.nodes[pod.Spec.NodeName]):
+	case pod != nil && pod.Spec.NodeName != "" && pod.Annotations[nodeAnnotation] == "" && unreachable(p.topology.nodes[pod.Spec.NodeName]):
 		// One that is pinned is lost with its volumes. This one needs no disk.
 		return interrupted, nil
-	case !holds(job, batchv1.JobFailed):
+	case !hasCondition(job, batchv1.JobFailed):
 		return pipeline.TaskStatus{}, nil
 	case pod == nil:
 		return p.failedWithoutPod(ctx, job)
@@ -118,7 +118,7 @@ func (p *pass) taskStatus(ctx context.Context, active api.ActiveJob) (pipeline.T
 		return pipeline.TaskStatus{}, nil
 	}
 	_, end := failedContainer(pod)
-	if job.Labels[api.JobLabel] != "" || end != nil && end.ExitCode == extract.ExitHopeless {
+	if job.Labels[api.JobLabel] != "" || end != nil && end.ExitCode == extract.ExitPermanent {
 		return pipeline.TaskStatus{State: pipeline.Failed}, nil
 	}
 	// An extraction is tried without end, so not too often.
@@ -139,7 +139,7 @@ func (p *pass) failedWithoutPod(ctx context.Context, job *batchv1.Job) (pipeline
 	return pipeline.TaskStatus{State: pipeline.Interrupted}, err
 }
 
-func holds(job *batchv1.Job, kind batchv1.JobConditionType) bool {
+func hasCondition(job *batchv1.Job, kind batchv1.JobConditionType) bool {
 	return slices.ContainsFunc(job.Status.Conditions, func(c batchv1.JobCondition) bool { return c.Type == kind && c.Status == corev1.ConditionTrue })
 }
 

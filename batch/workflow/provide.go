@@ -105,7 +105,7 @@ func (p *pass) awaitsUnmount(s pipeline.Scratch) bool {
 func (p *pass) scratch(s pipeline.Scratch) *api.QoSVolume {
 	v := &api.QoSVolume{ObjectMeta: p.dependent(p.volumeName(s.Pipeline, s.Volume, s.ID), s.Pipeline)}
 	v.Annotations = map[string]string{nodeAnnotation: s.Node}
-	if node := p.sites.nodes[s.Node]; node != nil {
+	if node := p.topology.nodes[s.Node]; node != nil {
 		v.Annotations[bootAnnotation] = node.Status.NodeInfo.BootID
 	}
 	v.Spec.Size = p.w.Spec.Volumes[s.Volume].Size

@@ -143,7 +143,7 @@ func TestAJobThatKeepsFailingFailsOnlyItsPipeline(t *testing.T) {
 		case job == "align/0", job == "align/1" && nth == 1, job == "extract/2" && nth == 1:
 			return 7
 		case job == "extract/3":
-			return extract.ExitHopeless
+			return extract.ExitPermanent
 		}
 		return 0
 	})

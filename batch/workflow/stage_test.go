@@ -22,6 +22,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/batch/extract"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 const (
@@ -85,10 +86,10 @@ func (s *stage) play(ctx context.Context) error {
 			for _, job := range jobs.Items {
 				if !*job.Spec.Suspend && !s.started[job.UID] {
 					s.started[job.UID] = true
-					s.run(ctx, &job, byName(volumes.Items))
+					s.run(ctx, &job, kube.ByName(volumes.Items))
 				}
 			}
-			s.collect(ctx, pods.Items, byName(jobs.Items))
+			s.collect(ctx, pods.Items, kube.ByName(jobs.Items))
 		})
 	}
 	return nil

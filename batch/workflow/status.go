@@ -44,7 +44,7 @@ func (p *pass) report(ctx context.Context, run *pipeline.Run, wanted pipeline.Wa
 	case finished:
 		p.setState(api.ReasonSucceeded, "every pipeline has succeeded")
 	default:
-		if why := cmp.Or(p.hindrance(ctx, wanted), wanted.Waiting); why != "" {
+		if why := cmp.Or(p.blocker(ctx, wanted), wanted.Waiting); why != "" {
 			p.setState(api.ReasonWaiting, why)
 		} else {
 			p.setState(api.ReasonRunning, "the pipelines are running")

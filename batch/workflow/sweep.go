@@ -85,7 +85,7 @@ func (p *pass) abandon(ctx context.Context, pod *corev1.Pod) error {
 	}
 	var node corev1.Node
 	err := p.Get(ctx, client.ObjectKey{Name: pod.Spec.NodeName}, &node, client.UnsafeDisableDeepCopy)
-	if err == nil && !silent(&node) || client.IgnoreNotFound(err) != nil {
+	if err == nil && !unreachable(&node) || client.IgnoreNotFound(err) != nil {
 		return err
 	}
 	return p.remove(ctx, pod, client.GracePeriodSeconds(0))

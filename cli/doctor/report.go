@@ -24,8 +24,7 @@ type Node struct {
 
 func (r Report) places() []Node { return slices.Concat([]Node{{"cluster", r.Cluster}}, r.Nodes) }
 
-// Count is the number of findings with an outcome.
-func (r Report) Count(outcome nodecheck.Outcome) (n int) {
+func (r Report) count(outcome nodecheck.Outcome) (n int) {
 	for _, place := range r.places() {
 		for _, finding := range place.Findings {
 			if finding.Outcome == outcome {
@@ -34,6 +33,14 @@ func (r Report) Count(outcome nodecheck.Outcome) (n int) {
 		}
 	}
 	return n
+}
+
+// Err is nil if every check was made, and none failed.
+func (r Report) Err() error {
+	if failed, unknown := r.count(nodecheck.Failed), r.count(nodecheck.Unknown); failed+unknown > 0 {
+		return fmt.Errorf("checks failed: %d; could not be made: %d", failed, unknown)
+	}
+	return nil
 }
 
 // Text has a line for what is well in each place, and two for each thing that is not.

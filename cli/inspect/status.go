@@ -1,4 +1,5 @@
 // Package inspect shows a cluster's volumes beside their contracts, and explains them.
+// It only reads: the cluster's objects, and the agents' metrics.
 package inspect
 
 import (
@@ -111,6 +112,22 @@ func (m *Monitor) Next(ctx context.Context) (Status, error) {
 	case <-time.After(m.Interval):
 	}
 	return m.look(ctx)
+}
+
+// Watch shows one Status after another, until ctx ends or something fails.
+func (m *Monitor) Watch(ctx context.Context, show func(Status) error) error {
+	for {
+		status, err := m.Next(ctx)
+		if ctx.Err() != nil {
+			return nil
+		}
+		if err == nil {
+			err = show(status)
+		}
+		if err != nil {
+			return err
+		}
+	}
 }
 
 func (m *Monitor) look(ctx context.Context) (Status, error) {

@@ -3,10 +3,13 @@ package inspect
 import (
 	"cmp"
 	"fmt"
+	"io"
 	"math"
+	"os"
 	"slices"
 	"strings"
 
+	"golang.org/x/term"
 	"k8s.io/utils/ptr"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
@@ -56,6 +59,17 @@ func (s Status) contractTable() string {
 		}
 	}
 	return textual.Table(rows) + amiss
+}
+
+// Frame is Busiest for out. It takes the place of the last one on a terminal, and follows it elsewhere.
+func (s Status) Frame(out io.Writer) string {
+	const homeAndClear = "\x1b[H\x1b[J"
+	if file, ok := out.(*os.File); ok {
+		if _, height, err := term.GetSize(int(file.Fd())); err == nil {
+			return homeAndClear + s.Busiest(height-1)
+		}
+	}
+	return s.Busiest(0) + "\n"
 }
 
 // Busiest is the volumes and then the backends, the busiest first, in no more than

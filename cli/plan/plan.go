@@ -1,9 +1,11 @@
 // Package plan answers what volumes would cost, and why, with the controller's
-// policy and no cluster.
+// policy. It needs no cluster, and at most reads one.
 package plan
 
 import (
 	"cmp"
+	"context"
+	"errors"
 	"fmt"
 	"math"
 	"slices"
@@ -11,6 +13,7 @@ import (
 
 	"k8s.io/apimachinery/pkg/api/resource"
 	"k8s.io/utils/ptr"
+	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/cli/manifest"
@@ -19,6 +22,26 @@ import (
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 	"github.com/sluice-storage/sluice/internal/policy/readplan"
 )
+
+// Run plans the volumes in some manifests. Only if they have no backend does it call
+// withCluster, which connects to a cluster and hands that to its argument.
+func Run(ctx context.Context, in manifest.Objects, strategy readplan.Strategy, withCluster func(func(client.Reader) error) error) (Report, error) {
+	if len(in.Volumes) == 0 {
+		return Report{}, errors.New("the input has no QoSVolume. Add one with -f")
+	}
+	var notes []string
+	if len(in.Backends) == 0 {
+		if err := withCluster(func(c client.Reader) (err error) {
+			notes, err = AddCluster(ctx, c, &in)
+			return err
+		}); err != nil {
+			return Report{}, fmt.Errorf("the input has no StorageBackend, and the cluster's cannot be read: %w. Or add backends with -f", err)
+		}
+	}
+	report := Make(in, strategy)
+	report.Notes = append(notes, report.Notes...)
+	return report, nil
+}
 
 // Make admits the volumes in order, each into the room that those before it have
 // left. It enters their reservations in the input's backends and quotas.

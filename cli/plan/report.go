@@ -61,9 +61,12 @@ type Ask struct {
 	After   string `json:"after"`
 }
 
-// Refused counts the volumes that are not admitted.
-func (r Report) Refused() int {
-	return len(slices.DeleteFunc(slices.Clone(r.Volumes), func(v Volume) bool { return v.Admitted }))
+// Err is nil if every volume is admitted.
+func (r Report) Err() error {
+	if refused := slices.DeleteFunc(slices.Clone(r.Volumes), func(v Volume) bool { return v.Admitted }); len(refused) > 0 {
+		return fmt.Errorf("volumes refused: %d of %d", len(refused), len(r.Volumes))
+	}
+	return nil
 }
 
 // Text is the report for people: a row for each volume, and then the reasons.

@@ -14,11 +14,11 @@ import (
 
 // neededBackends are those that a volume had, or that hold its images.
 func (v *volume) neededBackends() []api.SavedBackend {
-	needed := those(v.saved().Backends, func(b api.SavedBackend) bool { return !v.movedFrom(b.Name) })
+	needed := filter(v.saved().Backends, func(b api.SavedBackend) bool { return !v.movedFrom(b.Name) })
 	holds := func(*api.OrphanedImage) bool { return true }
 	if !v.lost() {
 		// One that only holds a leftover may have been deleted on purpose.
-		needed = those(needed, func(b api.SavedBackend) bool { return v.placement.Status.InDoubt })
+		needed = filter(needed, func(b api.SavedBackend) bool { return v.placement.Status.InDoubt })
 		holds = func(o *api.OrphanedImage) bool {
 			return slices.Contains(v.placement.Status.InSync, api.Member{Backend: o.Status.Backend, ID: o.Status.Memory.ID})
 		}
@@ -31,7 +31,7 @@ func (v *volume) neededBackends() []api.SavedBackend {
 		if !slices.ContainsFunc(needed, named) {
 			saved := api.SavedBackend{SavedMeta: api.SavedMeta{Name: o.Status.Backend}}
 			if d := o.Status.Description; d != nil && d.Spec.Recovery != nil && slices.ContainsFunc(d.Spec.Recovery.Backends, named) {
-				saved = those(d.Spec.Recovery.Backends, named)[0]
+				saved = filter(d.Spec.Recovery.Backends, named)[0]
 			}
 			needed = append(needed, saved)
 		}
@@ -46,7 +46,7 @@ func (v *volume) movedFrom(backend string) bool {
 	if v.description == nil {
 		return false
 	}
-	found := those(v.replicas(), func(r replica) bool {
+	found := filter(v.replicas(), func(r replica) bool {
 		return slices.Contains(v.description.InSync, api.Member{Backend: backend, ID: r.ID})
 	})
 	return len(found) > 0 && !slices.ContainsFunc(found, func(r replica) bool { return r.backend() == backend })

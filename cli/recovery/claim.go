@@ -15,6 +15,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 // goneUID stands for a deleted object whose UID is not known, so that nothing binds in its place.
@@ -81,18 +82,6 @@ func (c claimSide) persistentVolume() *corev1.PersistentVolume {
 	return pv
 }
 
-// get returns nil if there is no such object.
-func get[T any, P interface {
-	*T
-	client.Object
-}](ctx context.Context, from client.Reader, key types.NamespacedName) (P, error) {
-	object := P(new(T))
-	if err := from.Get(ctx, key, object); err != nil {
-		return nil, client.IgnoreNotFound(err)
-	}
-	return object, nil
-}
-
 func (c claimSide) standing(ctx context.Context) (standing, error) {
 	pv, name := c.persistentVolume(), c.name()
 	s := standing{holder: pv.UID != "", released: c.released()}
@@ -108,7 +97,7 @@ func (c claimSide) standing(ctx context.Context) (standing, error) {
 			s.named = true
 			return s, err
 		}
-		s.released = c.said().Name == nil
+		s.released = c.options().Name == nil
 	}
 	if s.released {
 		return s, nil
@@ -135,7 +124,7 @@ func (c claimSide) claim(ctx context.Context, key types.NamespacedName) (*corev1
 	if key.Name == "" {
 		return nil, nil
 	}
-	return get[corev1.PersistentVolumeClaim](ctx, c.Cluster, key)
+	return kube.Find[corev1.PersistentVolumeClaim](ctx, c.Cluster, key)
 }
 
 func (c claimSide) placementBoundTo(claim *corev1.PersistentVolumeClaim) *api.VolumePlacement {
@@ -159,14 +148,14 @@ func (c claimSide) reserve(ctx context.Context) error {
 		} else if claim != nil && claim.Spec.VolumeName == pv.Name {
 			pv.Spec.ClaimRef.UID = claim.UID
 		}
-		if other, err := get[corev1.PersistentVolume](ctx, c.Cluster, types.NamespacedName{Name: pv.Name}); err != nil {
+		if other, err := kube.Find[corev1.PersistentVolume](ctx, c.Cluster, types.NamespacedName{Name: pv.Name}); err != nil {
 			return err
 		} else if other != nil && (other.Spec.CSI == nil || other.Spec.CSI.VolumeHandle != c.id) {
 			return refusal("another PersistentVolume is named %s", pv.Name)
 		}
 		return c.Writer.Create(ctx, pv)
 	}
-	if ref := pv.Spec.ClaimRef; c.said().Name == nil || ref != nil && ref.UID == "" && ref.Namespace == name.Namespace && ref.Name == name.Name {
+	if ref := pv.Spec.ClaimRef; c.options().Name == nil || ref != nil && ref.UID == "" && ref.Namespace == name.Namespace && ref.Name == name.Name {
 		return nil
 	}
 	pv.Spec.ClaimRef = &corev1.ObjectReference{APIVersion: "v1", Kind: "PersistentVolumeClaim", Namespace: name.Namespace, Name: name.Name}
@@ -192,7 +181,7 @@ func (c claimSide) bind(ctx context.Context) error {
 	}
 	claim.Spec.StorageClassName, claim.Spec.VolumeAttributesClassName = &pv.Spec.StorageClassName, pv.Spec.VolumeAttributesClassName
 	if name := pv.Spec.StorageClassName; name != "" {
-		if class, err := get[storagev1.StorageClass](ctx, c.Cluster, types.NamespacedName{Name: name}); class == nil && err == nil {
+		if class, err := kube.Find[storagev1.StorageClass](ctx, c.Cluster, types.NamespacedName{Name: name}); class == nil && err == nil {
 			c.note("there is no StorageClass %s; its volumes work, but cannot grow until it is made again", name)
 		}
 	}
@@ -205,7 +194,7 @@ func (c claimSide) unready(ctx context.Context) (string, error) {
 	if claim == nil || claim.Status.Phase != corev1.ClaimBound {
 		return fmt.Sprintf("the claim %v is not bound; its events say why", name), err
 	}
-	v, err := get[api.QoSVolume](ctx, c.Cluster, name)
+	v, err := kube.Find[api.QoSVolume](ctx, c.Cluster, name)
 	if v == nil || v.Status.Placement != c.id {
 		return fmt.Sprintf("the QoSVolume %v has yet to be paired with its claim", name), err
 	}

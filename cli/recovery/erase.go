@@ -13,6 +13,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/cli/remote"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 // requestLife is how long a request may wait to be begun.
@@ -39,7 +40,7 @@ func (r *run) request(ctx context.Context, o *api.OrphanedImage, action api.Imag
 // Erase removes orphaned images for good. A name is an image's, or a volume's for all of its.
 // If any name will not do, it removes nothing.
 func Erase(ctx context.Context, c *remote.Cluster, names []string, timeout time.Duration) (Report, error) {
-	s, err := take(ctx, c)
+	s, err := takeSurvey(ctx, c)
 	if err != nil {
 		return Report{}, err
 	}
@@ -54,7 +55,7 @@ func Erase(ctx context.Context, c *remote.Cluster, names []string, timeout time.
 	}
 	report, doomed := Report{}, map[string]*api.OrphanedImage{}
 	for _, v := range all {
-		entry, images := v.entry(Erased, ""), those(v.images, func(o *api.OrphanedImage) bool {
+		entry, images := v.entry(Erased, ""), filter(v.images, func(o *api.OrphanedImage) bool {
 			return slices.ContainsFunc(names, func(name string) bool { return named(name)(o) })
 		})
 		for _, o := range images {
@@ -63,7 +64,7 @@ func Erase(ctx context.Context, c *remote.Cluster, names []string, timeout time.
 			}
 			doomed[o.Name] = o
 		}
-		if entry.Images = those(entry.Images, func(i Image) bool { return doomed[i.Name] != nil }); len(images) > 0 {
+		if entry.Images = filter(entry.Images, func(i Image) bool { return doomed[i.Name] != nil }); len(images) > 0 {
 			report.Volumes = append(report.Volumes, entry)
 		}
 	}
@@ -97,7 +98,7 @@ func (v *volume) keeps(o *api.OrphanedImage) string {
 // erase waits until the image that was seen has gone. If another version has come, it is refused.
 func (r *run) erase(ctx context.Context, seen *api.OrphanedImage, deadline time.Time) error {
 	for {
-		o, err := get[api.OrphanedImage](ctx, r.Cluster, types.NamespacedName{Name: seen.Name})
+		o, err := kube.Find[api.OrphanedImage](ctx, r.Cluster, types.NamespacedName{Name: seen.Name})
 		if err != nil {
 			return err
 		}

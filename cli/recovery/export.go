@@ -121,3 +121,11 @@ func (e Exported) Text() string {
 	}
 	return text + textual.Notes(notes)
 }
+
+// Err is nil if every block of the image is good.
+func (e Exported) Err() error {
+	if e.BadBytes > 0 {
+		return fmt.Errorf("the image is written, but %d bytes of it are bad. Another replica may have them", e.BadBytes)
+	}
+	return nil
+}

@@ -33,7 +33,7 @@ func (r replica) sameAs(other replica) bool {
 	return r.OrphanedImage == other.OrphanedImage || r.Status.Digest != "" && r.Status.Digest == other.Status.Digest
 }
 
-func those[T any](all []T, keep func(T) bool) []T {
+func filter[T any](all []T, keep func(T) bool) []T {
 	return slices.DeleteFunc(slices.Clone(all), func(each T) bool { return !keep(each) })
 }
 
@@ -63,7 +63,7 @@ func judge(replicas []replica, listed []string, preferred string) history {
 		return cmp.Or(cmp.Compare(b.Epoch, a.Epoch), cmp.Compare(b.Status.StoredBytes, a.Status.StoredBytes), strings.Compare(a.backend(), b.backend()))
 	})
 	// In the midst of an upgrade, one that remembers nothing may have gone on without those that do.
-	if told := those(replicas, replica.told); len(told) > 0 && !slices.ContainsFunc(replicas, func(r replica) bool {
+	if told := filter(replicas, replica.told); len(told) > 0 && !slices.ContainsFunc(replicas, func(r replica) bool {
 		return !r.told() && !r.Status.Blank && r.Epoch >= told[0].Epoch && !r.sameAs(told[0])
 	}) {
 		return byLineage(replicas, preferred)
@@ -80,14 +80,14 @@ func pick(candidates []replica, preferred string) replica {
 
 func byLineage(replicas []replica, preferred string) (h history) {
 	// A branch has served nothing if one of its own members is on another.
-	ends := those(replicas, func(r replica) bool {
+	ends := filter(replicas, func(r replica) bool {
 		return r.Has(r.ID) && !slices.ContainsFunc(replicas, func(other replica) bool {
 			order := other.Against(r.Lineage)
 			return order == lineage.Later && other.Has(other.ID) || order == lineage.Forked && r.Has(other.ID)
 		})
 	})
 	if len(ends) == 0 {
-		ends = those(replicas, replica.told)
+		ends = filter(replicas, replica.told)
 	}
 	winner := pick(ends, preferred)
 	h.replicas = []replica{winner}
@@ -100,7 +100,7 @@ func byLineage(replicas []replica, preferred string) (h history) {
 			h.replicas = append(h.replicas, r)
 		}
 	}
-	if rivals := those(ends, func(r replica) bool { return r.Against(winner.Lineage) == lineage.Forked }); len(rivals) > 0 {
+	if rivals := filter(ends, func(r replica) bool { return r.Against(winner.Lineage) == lineage.Forked }); len(rivals) > 0 {
 		h.doubt = fmt.Sprintf("the replicas on %s and on %s hold different histories, and each may have writes that the other lacks", winner.backend(), backendsOf(rivals))
 	}
 	return h
@@ -119,7 +119,7 @@ func describedSet(replicas []replica) []api.Member {
 				return member.ID == m.ID && member.Epoch == replicas[0].Epoch && member.Status.Description != nil && slices.Equal(member.Status.Description.InSync, set)
 			})
 		}
-		if len(set) > 0 && len(those(set, agreeing)) == len(set) {
+		if len(set) > 0 && len(filter(set, agreeing)) == len(set) {
 			return set
 		}
 	}
@@ -128,13 +128,13 @@ func describedSet(replicas []replica) []api.Member {
 
 // byEpoch is for replicas that remember nothing else. One that was catching up has the epoch too.
 func byEpoch(replicas []replica, listed []string, preferred string) (h history) {
-	candidates := those(replicas, func(r replica) bool { return r.Status.Fault == "" && !r.Status.Blank })
+	candidates := filter(replicas, func(r replica) bool { return r.Status.Fault == "" && !r.Status.Blank })
 	if len(candidates) == 0 {
 		candidates = replicas
 	}
 	winner := candidates[0]
-	level := those(replicas, func(r replica) bool { return r.Epoch >= winner.Epoch && !r.sameAs(winner) })
-	missing := those(listed, func(backend string) bool {
+	level := filter(replicas, func(r replica) bool { return r.Epoch >= winner.Epoch && !r.sameAs(winner) })
+	missing := filter(listed, func(backend string) bool {
 		return !slices.ContainsFunc(replicas, func(r replica) bool { return r.backend() == backend })
 	})
 	switch {
@@ -173,7 +173,7 @@ func (h history) record(p *api.VolumePlacement) {
 	}
 	// A disk may have come back under another backend's name.
 	for i, m := range p.Status.InSync {
-		holders := those(h.replicas, func(r replica) bool { return r.ID == m.ID })
+		holders := filter(h.replicas, func(r replica) bool { return r.ID == m.ID })
 		if len(holders) > 0 && !slices.ContainsFunc(p.Status.InSync, func(other api.Member) bool { return other.Backend == pick(holders, m.Backend).backend() }) {
 			p.Status.InSync[i].Backend = holders[0].backend()
 		}
@@ -198,7 +198,7 @@ func (h history) holder(m api.Member) (replica, bool) {
 
 // away are the members that cannot be read now.
 func (h history) away() []api.Member {
-	return those(h.members(), func(m api.Member) bool {
+	return filter(h.members(), func(m api.Member) bool {
 		r, found := h.holder(m)
 		return !found || !r.atHand || r.Status.Fault != ""
 	})

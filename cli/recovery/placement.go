@@ -62,7 +62,7 @@ func (v *volume) rebuilt(h history) *api.VolumePlacement {
 
 // infer gives a volume with no description the form that its PersistentVolume or its first block shows, and the default contract.
 func (v *volume) infer(spec *api.VolumePlacementSpec, h history) {
-	first, _ := h.holder(those(h.members(), func(m api.Member) bool { _, found := h.holder(m); return found })[0])
+	first, _ := h.holder(filter(h.members(), func(m api.Member) bool { _, found := h.holder(m); return found })[0])
 	spec.Size, spec.VolumeMode, spec.FSType = first.Status.Size, corev1.PersistentVolumeFilesystem, first.Status.FSType
 	pv := v.volumes[v.id]
 	if pv != nil {
@@ -88,7 +88,7 @@ func (r *run) makePlacement(ctx context.Context, v *volume, h history, p *api.Vo
 		} else {
 			p.Status.Contents, p.Status.Fill = api.ContentsInUse, nil
 		}
-		if v.said().AcceptLoss {
+		if v.options().AcceptLoss {
 			v.acceptLoss(p)
 		}
 	})

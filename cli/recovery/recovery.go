@@ -1,5 +1,6 @@
 // Package recovery is `sluice recover`. It makes placements, claims and snapshots
 // again from the OrphanedImages, and has those erased that a person names.
+// It reaches the backends only through the API server. `sluice export` is here too, and needs no cluster.
 package recovery
 
 import (
@@ -27,11 +28,12 @@ const (
 // ErrUnknown means that a name stands for nothing, or for more than one volume.
 var ErrUnknown = errors.New("run `sluice recover` for a list")
 
-// Request says what to bring back.
+// Request says what to bring back or to erase. One that has no Volumes and is not for All only lists.
 type Request struct {
-	// Volumes are names of placements, or the NAMESPACE/NAME of claims and VolumeSnapshots. None stands for all.
+	All, Erase bool
+	// Volumes are names of placements, or the NAMESPACE/NAME of claims and VolumeSnapshots.
 	Volumes []string
-	Word
+	Options
 	// Timeout bounds the wait for the backends, and then the one for the volumes.
 	Timeout time.Duration
 	// Progress is told what is being waited for, when that changes.
@@ -87,23 +89,41 @@ func overtaken(err error) bool {
 	return apierrors.IsConflict(err) || apierrors.IsAlreadyExists(err) || apierrors.IsNotFound(err) || errors.Is(err, record.ErrGone)
 }
 
+// Run does what a request asks. The report's Err says whether all of that was done.
+func Run(ctx context.Context, c *remote.Cluster, request Request) (report Report, err error) {
+	switch {
+	case request.Erase:
+		report, err = Erase(ctx, c, request.Volumes, request.Timeout)
+		if slices.ContainsFunc(report.Volumes, func(v Volume) bool { return v.State != Erased }) {
+			report.undone = errors.New("not all were erased")
+		}
+	case request.All || len(request.Volumes) > 0:
+		report, err = Recover(ctx, c, request)
+		report.undone = report.shortfall(request)
+	default:
+		report, err = List(ctx, c)
+	}
+	return report, err
+}
+
 // List says what the backends hold and the cluster does not know, and which volumes wait for a person. It changes nothing.
 func List(ctx context.Context, c *remote.Cluster) (Report, error) {
-	s, err := take(ctx, c)
+	s, err := takeSurvey(ctx, c)
 	if err != nil {
 		return Report{}, err
 	}
 	return newRun(c, false).pass(ctx, s, s.all())
 }
 
-// Recover brings volumes back. It returns once each can be used, or the report says why not.
+// Recover brings back the volumes that are named, or all if none is.
+// It returns once each can be used, or the report says why not.
 func Recover(ctx context.Context, c *remote.Cluster, request Request) (report Report, err error) {
 	r, said, began := newRun(c, true), "", time.Now()
 	request.Volumes = slices.Clone(request.Volumes)
 	// until calls step with a new survey each time, until it has nothing to wait for or the time is up.
 	until := func(step func(*survey) (awaited []string, err error)) error {
 		for deadline := time.Now().Add(request.Timeout); ; {
-			s, err := take(ctx, c)
+			s, err := takeSurvey(ctx, c)
 			if absent(err) && time.Since(began) < crdTimeout && pause(ctx) == nil {
 				continue
 			} else if err != nil {
@@ -164,9 +184,9 @@ func pause(ctx context.Context) error {
 	}
 }
 
-// Shortfall is nil if a report of Recover shows all that was asked for as back.
-func (r Report) Shortfall(request Request) error {
-	missing := those(r.Volumes, func(v Volume) bool {
+// shortfall is nil if a report of Recover shows all that was asked for as back.
+func (r Report) shortfall(request Request) error {
+	missing := filter(r.Volumes, func(v Volume) bool {
 		return v.State != Recovered && (len(request.Volumes) > 0 || !v.State.passedOver())
 	})
 	switch {
@@ -204,7 +224,7 @@ func (r *run) pass(ctx context.Context, s *survey, volumes []*volume) (Report, e
 }
 
 func sentences(parts []string) string {
-	parts = those(parts, func(part string) bool { return part != "" })
+	parts = filter(parts, func(part string) bool { return part != "" })
 	for i := 1; i < len(parts); i++ {
 		parts[i] = strings.ToUpper(parts[i][:1]) + parts[i][1:]
 	}
@@ -229,8 +249,8 @@ func (s *survey) wanted(request Request) (volumes []*volume, err error) {
 		return all, nil
 	}
 	for _, name := range request.Volumes {
-		matches := those(all, func(v *volume) bool { return v.id == name || v.name().Name != "" && v.name().String() == name })
-		if lost := those(matches, (*volume).lost); len(lost) > 0 {
+		matches := filter(all, func(v *volume) bool { return v.id == name || v.name().Name != "" && v.name().String() == name })
+		if lost := filter(matches, (*volume).lost); len(lost) > 0 {
 			matches = lost
 		}
 		switch len(matches) {
@@ -238,7 +258,7 @@ func (s *survey) wanted(request Request) (volumes []*volume, err error) {
 			err = errors.Join(err, fmt.Errorf("no volume %.300q was found, by its own name or as NAMESPACE/NAME; %w", name, ErrUnknown))
 		case 1:
 			v := s.volume(matches[0].id)
-			v.word, volumes = &request.Word, append(volumes, v)
+			v.named, volumes = &request.Options, append(volumes, v)
 		default:
 			err = errors.Join(err, fmt.Errorf("both %s and %s have been %s, so name one of those; %w", matches[0].id, matches[1].id, name, ErrUnknown))
 		}

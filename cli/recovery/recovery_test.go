@@ -40,9 +40,9 @@ func TestARunThatIsCutShortIsFinishedByTheNext(t *testing.T) {
 			)
 			r.want(r.list(), "pvc-1", Recoverable)
 			r.writes = writes
-			_, err := r.try(Word{})
+			_, err := r.try(Options{})
 			if r.openBackends(); err == nil {
-				_, err = r.try(Word{})
+				_, err = r.try(Options{})
 			}
 			if cut = errors.Is(err, errCut); !cut {
 				must(t, err)
@@ -54,9 +54,9 @@ func TestARunThatIsCutShortIsFinishedByTheNext(t *testing.T) {
 				must(t, server.DeleteAllOf(t.Context(), &api.OrphanedImage{}))
 			}
 			r.writes = 1000
-			r.recover(Word{})
+			r.recover(Options{})
 			r.openBackends()
-			r.recover(Word{})
+			r.recover(Options{})
 
 			r.wantObjects("pvc-1", "InUse [{b b}]; Delete for shop/db; claim db from a QoSVolume")
 			p, pv, claim := found[api.VolumePlacement](r, "pvc-1"), found[corev1.PersistentVolume](r, "pvc-1"), found[corev1.PersistentVolumeClaim](r, "shop/db")
@@ -70,7 +70,7 @@ func TestARunThatIsCutShortIsFinishedByTheNext(t *testing.T) {
 				t.Errorf("the backends are %+v and %+v", a, b)
 			}
 			r.writes = 0
-			r.recover(Word{})
+			r.recover(Options{})
 		})
 		if t.Failed() {
 			return
@@ -92,7 +92,7 @@ func TestWhatHadBeenDeletedTakesNoName(t *testing.T) {
 		d.Spec.Source, d.Contents = &api.Source{Volume: "current"}, api.ContentsFilling
 	}).of("copy"))
 
-	for _, report := range []Report{r.list(), r.recover(Word{})} {
+	for _, report := range []Report{r.list(), r.recover(Options{})} {
 		r.want(report, "deleted", Deleted, "sluice recover deleted")
 		r.want(report, "erasing", Deleted, "--erase erasing")
 		r.want(report, "scratch", Deleted, "Workflow")
@@ -106,16 +106,16 @@ func TestWhatHadBeenDeletedTakesNoName(t *testing.T) {
 		r.wantObjects(volume, "")
 	}
 
-	r.want(r.recover(Word{}, "deleted"), "deleted", NameTaken, "may hold data")
+	r.want(r.recover(Options{}, "deleted"), "deleted", NameTaken, "may hold data")
 	for volume, policy := range map[string]string{"erasing": "Delete", "retained": "Retain"} {
-		r.recover(Word{Name: &types.NamespacedName{Namespace: "shop", Name: volume}}, volume)
+		r.recover(Options{Name: &types.NamespacedName{Namespace: "shop", Name: volume}}, volume)
 		r.wantObjects(volume, fmt.Sprintf("%s; %s for shop/%s; claim %[3]s from a QoSVolume", bothMembers, policy, volume))
 		if found[api.VolumePlacement](r, volume).Spec.Erase {
 			t.Errorf("%s is still to be erased", volume)
 		}
 	}
 	for _, name := range []string{"shop/db", "absent"} {
-		if _, err := r.try(Word{}, name); !errors.Is(err, ErrUnknown) {
+		if _, err := r.try(Options{}, name); !errors.Is(err, ErrUnknown) {
 			t.Errorf("%s got %v", name, err)
 		}
 	}
@@ -130,13 +130,13 @@ func TestAClaimThatCameFirstIsLeftAlone(t *testing.T) {
 		Resources:   corev1.VolumeResourceRequirements{Requests: corev1.ResourceList{corev1.ResourceStorage: resource.MustParse("1Gi")}},
 	}}
 	r.create(claim)
-	r.want(r.recover(Word{}), "pvc-1", NameTaken, "kept for the next claim")
+	r.want(r.recover(Options{}), "pvc-1", NameTaken, "kept for the next claim")
 	r.wantObjects("pvc-1", bothMembers+"; Delete for shop/db")
 	if now := found[corev1.PersistentVolumeClaim](r, "shop/db"); now.ResourceVersion != claim.ResourceVersion {
 		t.Errorf("the claim has become %+v", now)
 	}
 	must(t, server.Purge(claim))
-	r.recover(Word{})
+	r.recover(Options{})
 	r.wantObjects("pvc-1", whole)
 }
 
@@ -146,11 +146,11 @@ func TestAPlacementWithNoStatus(t *testing.T) {
 		Size: resource.MustParse("8Mi"), PlacedFor: "earlier", Replicas: []api.ReplicaLocation{{Backend: "a", Node: "a"}, {Backend: "b", Node: "b"}},
 	}})
 	r.find(on("a", 4).holding("x"), on("b", 4).holding("y"))
-	r.want(r.recover(Word{}), "pvc-1", Undecided, "--accept-loss")
-	r.want(r.recover(Word{AcceptLoss: true, From: "c"}, "pvc-1"), "pvc-1", Failed, "one of a, b")
+	r.want(r.recover(Options{}), "pvc-1", Undecided, "--accept-loss")
+	r.want(r.recover(Options{AcceptLoss: true, From: "c"}, "pvc-1"), "pvc-1", Failed, "one of a, b")
 
-	word := Word{AcceptLoss: true, From: "b"}
-	r.want(r.recover(word, "pvc-1"), "pvc-1", Recovering, "on a may hold other writes")
+	options := Options{AcceptLoss: true, From: "b"}
+	r.want(r.recover(options, "pvc-1"), "pvc-1", Recovering, "on a may hold other writes")
 	r.wantObjects("pvc-1", " []")
 	loser := found[api.OrphanedImage](r, "pvc-1-a")
 	if request := loser.Spec.Request; request == nil || request.Action != api.ImageSetAside || request.Version != "first" {
@@ -158,15 +158,15 @@ func TestAPlacementWithNoStatus(t *testing.T) {
 	}
 	loser.Spec.Request, loser.Status.SetAside = nil, "now-fork"
 	must(t, server.Update(t.Context(), loser))
-	r.recover(Word{})
+	r.recover(Options{})
 	r.wantObjects("pvc-1", "InUse [{b b}]")
 }
 
 func TestAVolumeWithNoDescription(t *testing.T) {
 	r := newRig(t, "a", "b")
 	r.find(on("a", 4).holding("x").with(func(s *api.OrphanedImageStatus) { s.FSType = api.FSTypeXFS }))
-	r.want(r.recover(Word{}), "pvc-1", Undescribed, "--accept-loss --name NAMESPACE/NAME")
-	r.recover(Word{AcceptLoss: true, Name: &types.NamespacedName{Namespace: "shop", Name: "found"}}, "pvc-1")
+	r.want(r.recover(Options{}), "pvc-1", Undescribed, "--accept-loss --name NAMESPACE/NAME")
+	r.recover(Options{AcceptLoss: true, Name: &types.NamespacedName{Namespace: "shop", Name: "found"}}, "pvc-1")
 	r.wantObjects("pvc-1", "InUse [{a a}]; Retain for shop/found; claim found from a ")
 	if spec := found[api.VolumePlacement](r, "pvc-1").Spec; spec.FSType != api.FSTypeXFS || spec.Contract.Replicas.Min != 2 {
 		t.Errorf("it has %+v", spec)
@@ -180,8 +180,8 @@ func TestOnlyWhatAllSayWasNeverUsedMayBeFormatted(t *testing.T) {
 			r.find(i.described(t, 0, func(d *api.Description) { d.Contents, d.Spec.Recovery.Claim.Name = api.ContentsBlank, volume }).of(volume))
 		}
 	}
-	r.recover(Word{})
-	r.recover(Word{})
+	r.recover(Options{})
+	r.recover(Options{})
 	for volume, want := range map[string]api.Contents{"unused": api.ContentsBlank, "written": api.ContentsInUse, "used": api.ContentsInUse} {
 		if p := found[api.VolumePlacement](r, volume); p.Status.Contents != want || p.Spec.PlacedFor == "" || (p.Spec.PlacedFor == p.UID) != (want == api.ContentsBlank) {
 			t.Errorf("%s is %s, and placed for %q", volume, p.Status.Contents, p.Spec.PlacedFor)
@@ -197,15 +197,15 @@ func TestAMemberThatIsAwayIsGivenUpOnlyByAPerson(t *testing.T) {
 	})
 	r.find(on("a", 1).remembering("a b", "1x.1").described(t, 0))
 	r.find(on("a", 1).remembering("b", "1x.2").described(t, 0).of("catching-up"))
-	r.recover(Word{}, "pvc-1")
+	r.recover(Options{}, "pvc-1")
 	r.wantObjects("pvc-1", whole)
-	for _, report := range []Report{r.list(), r.recover(Word{})} {
+	for _, report := range []Report{r.list(), r.recover(Options{})} {
 		r.want(report, "pvc-1", Waiting, "b, which is not in the cluster", "--accept-loss")
-		if report.Shortfall(Request{}) == nil {
+		if report.shortfall(Request{}) == nil {
 			t.Error("it passes for a success")
 		}
 	}
-	report := r.recover(Word{AcceptLoss: true}, "pvc-1", "catching-up")
+	report := r.recover(Options{AcceptLoss: true}, "pvc-1", "catching-up")
 	r.want(report, "pvc-1", Recovering, "writes that only that had are lost")
 	r.want(report, "catching-up", Waiting, "still catching up")
 	if s := found[api.VolumePlacement](r, "pvc-1").Status; s.InDoubt || s.Restores != 3 {
@@ -219,7 +219,7 @@ func TestEraseAsksForAllOrNothing(t *testing.T) {
 	r.findSound("pvc-2", 0)
 	for found[corev1.PersistentVolume](r, "pvc-2") == nil {
 		r.writes = 1
-		_, _ = r.try(Word{}, "pvc-2")
+		_, _ = r.try(Options{}, "pvc-2")
 	}
 	r.writes = 0
 	for _, test := range [][]string{{"pvc-1", "absent", "no orphaned image"}, {"pvc-1", "pvc-2-a", "the PersistentVolume pvc-2 still names"}} {
@@ -233,6 +233,6 @@ func TestAReplicaThatWasCatchingUpIsWaitedFor(t *testing.T) {
 	r := newRig(t, "a")
 	must(t, server.Delete(t.Context(), &corev1.Node{ObjectMeta: metav1.ObjectMeta{Name: "b"}}))
 	r.find(on("a", 1).remembering("a", "1x.1").described(t, 0).with(func(s *api.OrphanedImageStatus) { s.Memory.Joining = set("b") }))
-	r.recover(Word{})
-	r.want(r.recover(Word{}), "pvc-1", Waiting, "may be on b")
+	r.recover(Options{})
+	r.want(r.recover(Options{}), "pvc-1", Waiting, "may be on b")
 }

@@ -53,7 +53,12 @@ type Report struct {
 	Unscanned []string `json:"unscanned,omitempty"`
 	// Notes say what has been made, or is missing, beside the volumes.
 	Notes []string `json:"notes,omitempty"`
+
+	undone error
 }
+
+// Err is nil if Run has done all that it was asked.
+func (r Report) Err() error { return r.undone }
 
 // Volume is a volume or a snapshot.
 type Volume struct {

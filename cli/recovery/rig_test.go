@@ -22,6 +22,7 @@ import (
 	"github.com/sluice-storage/sluice/cli/remote"
 	"github.com/sluice-storage/sluice/dataplane/images"
 	"github.com/sluice-storage/sluice/internal/apitest"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 var server *apitest.Server
@@ -135,13 +136,13 @@ func (r *rig) findSound(volume string, hours int, changes ...func(*api.Descripti
 }
 
 // try goes once through each of the command's steps.
-func (r *rig) try(word Word, volumes ...string) (Report, error) {
-	return Recover(r.Context(), r.cluster, Request{Volumes: volumes, Word: word, Timeout: time.Nanosecond})
+func (r *rig) try(options Options, volumes ...string) (Report, error) {
+	return Recover(r.Context(), r.cluster, Request{Volumes: volumes, Options: options, Timeout: time.Nanosecond})
 }
 
-func (r *rig) recover(word Word, volumes ...string) Report {
+func (r *rig) recover(options Options, volumes ...string) Report {
 	r.Helper()
-	report, err := r.try(word, volumes...)
+	report, err := r.try(options, volumes...)
 	must(r, err)
 	return report
 }
@@ -159,7 +160,7 @@ func (r *rig) list() Report {
 func (r *rig) want(report Report, volume string, state State, parts ...string) {
 	r.Helper()
 	for _, v := range report.Volumes {
-		if v.Volume == volume && v.State == state && len(those(parts, func(part string) bool { return !strings.Contains(v.Message, part) })) == 0 {
+		if v.Volume == volume && v.State == state && len(filter(parts, func(part string) bool { return !strings.Contains(v.Message, part) })) == 0 {
 			return
 		}
 	}
@@ -175,7 +176,7 @@ func found[T any, P interface {
 	if namespace, name, has := strings.Cut(name, "/"); has {
 		key = client.ObjectKey{Namespace: namespace, Name: name}
 	}
-	object, err := get[T, P](context.Background(), server, key)
+	object, err := kube.Find[T, P](context.Background(), server, key)
 	must(r, err)
 	return object
 }

@@ -16,13 +16,13 @@ func TestWhatWouldNowBeRefusedAsASlipComesBack(t *testing.T) {
 			d.Spec.Recovery.Backends[i].Spec.Availability = slip
 		}
 	})
-	r.recover(Word{})
+	r.recover(Options{})
 	for _, name := range []string{"a", "b"} {
 		if b := found[api.StorageBackend](r, name); b == nil || b.Spec.Availability != slip {
 			t.Fatalf("backend %s is %+v", name, b)
 		}
 	}
 	r.openBackends()
-	r.recover(Word{})
+	r.recover(Options{})
 	r.wantObjects("pvc-1", whole)
 }

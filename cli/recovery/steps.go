@@ -13,6 +13,7 @@ import (
 	"k8s.io/apimachinery/pkg/types"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 // A side is the two objects through which a volume or a snapshot is used: one of
@@ -55,7 +56,7 @@ func (r *run) advance(ctx context.Context, v *volume) (State, string, error) {
 	}
 	p := v.placement
 	if p.DeletionTimestamp != nil {
-		if v.word != nil {
+		if v.named != nil {
 			return Deleted, "its VolumePlacement is being deleted", nil
 		}
 		return v.leftover()
@@ -78,7 +79,7 @@ func (r *run) advance(ctx context.Context, v *volume) (State, string, error) {
 	if away, atHand := v.awaited(); p.Status.InDoubt && len(away) > 0 {
 		return r.doubt(ctx, v, away, atHand)
 	}
-	if v.word == nil && !r.touched[v.id] {
+	if v.named == nil && !r.touched[v.id] {
 		return v.leftover()
 	}
 	if ready := meta.FindStatusCondition(p.Status.Conditions, api.ConditionReady); ready == nil {
@@ -102,7 +103,7 @@ func (r *run) advance(ctx context.Context, v *volume) (State, string, error) {
 func (v *volume) mayLackObjects() bool {
 	p, ref := v.placement, v.reference()
 	restored, saved := p.Spec.PlacedFor != p.UID && len(p.Status.InSync) > 0, p.Spec.Recovery
-	if v.word != nil {
+	if v.named != nil {
 		return restored || saved != nil
 	}
 	return saved != nil && !saved.Released && (restored || ref == nil || ref.UID == "" || v.isSnapshot())
@@ -128,7 +129,7 @@ func (r *run) rebuild(ctx context.Context, v *volume) (State, string, error) {
 	if state, why := v.unwanted(); state != "" {
 		return state, why, nil
 	}
-	if from := v.said().From; from != "" && !slices.ContainsFunc(v.images, func(o *api.OrphanedImage) bool { return o.Status.Backend == from }) {
+	if from := v.options().From; from != "" && !slices.ContainsFunc(v.images, func(o *api.OrphanedImage) bool { return o.Status.Backend == from }) {
 		return "", "", refusal("backend %s has no image of it; --from takes one of %s", from, backendsOf(v.replicas()))
 	}
 	h := v.history()
@@ -137,7 +138,7 @@ func (r *run) rebuild(ctx context.Context, v *volume) (State, string, error) {
 	}
 	p := v.rebuilt(h)
 	record := func() error {
-		if v.said().AcceptLoss && len(h.away()) > 0 {
+		if v.options().AcceptLoss && len(h.away()) > 0 {
 			r.tell(v.id, lossOf(v, h.away()))
 		} else if h.doubt != "" {
 			r.tell(v.id, fmt.Sprintf("it goes on from the replica on %s, though %s", h.members()[0].Backend, h.doubt))
@@ -216,7 +217,7 @@ func (r *run) finish(ctx context.Context, v *volume, side side, st standing, rec
 }
 
 func (r *run) makeNamespace(ctx context.Context, name string) error {
-	if namespace, err := get[corev1.Namespace](ctx, r.Cluster, types.NamespacedName{Name: name}); namespace != nil || err != nil {
+	if namespace, err := kube.Find[corev1.Namespace](ctx, r.Cluster, types.NamespacedName{Name: name}); namespace != nil || err != nil {
 		return err
 	}
 	err := r.Writer.Create(ctx, &corev1.Namespace{ObjectMeta: metav1.ObjectMeta{Name: name}})
@@ -232,7 +233,7 @@ func (r *run) doubt(ctx context.Context, v *volume, away []api.Member, membersAt
 	switch {
 	case membersAtHand == 0:
 		return Waiting, why + ". No member is at hand to go on with. `sluice export` can read an older replica", nil
-	case !v.said().AcceptLoss:
+	case !v.options().AcceptLoss:
 		return Waiting, fmt.Sprintf("%s. If it is gone for good, give up the writes that only it had with: sluice recover %s --accept-loss", why, v.id), nil
 	}
 	r.tell(v.id, lossOf(v, away))

@@ -44,17 +44,9 @@ type survey struct {
 	restores int32
 }
 
-func byKey[T any](items []T, key func(*T) string) map[string]*T {
-	found := map[string]*T{}
-	for i := range items {
-		found[key(&items[i])] = &items[i]
-	}
-	return found
-}
-
-// take reads the scans before the images, and those before the placements. So an image that a
+// takeSurvey reads the scans before the images, and those before the placements. So an image that a
 // finished scan has found is seen as an orphan, or its placement is seen.
-func take(ctx context.Context, c *remote.Cluster) (s *survey, err error) {
+func takeSurvey(ctx context.Context, c *remote.Cluster) (s *survey, err error) {
 	s = &survey{orphans: map[string][]*api.OrphanedImage{}, volumes: map[string]*corev1.PersistentVolume{}}
 	if s.namespace, err = c.Namespace(ctx); err != nil {
 		return nil, err
@@ -75,9 +67,12 @@ func take(ctx context.Context, c *remote.Cluster) (s *survey, err error) {
 			return nil, err
 		}
 	}
-	s.leases = byKey(leases.Items, func(l *coordinationv1.Lease) string { return ptr.Deref(l.Spec.HolderIdentity, "") })
-	s.backends, s.placements = byKey(backends.Items, (*api.StorageBackend).GetName), byKey(placements.Items, (*api.VolumePlacement).GetName)
-	s.nodes = byKey(nodes.Items, (*corev1.Node).GetName)
+	s.leases = map[string]*coordinationv1.Lease{}
+	for i, lease := range leases.Items {
+		s.leases[ptr.Deref(lease.Spec.HolderIdentity, "")] = &leases.Items[i]
+	}
+	s.backends, s.placements = kube.ByName(backends.Items), kube.ByName(placements.Items)
+	s.nodes = kube.ByName(nodes.Items)
 	for i, o := range orphans.Items {
 		s.orphans[o.Status.Volume] = append(s.orphans[o.Status.Volume], &orphans.Items[i])
 	}

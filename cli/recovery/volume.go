@@ -23,12 +23,12 @@ type volume struct {
 	placement   *api.VolumePlacement
 	description *api.Description
 	described   time.Time
-	// word is what a person has said of it. It is nil unless they named it.
-	word *Word
+	// named has the options that a person gave with its name. It is nil unless they named it.
+	named *Options
 }
 
-// Word is what a person says of the volumes that they name.
-type Word struct {
+// Options are for the volumes that a person names.
+type Options struct {
 	// AcceptLoss lets a volume go on without the writes that a replica which is away, or cannot be ordered, may have.
 	AcceptLoss bool
 	// From is the backend whose replica then wins.
@@ -48,7 +48,7 @@ func (s *survey) volume(id string) *volume {
 	return v
 }
 
-func (v *volume) said() Word { return ptr.Deref(v.word, Word{}) }
+func (v *volume) options() Options { return ptr.Deref(v.named, Options{}) }
 
 // lost reports whether the cluster lacks the record of who has the data.
 func (v *volume) lost() bool { return v.placement == nil || v.placement.RecordMissing() }
@@ -74,8 +74,8 @@ func (v *volume) isSnapshot() bool { return v.spec().Snapshot != nil }
 func (v *volume) name() types.NamespacedName {
 	spec, saved := v.spec(), v.saved()
 	switch ref := v.reference(); {
-	case v.said().Name != nil:
-		return *v.word.Name
+	case v.options().Name != nil:
+		return *v.named.Name
 	case ref != nil:
 		return types.NamespacedName{Namespace: ref.Namespace, Name: ref.Name}
 	case saved.Snapshot != nil:
@@ -113,7 +113,7 @@ func (v *volume) released() bool {
 	if ref := v.reference(); ref != nil && ref.UID == "" {
 		return false
 	}
-	return v.saved().Released && v.said().Name == nil && (v.word == nil || !v.erasing())
+	return v.saved().Released && v.options().Name == nil && (v.named == nil || !v.erasing())
 }
 
 func (v *volume) replicas() (replicas []replica) {
@@ -135,15 +135,15 @@ func (v *volume) history() history {
 		}
 	}
 	all := v.replicas()
-	h := judge(all, listed, v.said().From)
-	whole := those(all, func(r replica) bool { return r.atHand && r.Status.Fault == "" && (!r.told() || r.Has(r.ID)) })
+	h := judge(all, listed, v.options().From)
+	whole := filter(all, func(r replica) bool { return r.atHand && r.Status.Fault == "" && (!r.told() || r.Has(r.ID)) })
 	if len(h.away()) < len(h.members()) || len(whole) == 0 {
 		return h
 	}
 	// Only an older state can be had.
-	older := judge(whole, listed, v.said().From)
+	older := judge(whole, listed, v.options().From)
 	older.doubt = fmt.Sprintf("its newest data is on %s, and the replica on %s is older", v.absentees(h.away()), backendsOf(older.replicas))
-	older.losers = append(older.losers, those(all, func(r replica) bool {
+	older.losers = append(older.losers, filter(all, func(r replica) bool {
 		return !slices.ContainsFunc(whole, func(other replica) bool { return other.OrphanedImage == r.OrphanedImage })
 	})...)
 	return older
@@ -161,7 +161,7 @@ func (v *volume) absentees(members []api.Member) string {
 
 // removed are the members whose very backend is there, with no trace of them. Only a deletion or a move leaves that.
 func (v *volume) removed(h history) []api.Member {
-	return those(h.away(), func(m api.Member) bool {
+	return filter(h.away(), func(m api.Member) bool {
 		b := v.backends[m.Backend]
 		return b != nil && v.whyAway(m.Backend) == "" &&
 			slices.ContainsFunc(v.saved().Backends, func(was api.SavedBackend) bool { return was.Name == b.Name && was.ID == b.Status.ID }) &&
@@ -181,11 +181,11 @@ func (v *volume) unwanted() (State, string) {
 		return Waiting, "its VolumePlacement has no status, and none of its replicas has been found"
 	case !slices.ContainsFunc(v.images, func(o *api.OrphanedImage) bool { return o.Status.SetAside == "" }):
 		return Leftover, "all that is left of it had been set aside, and `sluice export` can read that. " + erase
-	case v.word == nil && v.erasing():
+	case v.named == nil && v.erasing():
 		return Deleted, "it had been deleted, and was being erased. " + revive
 	case len(v.replicas()) == 0:
 		return Unusable, fmt.Sprintf("none of its replicas can be read: %s. %s", v.images[0].Status.Fault, erase)
-	case v.word == nil && saved.Claim != nil && saved.Claim.Temporary != "":
+	case v.named == nil && saved.Claim != nil && saved.Claim.Temporary != "":
 		return Deleted, fmt.Sprintf("it was to be deleted with its %s. %s", saved.Claim.Temporary, revive)
 	case spec.Source != nil && (spec.Source.Cut == nil || !v.whole()):
 		return Unfinished, fmt.Sprintf("it is a copy of %s that was never finished. %s", spec.Source.Volume, erase)
@@ -201,7 +201,7 @@ func (v *volume) whole() bool {
 	return v.placement.Status.Contents == api.ContentsInUse || v.history().used()
 }
 
-// undecided says which word of a person's a lost volume needs. The state is empty if it needs no more.
+// undecided says which option a lost volume needs. The state is empty if it needs no more.
 func (v *volume) undecided(h history) (State, string) {
 	command := "sluice recover " + v.id
 	if v.name().Name == "" && v.placement == nil {
@@ -214,7 +214,7 @@ func (v *volume) undecided(h history) (State, string) {
 	switch {
 	case len(away) == len(h.members()):
 		return Waiting, fmt.Sprintf("its data is on %s. The replica on %s was still catching up, or cannot be used", v.absentees(away), backendsOf(h.replicas))
-	case v.said().AcceptLoss:
+	case v.options().AcceptLoss:
 	case h.doubt != "":
 		return Undecided, fmt.Sprintf("%s. Compare them with `sluice export`. To go on from the one on %s, or from another with --from BACKEND, run: %s --accept-loss",
 			h.doubt, h.members()[0].Backend, command)

@@ -1,4 +1,4 @@
-// Package textual lays out what the command line prints.
+// Package textual lays out what the command line prints. It knows nothing of Sluice's types.
 package textual
 
 import (

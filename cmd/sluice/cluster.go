@@ -3,13 +3,11 @@ package main
 import (
 	"errors"
 	"fmt"
-	"io"
 
 	"github.com/spf13/cobra"
 	"k8s.io/client-go/tools/clientcmd"
 
 	"github.com/sluice-storage/sluice/cli/remote"
-	"github.com/sluice-storage/sluice/cli/textual"
 )
 
 // clusterFlags are kubectl's own, for finding a cluster.
@@ -49,37 +47,4 @@ func (f clusterFlags) with(use func(cluster *remote.Cluster, namespace string) e
 		return err
 	}
 	return cluster.Diagnose(use(cluster, namespace))
-}
-
-// format is the flag --output.
-type format string
-
-const (
-	asTable format = "table"
-	asJSON  format = "json"
-)
-
-func addFormatFlag(command *cobra.Command) *format {
-	f := new(asTable)
-	command.Flags().VarP(f, "output", "o", "table or json")
-	completeFlag(command, "output", cobra.FixedCompletions([]string{string(asTable), string(asJSON)}, cobra.ShellCompDirectiveNoFileComp))
-	return f
-}
-
-func (f *format) String() string { return string(*f) }
-func (f *format) Type() string   { return "format" }
-
-func (f *format) Set(text string) error {
-	if *f = format(text); *f != asTable && *f != asJSON {
-		return errors.New("it must be table or json")
-	}
-	return nil
-}
-
-func show[T any](out io.Writer, f format, report T, text func(T) string) error {
-	if f == asJSON {
-		return textual.WriteJSON(out, report)
-	}
-	_, err := io.WriteString(out, text(report))
-	return err
 }

@@ -1,8 +1,6 @@
 package main
 
 import (
-	"fmt"
-
 	"github.com/spf13/cobra"
 
 	"github.com/sluice-storage/sluice/agent/nodecheck"
@@ -21,13 +19,10 @@ func newDoctorCommand() *cobra.Command {
 	command.RunE = func(_ *cobra.Command, nodes []string) error {
 		return target.with(func(cluster *remote.Cluster, _ string) error {
 			report, err := doctor.Examine(command.Context(), cluster, nodes)
-			if err == nil {
-				err = show(command.OutOrStdout(), *format, report, doctor.Report.Text)
+			if err != nil {
+				return err
 			}
-			if failed, unknown := report.Count(nodecheck.Failed), report.Count(nodecheck.Unknown); err == nil && failed+unknown > 0 {
-				err = fmt.Errorf("checks failed: %d; could not be made: %d", failed, unknown)
-			}
-			return err
+			return conclude(command, *format, report)
 		})
 	}
 	return command

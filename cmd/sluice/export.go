@@ -2,7 +2,6 @@ package main
 
 import (
 	"errors"
-	"fmt"
 
 	"github.com/spf13/cobra"
 
@@ -22,13 +21,10 @@ func newExportCommand() *cobra.Command {
 			return badInput{errors.New("name a replica's folder, and the image to make")}
 		}
 		exported, err := recovery.Export(command.Context(), args[0], args[1])
-		if err == nil {
-			err = show(command.OutOrStdout(), *format, exported, recovery.Exported.Text)
+		if err != nil {
+			return err
 		}
-		if err == nil && exported.BadBytes > 0 {
-			err = fmt.Errorf("the image is written, but %d bytes of it are bad. Another replica may have them", exported.BadBytes)
-		}
-		return err
+		return conclude(command, *format, exported)
 	}
 	return command
 }

@@ -1,5 +1,5 @@
 // Command sluice is every part of Sluice: the controller, the node agent,
-// their helpers and the command line.
+// their helpers and the command line. It holds only their flags and wiring.
 package main
 
 import (
@@ -44,8 +44,8 @@ func exitStatus(err error) int {
 	if errors.As(err, new(badInput)) {
 		return 2
 	}
-	if errors.Is(err, extract.ErrHopeless) {
-		return extract.ExitHopeless
+	if errors.Is(err, extract.ErrPermanent) {
+		return extract.ExitPermanent
 	}
 	return 1
 }

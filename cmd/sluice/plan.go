@@ -1,15 +1,14 @@
 package main
 
 import (
-	"context"
 	"errors"
 	"fmt"
-	"io"
 	"os"
 	"os/signal"
 	"syscall"
 
 	"github.com/spf13/cobra"
+	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/sluice-storage/sluice/cli/manifest"
 	"github.com/sluice-storage/sluice/cli/plan"
@@ -41,47 +40,27 @@ It exits with 0 if all are admitted, 1 if any is refused, and 2 on bad input.`,
 				return badInput{fmt.Errorf("--strategy must be base, optwait or best, not %q", strategyName)}
 			}
 			// A shell turns -f *.yaml into one flag and further arguments.
-			report, err := makePlan(command.Context(), target, append(paths, morePaths...), command.InOrStdin(), strategy)
+			if paths = append(paths, morePaths...); len(paths) == 0 {
+				return badInput{errors.New("nothing to plan. Give -f with a file, a folder or -")}
+			}
+			in, err := manifest.Read(command.Context(), paths, command.InOrStdin())
+			if err != nil {
+				return badInput{err}
+			}
+			report, err := plan.Run(command.Context(), in, strategy, func(use func(client.Reader) error) error {
+				return target.with(func(cluster *remote.Cluster, _ string) error { return use(cluster) })
+			})
 			if err == nil {
 				err = show(command.OutOrStdout(), *output, report, plan.Report.Text)
 			}
 			if err != nil {
 				return badInput{err}
 			}
-			if refused := report.Refused(); refused > 0 {
-				return fmt.Errorf("volumes refused: %d of %d", refused, len(report.Volumes))
-			}
-			return nil
+			return report.Err()
 		},
 	}
 	command.Flags().StringArrayVarP(&paths, "filename", "f", nil, "a file or folder of YAML or JSON, or - for standard input; may be repeated")
 	command.Flags().StringVar(&strategyName, "strategy", "best", "how reads are planned: base, optwait or best")
 	output, target = addFormatFlag(command), addClusterFlags(command, false)
 	return command
-}
-
-func makePlan(ctx context.Context, target clusterFlags, paths []string, stdin io.Reader, strategy readplan.Strategy) (plan.Report, error) {
-	if len(paths) == 0 {
-		return plan.Report{}, errors.New("nothing to plan. Give -f with a file, a folder or -")
-	}
-	in, err := manifest.Read(ctx, paths, stdin)
-	if err != nil {
-		return plan.Report{}, err
-	}
-	if len(in.Volumes) == 0 {
-		return plan.Report{}, errors.New("the input has no QoSVolume. Add one with -f")
-	}
-	var notes []string
-	if len(in.Backends) == 0 {
-		err := target.with(func(cluster *remote.Cluster, _ string) (err error) {
-			notes, err = plan.AddCluster(ctx, cluster, &in)
-			return err
-		})
-		if err != nil {
-			return plan.Report{}, fmt.Errorf("the input has no StorageBackend, and the cluster's cannot be read: %w. Or add backends with -f", err)
-		}
-	}
-	report := plan.Make(in, strategy)
-	report.Notes = append(notes, report.Notes...)
-	return report, nil
 }

@@ -18,7 +18,6 @@ import (
 
 func newRecoverCommand() *cobra.Command {
 	var request recovery.Request
-	var all, erase bool
 	var name string
 	command := &cobra.Command{
 		Use:   "recover [--all | VOLUME...]",
@@ -27,20 +26,20 @@ func newRecoverCommand() *cobra.Command {
 			"Otherwise brings them back, with their claims and namespaces. A VOLUME is a name from that list, or NAMESPACE/NAME.",
 	}
 	flags, format, target := command.Flags(), addFormatFlag(command), addClusterFlags(command, false)
-	flags.BoolVar(&all, "all", false, "bring back all that can be, but for what had been deleted")
+	flags.BoolVar(&request.All, "all", false, "bring back all that can be, but for what had been deleted")
 	flags.BoolVar(&request.AcceptLoss, "accept-loss", false, "go on without the writes that a replica which is away, or cannot be ordered, may have")
 	flags.StringVar(&request.From, "from", "", "with --accept-loss, the `BACKEND` whose replica wins among those that cannot be ordered")
 	flags.StringVar(&name, "name", "", "the `NAMESPACE/NAME` to give one volume's claim, or one snapshot, in place of the old one")
-	flags.BoolVar(&erase, "erase", false, "erase for good the named orphaned images, or all those of the named volumes")
+	flags.BoolVar(&request.Erase, "erase", false, "erase for good the named orphaned images, or all those of the named volumes")
 	flags.DurationVar(&request.Timeout, "timeout", 3*time.Minute, "how long to wait for the backends, and again for the volumes")
 	command.RunE = func(_ *cobra.Command, names []string) (err error) {
-		worded := request.AcceptLoss || request.From != "" || name != ""
+		hasOptions := request.AcceptLoss || request.From != "" || name != ""
 		switch {
-		case all && len(names) > 0:
+		case request.All && len(names) > 0:
 			return badInput{errors.New("name volumes, or give --all, but not both")}
-		case len(names) == 0 && (worded || erase):
+		case len(names) == 0 && (hasOptions || request.Erase):
 			return badInput{errors.New("--accept-loss, --from, --name and --erase are only for volumes that you name")}
-		case erase && worded:
+		case request.Erase && hasOptions:
 			return badInput{errors.New("--erase brings nothing back, so it goes with none of --accept-loss, --from and --name")}
 		case request.From != "" && !request.AcceptLoss:
 			return badInput{errors.New("--from may give up writes, so it needs --accept-loss")}
@@ -55,27 +54,14 @@ func newRecoverCommand() *cobra.Command {
 		}
 		request.Volumes = slices.Compact(slices.Sorted(slices.Values(names)))
 		request.Progress = func(awaited string) { command.PrintErrln("waiting:", textual.Plain(awaited)) }
-		return target.with(func(cluster *remote.Cluster, _ string) (err error) {
-			var report recovery.Report
-			var failure error
-			switch ctx := command.Context(); {
-			case erase:
-				report, err = recovery.Erase(ctx, cluster, request.Volumes, request.Timeout)
-				if slices.ContainsFunc(report.Volumes, func(v recovery.Volume) bool { return v.State != recovery.Erased }) {
-					failure = errors.New("not all were erased")
-				}
-			case all || len(names) > 0:
-				report, err = recovery.Recover(ctx, cluster, request)
-				failure = report.Shortfall(request)
-			default:
-				report, err = recovery.List(ctx, cluster)
-			}
+		return target.with(func(cluster *remote.Cluster, _ string) error {
+			report, err := recovery.Run(command.Context(), cluster, request)
 			if errors.Is(err, recovery.ErrUnknown) {
 				return badInput{err}
 			} else if err != nil {
 				return err
 			}
-			return errors.Join(show(command.OutOrStdout(), *format, report, recovery.Report.Text), failure)
+			return conclude(command, *format, report)
 		})
 	}
 	return command

@@ -3,12 +3,9 @@ package main
 import (
 	"errors"
 	"fmt"
-	"io"
-	"os"
 	"time"
 
 	"github.com/spf13/cobra"
-	"golang.org/x/term"
 	"k8s.io/apimachinery/pkg/labels"
 
 	"github.com/sluice-storage/sluice/cli/inspect"
@@ -60,29 +57,9 @@ func newTopCommand() *cobra.Command {
 	command := &cobra.Command{Use: "top [VOLUME...]", Short: "Watch the busiest volumes and backends, until interrupted"}
 	format := addFormatFlag(command)
 	return monitored(command, func(monitor *inspect.Monitor) error {
-		ctx, out := command.Context(), command.OutOrStdout()
-		for {
-			status, err := monitor.Next(ctx)
-			if ctx.Err() != nil {
-				return nil
-			}
-			if err == nil {
-				err = show(out, *format, status, func(s inspect.Status) string { return frame(out, s) })
-			}
-			if err != nil {
-				return err
-			}
-		}
+		out := command.OutOrStdout()
+		return monitor.Watch(command.Context(), func(status inspect.Status) error {
+			return show(out, *format, status, func(s inspect.Status) string { return s.Frame(out) })
+		})
 	})
-}
-
-// frame takes the place of the last one on a terminal, and follows it elsewhere.
-func frame(out io.Writer, status inspect.Status) string {
-	const homeAndClear = "\x1b[H\x1b[J"
-	if file, ok := out.(*os.File); ok {
-		if _, height, err := term.GetSize(int(file.Fd())); err == nil {
-			return homeAndClear + status.Busiest(height-1)
-		}
-	}
-	return status.Busiest(0) + "\n"
 }

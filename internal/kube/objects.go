@@ -120,3 +120,15 @@ func Stamp(t time.Time) *metav1.Time {
 	}
 	return &metav1.Time{Time: t.Truncate(time.Second)}
 }
+
+// ByName points into items.
+func ByName[T any, P interface {
+	*T
+	client.Object
+}](items []T) map[string]P {
+	named := make(map[string]P, len(items))
+	for i := range items {
+		named[P(&items[i]).GetName()] = &items[i]
+	}
+	return named
+}

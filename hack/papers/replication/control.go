@@ -39,7 +39,7 @@ func (c *cluster) control() {
 	if c.scheme == static {
 		return
 	}
-	c.grown = slices.DeleteFunc(c.grown, func(v *volume) bool { return !c.tend(v) })
+	c.grown = slices.DeleteFunc(c.grown, func(v *volume) bool { return !c.maintain(v) })
 	for _, b := range c.backends {
 		c.report(b)
 	}
@@ -120,9 +120,9 @@ func (c *cluster) count(b *backend, copies int) {
 	b.Copying, b.LastCopy = b.copies > 0, c.now
 }
 
-// tend ends a volume's copies and removes the replicas that it gives up. It
+// maintain ends a volume's copies and removes the replicas that it gives up. It
 // reports whether the volume needs more of that.
-func (c *cluster) tend(v *volume) bool {
+func (c *cluster) maintain(v *volume) bool {
 	for _, r := range v.replicas {
 		if r.source != nil && !c.now.Before(r.syncedAt) {
 			c.count(r.source.backend, -1)

@@ -17,21 +17,21 @@ func (p *pass) removeVolume(ctx context.Context, v *api.QoSVolume) error {
 	if v.DeletionTimestamp != nil {
 		return nil
 	}
-	bereft, err := p.bereft(ctx, v)
+	orphaned, err := p.orphaned(ctx, v)
 	if err != nil {
 		return err
 	}
-	if !bereft {
+	if !orphaned {
 		return p.remove(ctx, v)
 	}
-	spared := v.DeepCopy()
-	delete(spared.Labels, runLabel)
-	spared.OwnerReferences = nil
-	return client.IgnoreNotFound(p.Patch(ctx, spared, client.MergeFromWithOptions(v, client.MergeFromWithOptimisticLock{})))
+	kept := v.DeepCopy()
+	delete(kept.Labels, runLabel)
+	kept.OwnerReferences = nil
+	return client.IgnoreNotFound(p.Patch(ctx, kept, client.MergeFromWithOptions(v, client.MergeFromWithOptimisticLock{})))
 }
 
-// bereft reports whether v's Workflow goes or has gone though nobody deleted it.
-func (p *pass) bereft(ctx context.Context, v *api.QoSVolume) (bool, error) {
+// orphaned reports whether v's Workflow goes or has gone though nobody deleted it.
+func (p *pass) orphaned(ctx context.Context, v *api.QoSVolume) (bool, error) {
 	switch own := p.made.volumes[v.Name] != nil; {
 	case own && p.w.DeletionTimestamp == nil:
 		return false, nil

@@ -13,20 +13,21 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/admission"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/policy/pipeline"
 )
 
-// sites are the cluster's nodes and their disks, by the node's name. The objects are the cache's own.
-type sites struct {
+// topology is the cluster's nodes and their disks, by the node's name. The objects are the cache's own.
+type topology struct {
 	nodes    map[string]*corev1.Node
 	backends map[string][]*api.StorageBackend
 }
 
-func (r *reconciler) survey(ctx context.Context) (sites, error) {
+func (r *reconciler) listTopology(ctx context.Context) (topology, error) {
 	var nodes corev1.NodeList
 	var backends api.StorageBackendList
 	err := errors.Join(r.List(ctx, &nodes, client.UnsafeDisableDeepCopy), r.List(ctx, &backends, client.UnsafeDisableDeepCopy))
-	s := sites{nodes: byName(nodes.Items), backends: map[string][]*api.StorageBackend{}}
+	s := topology{nodes: kube.ByName(nodes.Items), backends: map[string][]*api.StorageBackend{}}
 	for i := range backends.Items {
 		if b := &backends.Items[i]; s.nodes[b.Spec.Disk.Node] != nil {
 			s.backends[b.Spec.Disk.Node] = append(s.backends[b.Spec.Disk.Node], b)
@@ -39,8 +40,8 @@ func takesVolumes(b *api.StorageBackend) bool {
 	return meta.IsStatusConditionTrue(b.Status.Conditions, api.ConditionReady) && !b.Spec.Drain && b.Closed() == ""
 }
 
-// silent reports whether a node is gone, or its kubelet is not heard from.
-func silent(node *corev1.Node) bool {
+// unreachable reports whether a node is gone, or its kubelet is not heard from.
+func unreachable(node *corev1.Node) bool {
 	return node == nil || slices.ContainsFunc(node.Status.Conditions, func(c corev1.NodeCondition) bool {
 		return c.Type == corev1.NodeReady && c.Status == corev1.ConditionUnknown
 	})
@@ -75,8 +76,8 @@ func (p *pass) nodes(promised map[string]int64) []pipeline.Node {
 		inUse[v.Annotations[nodeAnnotation]] = true
 	}
 	var usable []pipeline.Node
-	for _, name := range slices.Sorted(maps.Keys(p.sites.backends)) {
-		node, backends := p.sites.nodes[name], p.sites.backends[name]
+	for _, name := range slices.Sorted(maps.Keys(p.topology.backends)) {
+		node, backends := p.topology.nodes[name], p.topology.backends[name]
 		// A misfit may pass, as when a device plugin restarts, so it costs no volume at once.
 		misfit := p.misfit(node) != ""
 		if p.dead(backends) || misfit && !inUse[name] {
@@ -110,7 +111,7 @@ func (p *pass) nodes(promised map[string]int64) []pipeline.Node {
 
 // cacheRooms has, for each node over which a cache would be spread, the most that one of its backends offers.
 func (p *pass) cacheRooms(offer func(*api.StorageBackend) int64) (rooms []int64) {
-	for _, backends := range p.sites.backends {
+	for _, backends := range p.topology.backends {
 		var most int64
 		for _, b := range backends {
 			if takesVolumes(b) {

@@ -13,9 +13,9 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 )
 
-// vet says why a request may not use its ticket, or returns "". Whoever may view
+// authorize says why a request may not use its ticket, or returns "". Whoever may view
 // Jobs can read a ticket, and a pod on a node that was cut off can outlive its Workflow.
-func (r *Relay) vet(request *http.Request, t Ticket) (refusal string, err error) {
+func (r *Relay) authorize(request *http.Request, t Ticket) (refusal string, err error) {
 	name := request.Header.Get(podHeader)
 	if len(validation.IsDNS1123Subdomain(name)) > 0 {
 		return "the request names no pod", nil

@@ -12,8 +12,8 @@ import (
 	"github.com/sluice-storage/sluice/internal/policy/pipeline"
 )
 
-// hindrance is the first thing that holds up work and that a person could mend, or "".
-func (p *pass) hindrance(ctx context.Context, wanted pipeline.Wanted) string {
+// blocker is the first thing that holds up work and that a person could mend, or "".
+func (p *pass) blocker(ctx context.Context, wanted pipeline.Wanted) string {
 	mounted := map[pipeline.ID]bool{}
 	for _, t := range wanted.Tasks {
 		for _, m := range t.Mounts {
