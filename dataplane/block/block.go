@@ -1,5 +1,6 @@
 // Package block is the contract between a frontend, which owns a volume's
 // requests and the memory of its pending log, and the engine that runs them.
+// It has only types and constants.
 package block
 
 import (

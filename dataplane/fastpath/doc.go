@@ -7,9 +7,13 @@
 //	CoalesceRequests  a send for each small write           a wire.Conn
 //	CoalesceReplies   a send for each answer to one         a wire.Receiver
 //	FlushAhead        a round trip in each commit           a wire.Conn
+//	aio.Filesystem    a thread for each transfer            a store.File
 //
 // It reads no clock, starts no goroutine and makes no system call, so the simulation
 // runs it. On a node, packages aio and wakeup do that for it.
 //
-// A part belongs here only while it gains 5% on some row of the benchmark.
+// A layer keeps the tuning that is only a matter of how it does its own work: huge pages in
+// package buffer, one system call for many records in wire, and the journal in store.
+//
+// Tuning stays only while it gains 5% on some row of the benchmark.
 package fastpath

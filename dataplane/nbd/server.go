@@ -1,5 +1,6 @@
 // Package nbd exports one disk on a Unix socket, in the fixed newstyle of the
 // Network Block Device protocol, with simple replies. The export has the empty name.
+// It touches only that socket, and the Disk that it is given.
 //
 // A client of a disk that is read-only or mounted gets a read-only export. Any
 // other claims the disk with its first write, and keeps it from being mounted
