@@ -107,6 +107,7 @@ func TestErrorsNameTheDocumentAndTheField(t *testing.T) {
 		{edit("  size", "\tsize"), "Line 5 is indented with a tab"},
 		{edit("kind: ", "kind:\u00a0"), "Line 2 has a no-break space"},
 		{strings.Replace(volumeJSON, "{", "{\n// a note\n", 1), "Line 2 is a comment with //"},
+		{"// a note\n{\n\"kind\": \"List\"}", "Line 1 is a comment with //"},
 		{bomb, "document 1: its YAML aliases expand"},
 		{"&a [*a]", "its YAML aliases expand"},
 	} {

@@ -55,10 +55,10 @@ func syntaxError(err error, text []byte, linesBefore int) error {
 	}
 	number := 0
 	for suspect := range bytes.Lines(text) {
-		// The parser may name the line before a fault, or the one after.
+		// The parser may name the line before a fault, or one soon after.
 		if number++; number > line+1 {
 			break
-		} else if slip := slipIn(suspect, text); number >= line-1 && slip != "" {
+		} else if slip := slipIn(suspect, text); number >= line-2 && slip != "" {
 			problem += fmt.Sprintf(". Line %d %s", linesBefore+number, slip)
 			break
 		}
