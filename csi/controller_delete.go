@@ -17,6 +17,7 @@ import (
 	"github.com/sluice-storage/sluice/internal/crds"
 	"github.com/sluice-storage/sluice/internal/liveness"
 	"github.com/sluice-storage/sluice/internal/shelf"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
 // DeleteVolume returns once the deletion is recorded. The images go as their
@@ -95,7 +96,7 @@ func (s *controllerService) toErase(ctx context.Context, id string) (*api.Volume
 			p, err = s.placement(ctx, id)
 		}
 	}
-	if p == nil || p.Spec.Erase && p.DeletionTimestamp != nil {
+	if p == nil || volume.PhaseOf(p) == volume.Erasing {
 		return nil, err
 	}
 	return p, nil
@@ -160,8 +161,8 @@ func (s *controllerService) checkUnused(ctx context.Context, p *api.VolumePlacem
 			return err
 		}
 	}
-	if holder := p.Status.Holder; holder != nil && holder.Purpose == api.PurposeWorkload {
-		return s.checkSilent(ctx, p, holder.Node)
+	if writer := volume.Writer(p); writer != "" {
+		return s.checkSilent(ctx, p, writer)
 	}
 	return nil
 }

@@ -37,7 +37,7 @@ func noteRestore(ctx context.Context, r record.Record, cached *api.VolumePlaceme
 func awaitedMember(p *api.VolumePlacement, present func(node string) bool) string {
 	for _, member := range p.Status.InSync {
 		replica := volume.Location(p, member.Backend)
-		if replica == nil || !record.Sound(p, member.Backend) || replica.S3 == nil && !present(replica.Node) {
+		if replica == nil || !volume.Sound(p, member.Backend) || replica.S3 == nil && !present(replica.Node) {
 			return member.Backend
 		}
 	}

@@ -1,7 +1,6 @@
 package attach
 
 import (
-	"github.com/sluice-storage/sluice/agent/record"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/volume"
 )
@@ -26,15 +25,15 @@ func repairNeed(p *api.VolumePlacement, present func(node string) bool) need {
 	}
 	staying := false
 	for _, replica := range p.Spec.Replicas {
-		staying = staying || (!replica.Retiring && record.Sound(p, replica.Backend))
+		staying = staying || !volume.ReplicaPhaseOf(p, replica).GivenUp() && volume.Sound(p, replica.Backend)
 	}
 	most := needNothing
 	for _, replica := range p.Spec.Replicas {
 		member, image := volume.IsMember(p, replica.Backend), volume.Image(p, replica.Backend)
-		switch {
-		case member && !record.Sound(p, replica.Backend), member && replica.Retiring && staying:
+		switch phase := volume.ReplicaPhaseOf(p, replica); {
+		case member && !volume.Sound(p, replica.Backend), phase == volume.Retiring && staying:
 			return needNow
-		case replica.Retiring, image == nil, image.ID == "", member && volume.Unreachable(p, replica.Backend) == nil:
+		case phase.GivenUp(), image == nil, image.ID == "", member && volume.Unreachable(p, replica.Backend) == nil:
 		case replica.S3 != nil, present(replica.Node):
 			return needNow
 		default:
@@ -49,7 +48,7 @@ func repairNeed(p *api.VolumePlacement, present func(node string) bool) need {
 func maintains(p *api.VolumePlacement, node string) bool {
 	appointed := p.Annotations[api.CaretakerAnnotation] == node
 	for _, replica := range p.Spec.Replicas {
-		if (appointed || replica.Node == node) && record.Sound(p, replica.Backend) {
+		if (appointed || replica.Node == node) && volume.Sound(p, replica.Backend) {
 			return true
 		}
 	}

@@ -12,6 +12,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/engine"
 	"github.com/sluice-storage/sluice/internal/bucketkeys"
 	"github.com/sluice-storage/sluice/internal/policy/scheduler"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
 // checkKeys keeps an engine from dropping a member in a bucket only because this
@@ -74,7 +75,7 @@ func settingsOf(p *api.VolumePlacement, keys *corev1.Secret) dataplane.Settings 
 	}
 	for _, r := range p.Spec.Replicas {
 		replica := dataplane.Replica{
-			Backend: r.Backend, Node: r.Node, Address: r.Address, Retiring: r.Retiring,
+			Backend: r.Backend, Node: r.Node, Address: r.Address, Retiring: volume.ReplicaPhaseOf(p, r).GivenUp(),
 			Floor: scheduler.Rates(r.Floor), ReadCost: r.Cost.Read,
 		}
 		if hydrating {

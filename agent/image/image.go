@@ -173,7 +173,7 @@ func (r *Reconciler) report(ctx context.Context, cached *api.VolumePlacement, im
 func (r *Reconciler) memberAtHand(ctx context.Context, p *api.VolumePlacement) bool {
 	return p.DataAtHand() &&
 		slices.ContainsFunc(p.Spec.Replicas, func(replica api.ReplicaLocation) bool {
-			return record.Sound(p, replica.Backend) && (replica.S3 != nil || r.Nodes.Present(ctx, replica.Node))
+			return volume.Sound(p, replica.Backend) && (replica.S3 != nil || r.Nodes.Present(ctx, replica.Node))
 		})
 }
 
@@ -191,7 +191,7 @@ func (r *Reconciler) remove(ctx context.Context, cached *api.VolumePlacement, ba
 	}
 	deleted := volume.Deleting(p)
 	// A placement can be deleted by mistake, while a PersistentVolume still names it.
-	if deleted && !p.Spec.Erase {
+	if volume.PhaseOf(p) == volume.Deleted {
 		return 0, nil
 	}
 	// While no member is at hand, a replica that was given up may be all there is.

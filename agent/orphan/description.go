@@ -5,12 +5,13 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane/images"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
 // Describe returns what is to be kept beside p's replicas, for when they are orphaned. It is nil
 // while p knows less than a description that is there may. It leaves out all that changes with use.
 func Describe(p *api.VolumePlacement) json.RawMessage {
-	if p.Spec.Recovery == nil || len(p.Status.InSync) == 0 {
+	if p.Spec.Recovery == nil || !volume.Formed(p) {
 		return nil
 	}
 	spec := api.VolumePlacementSpec{

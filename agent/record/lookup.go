@@ -4,14 +4,7 @@ import (
 	"slices"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
-	"github.com/sluice-storage/sluice/internal/volume"
 )
-
-// Sound says whether a backend is a member whose agent has found nothing wrong with it.
-func Sound(p *api.VolumePlacement, backend string) bool {
-	member, image := volume.Member(p, backend), volume.Image(p, backend)
-	return member != nil && image != nil && image.Fault == "" && image.ID == member.ID
-}
 
 // Request returns a node's entry in p itself, or nil.
 func Request(p *api.VolumePlacement, node string) *api.Request {

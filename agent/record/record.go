@@ -120,7 +120,7 @@ func (r Record) SetMembers(ctx context.Context, name string, proposal lineage.Pr
 		}
 		for _, member := range proposal.Members {
 			// Its image may be removed at any moment.
-			if replica := volume.Location(p, member.Backend); !slices.Contains(was.Members, member) && (replica == nil || replica.Retiring) {
+			if replica := volume.Location(p, member.Backend); !slices.Contains(was.Members, member) && (replica == nil || volume.ReplicaPhaseOf(p, *replica).GivenUp()) {
 				return fmt.Errorf("the replica on backend %s cannot join the in-sync set: it is retiring, or is not the volume's", member.Backend)
 			}
 		}

@@ -6,6 +6,7 @@ import (
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/forward"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
 // Restores counts the times that etcd has been restored from a backup.
@@ -18,7 +19,7 @@ type Restores interface {
 // NoteRestore puts p in doubt, unless it has been since the last restore.
 func (r Record) NoteRestore(ctx context.Context, p *api.VolumePlacement) error {
 	count, err := r.Restores.Count(ctx)
-	if err == nil && p.Status.Restores != count && len(p.Status.InSync) > 0 {
+	if err == nil && p.Status.Restores != count && volume.Formed(p) {
 		p.Status.Restores, p.Status.InDoubt = count, true
 	}
 	return err

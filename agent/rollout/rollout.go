@@ -93,7 +93,7 @@ func catchingUp(p *api.VolumePlacement, replica api.ReplicaLocation, age time.Du
 	image := volume.Image(p, replica.Backend)
 	intact := meta.FindStatusCondition(p.Status.Conditions, api.ConditionDataIntact)
 	switch {
-	case member && !unreachable, replica.Retiring, volume.Deleting(p), p.Status.InDoubt, image != nil && image.Fault != "":
+	case member && !unreachable, volume.ReplicaPhaseOf(p, replica).GivenUp(), volume.Deleting(p), p.Status.InDoubt, image != nil && image.Fault != "":
 		return false
 	case intact != nil && intact.Reason == api.ReasonDataLost, age >= reached && (unreachable || out(replica.Backend)):
 		return false

@@ -118,7 +118,7 @@ func (r *imageReconciler) attend(ctx context.Context, name, backend string) (tim
 			return retryBucket, err
 		case found == forward.Forked:
 			return recheckImage, r.leaveFork(ctx, p, *at)
-		case p.RecordMissing(), p.Status.InDoubt && volume.Unwanted(p, *at):
+		case volume.PhaseOf(p) == volume.RecordMissing, p.Status.InDoubt && volume.Unwanted(p, *at):
 			return recheckImage, nil
 		}
 	}

@@ -69,8 +69,8 @@ func (r *reconciler) Reconcile(ctx context.Context, req reconcile.Request) (reco
 	case !volume.Deleting(p) || !controllerutil.ContainsFinalizer(p, kube.Finalizer):
 		return kube.Outcome(0, nil)
 	}
-	age := time.Since(p.DeletionTimestamp.Time)
-	if p.Spec.Erase && age < crds.Recheck {
+	age, erasing := time.Since(p.DeletionTimestamp.Time), volume.PhaseOf(p) == volume.Erasing
+	if erasing && age < crds.Recheck {
 		// Most have gone by then.
 		return kube.Outcome(crds.Recheck, nil)
 	}
@@ -81,7 +81,7 @@ func (r *reconciler) Reconcile(ctx context.Context, req reconcile.Request) (reco
 	case taken:
 		_, err := r.shelf.Release(ctx, shelf.Placements, p)
 		return kube.Outcome(0, err)
-	case p.Spec.Erase:
+	case erasing:
 		return kube.Outcome(crds.Recheck, nil)
 	}
 	return kube.Outcome(min(max(age/2, 500*time.Millisecond), crds.Recheck), r.judge(ctx, p, age))

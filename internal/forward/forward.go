@@ -10,6 +10,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
 // StateOf is what a placement says of its volume's history.
@@ -101,7 +102,7 @@ func To(p *api.VolumePlacement, r lineage.Replica) Outcome {
 // During an upgrade, a controller of release 0.1 drops the lineage, and that release's agents change the set.
 func outran(p *api.VolumePlacement, r lineage.Replica) bool {
 	s := &p.Status
-	if s.InDoubt || len(s.InSync) == 0 || len(s.Lineage) > 0 || len(r.Lineage) == 0 {
+	if s.InDoubt || !volume.Formed(p) || len(s.Lineage) > 0 || len(r.Lineage) == 0 {
 		return false
 	}
 	return uint64(s.Epoch) > r.Epoch || uint64(s.Epoch) == r.Epoch && uint64(s.Revision) > r.Lineage.Revision(r.Epoch, r.Attach)

@@ -2,7 +2,6 @@ package ledger
 
 import (
 	"math"
-	"slices"
 
 	"k8s.io/apimachinery/pkg/api/resource"
 	"sigs.k8s.io/controller-runtime/pkg/client"
@@ -10,6 +9,7 @@ import (
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/admission"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
 // Book is an object that holds reservations: a Backend or a Quota.
@@ -20,7 +20,7 @@ type Book interface {
 	object() client.Object
 	blank() Book
 	entries() *[]api.Reservation
-	admits(volume string, old, next placement.Booking) bool
+	admits(name string, old, next placement.Booking) bool
 	tally()
 }
 
@@ -34,16 +34,15 @@ func (b Backend) tally()                      { b.Tally() }
 
 // Owed is the size of p's replica here, and the floor that p records for it.
 func (b Backend) Owed(p *api.VolumePlacement) placement.Booking {
-	i := slices.IndexFunc(p.Spec.Replicas, func(r api.ReplicaLocation) bool { return r.Backend == b.Name && r.Node == b.Spec.Disk.Node })
-	if i < 0 || p.Spec.Replicas[i].Forsaken {
+	at := volume.Location(p, b.Name)
+	if at == nil || at.Node != b.Spec.Disk.Node || at.Forsaken {
 		return placement.Booking{}
 	}
-	floor := p.Spec.Replicas[i].Floor
 	owed := placement.Booking{
 		Resources: placement.Resources{
 			Size:      placement.Bytes(p.Spec.Size.Value()),
-			Bandwidth: placement.BytesPerSecond(floor.BytesPerSecond),
-			IOPS:      placement.IOPS(floor.IOPS),
+			Bandwidth: placement.BytesPerSecond(at.Floor.BytesPerSecond),
+			IOPS:      placement.IOPS(at.Floor.IOPS),
 		},
 		Soft: p.Spec.Contract.Admission == api.AdmissionSoft,
 	}
@@ -53,8 +52,8 @@ func (b Backend) Owed(p *api.VolumePlacement) placement.Booking {
 	return owed
 }
 
-func (b Backend) admits(volume string, old, next placement.Booking) bool {
-	return (b.Closed() == "" && !b.Spec.Drain || old.Size > 0) && admission.Room(b.StorageBackend, volume).Admits(old, next)
+func (b Backend) admits(name string, old, next placement.Booking) bool {
+	return (b.Closed() == "" && !b.Spec.Drain || old.Size > 0) && admission.Room(b.StorageBackend, name).Admits(old, next)
 }
 
 // Room is what the backend has, and what is booked of it.
@@ -120,15 +119,15 @@ func Readers(grants []api.Grant) int {
 	return n
 }
 
-func (q Quota) admits(volume string, old, next placement.Booking) bool {
-	return q.Counted() && q.Without(volume).Admit(old.Resources, next.Resources) == nil
+func (q Quota) admits(name string, old, next placement.Booking) bool {
+	return q.Counted() && q.Without(name).Admit(old.Resources, next.Resources) == nil
 }
 
 // Counted reports whether the volumes that came before the quota are in it.
 func (q Quota) Counted() bool { return q.Status.Used != nil }
 
 // Without is the quota as one volume finds it.
-func (q Quota) Without(volume string) placement.Quota { return admission.Quota(q.QoSQuota, volume) }
+func (q Quota) Without(name string) placement.Quota { return admission.Quota(q.QoSQuota, name) }
 
 func (q Quota) tally() {
 	if q.Counted() {

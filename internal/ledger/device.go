@@ -9,6 +9,7 @@ import (
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/admission"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
 // checkDevice returns ErrStale if p's next floors do not fit beside all that is booked on a backend's device.
@@ -30,7 +31,7 @@ func (l Ledger) checkDevice(ctx context.Context, book Book, p *api.VolumePlaceme
 	}
 	b := Backend{&all.Items[i]}
 	room := admission.Room(b.StorageBackend, p.Name)
-	if p.Spec.ReadOnlyMany && !slices.ContainsFunc(p.Spec.Grants, func(g api.Grant) bool { return g.Access == api.AccessWrite && g.Refusal == "" }) {
+	if p.Spec.ReadOnlyMany && volume.Writers(p.Spec.Grants) == 0 {
 		// Each replica carries readers of its own.
 		room = admission.Beside(room, b.StorageBackend, all.Items, "")
 	} else {
@@ -41,7 +42,7 @@ func (l Ledger) checkDevice(ctx context.Context, book Book, p *api.VolumePlaceme
 				nodes[all.Items[i].Spec.Disk.Node] = true
 			}
 		}
-		room = admission.Beside(room, b.StorageBackend, all.Items, p.Name).Times(min(len(nodes), int(max(p.Spec.Copies, p.Spec.Contract.Replicas.Min))))
+		room = admission.Beside(room, b.StorageBackend, all.Items, p.Name).Times(min(len(nodes), volume.Copies(p)))
 	}
 	old := b.Owed(p)
 	if old.Size, next.Size = 0, 0; !room.Admits(old, next) {

@@ -37,6 +37,12 @@ func HasReplica(p *api.VolumePlacement, backend string) bool { return Location(p
 // IsMember reports whether the replica on a backend is in p's in-sync set.
 func IsMember(p *api.VolumePlacement, backend string) bool { return Member(p, backend) != nil }
 
+// Sound reports whether the replica on a backend is a member whose agent has found nothing wrong with it.
+func Sound(p *api.VolumePlacement, backend string) bool {
+	member, image := Member(p, backend), Image(p, backend)
+	return member != nil && image != nil && image.Fault == "" && image.ID == member.ID
+}
+
 // IsMoveTarget reports whether a backend is a destination of p's move.
 func IsMoveTarget(p *api.VolumePlacement, backend string) bool {
 	return p.Spec.Move != nil && slices.Contains(p.Spec.Move.To, backend)
