@@ -36,9 +36,9 @@ func (r *reconciler) followRecord(ctx context.Context, p *api.VolumePlacement) (
 	return changed, nil
 }
 
-// noteRestores spares a volume the doubt of a restore that came before it was made.
-func (r *reconciler) noteRestores(ctx context.Context, p *api.VolumePlacement) error {
-	if p.Status.Joining = volume.Joiners(p); p.Status.Epoch != 0 || p.Restored() {
+// skipEarlierRestores spares a new volume the doubt of a restore of etcd that came before it was made.
+func (r *reconciler) skipEarlierRestores(ctx context.Context, p *api.VolumePlacement) error {
+	if p.Status.Epoch != 0 || p.Restored() {
 		return nil
 	}
 	count, last, err := kube.Restores(ctx, r, r.namespace)

@@ -22,7 +22,8 @@ import (
 func (r *reconciler) writeStatus(ctx context.Context, p *api.VolumePlacement, v verdict) (time.Duration, error) {
 	before := p.Status.DeepCopy()
 	volume.Form(p)
-	if err := r.noteRestores(ctx, p); err != nil {
+	p.Status.Joining = volume.Joiners(p)
+	if err := r.skipEarlierRestores(ctx, p); err != nil {
 		return 0, err
 	}
 	hydration.Note(p, v.Source)
