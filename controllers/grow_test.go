@@ -58,7 +58,7 @@ func TestGrowthIsBookedOnEveryReplicaOrRefused(t *testing.T) {
 	w.awaitSize("v", "3Gi")
 }
 
-func TestGrowthWaitsForACutAndPassesOverSnapshots(t *testing.T) {
+func TestGrowthWaitsForASnapshotPointAndPassesOverSnapshots(t *testing.T) {
 	w, source := replicated(t, never, "")
 	p := w.snapshotOf("v", "snap")
 	w.awaitRequests(source, "snap")

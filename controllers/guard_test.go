@@ -158,7 +158,7 @@ func TestRemovalWaitsForTheReplacementIfThereIsRoom(t *testing.T) {
 	w.expectReplicas(p, "b", "c")
 }
 
-func TestDrainWaitsForACutAndInDoubt(t *testing.T) {
+func TestDrainWaitsForASnapshotPointAndInDoubt(t *testing.T) {
 	w, p := guarded(t)
 	w.backends(roomy, "c", "d")
 	w.awaitReady("c", "d")
@@ -285,7 +285,7 @@ func TestEvictedControllerLetsItsSuccessorOntoACordonedNode(t *testing.T) {
 	must(t, err)
 	for _, drained := range []bool{false, true} {
 		w.cordon("a", drained)
-		must(t, drain.SeatSuccessor(t.Context(), kube.Cluster{Client: own, Live: own}, apitest.Namespace, "evicted"))
+		must(t, drain.ScheduleSuccessor(t.Context(), kube.Cluster{Client: own, Live: own}, apitest.Namespace, "evicted"))
 		if seated := slices.ContainsFunc(get(w, next).Spec.Tolerations, func(t corev1.Toleration) bool { return t.Key == corev1.TaintNodeUnschedulable }); seated != drained {
 			t.Errorf("with a cordon: %v, the successor has %v", drained, next.Spec.Tolerations)
 		}

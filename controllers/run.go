@@ -132,7 +132,7 @@ func Run(ctx context.Context, config *rest.Config, options Options) error {
 		}
 		defer ctrlmetrics.Registry.Unregister(collector)
 	}
-	return errors.Join(mgr.Start(ctx), drain.SeatSuccessor(ctx, c, options.Namespace, options.Name))
+	return errors.Join(mgr.Start(ctx), drain.ScheduleSuccessor(ctx, c, options.Namespace, options.Name))
 }
 
 // awaitAPI waits until the CRDs are served. To exit instead would leave the

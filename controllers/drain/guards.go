@@ -108,7 +108,7 @@ func (g guard) selector() labels.Set {
 	return labels.Merge(kube.ComponentLabels("guard"), labels.Set{api.NodeLabel(g.name): ""})
 }
 
-func (r *Reconciler) postBudget(ctx context.Context, g guard) error {
+func (r *Reconciler) ensureBudget(ctx context.Context, g guard) error {
 	if g.budget != nil {
 		return nil
 	}
@@ -117,10 +117,10 @@ func (r *Reconciler) postBudget(ctx context.Context, g guard) error {
 	}}))
 }
 
-// post sees that a node in service has its budget and both its guards, and no
+// ensureGuards sees that a node in service has its budget and both its guards, and no
 // others. It returns how soon to look again, or zero.
-func (r *Reconciler) post(ctx context.Context, g guard) (again time.Duration, err error) {
-	if err := r.postBudget(ctx, g); err != nil {
+func (r *Reconciler) ensureGuards(ctx context.Context, g guard) (again time.Duration, err error) {
+	if err := r.ensureBudget(ctx, g); err != nil {
 		return 0, err
 	}
 	missing := g.podNames()
@@ -134,7 +134,7 @@ func (r *Reconciler) post(ctx context.Context, g guard) (again time.Duration, er
 		case ended(&pod):
 			again = left
 		default:
-			err = errors.Join(err, r.vouchFor(ctx, pod))
+			err = errors.Join(err, r.markReady(ctx, pod))
 		}
 	}
 	if err != nil || len(missing)+len(needless) == 0 {
@@ -146,36 +146,36 @@ func (r *Reconciler) post(ctx context.Context, g guard) (again time.Duration, er
 		return r.settle, err
 	}
 	for _, name := range missing {
-		if err := r.postPod(ctx, g, name); err != nil {
+		if err := r.createGuard(ctx, g, name); err != nil {
 			return 0, err
 		}
 	}
 	if len(missing) > 0 {
 		return r.settle, nil
 	}
-	return again, r.deleteGuards(ctx, needless)
+	return again, r.deletePods(ctx, needless)
 }
 
 // hold sees that a node has its budget and a guard that this does not let go.
 func (r *Reconciler) hold(ctx context.Context, g guard) error {
-	if err := r.postBudget(ctx, g); err != nil {
+	if err := r.ensureBudget(ctx, g); err != nil {
 		return err
 	}
 	if i := slices.IndexFunc(g.pods, standing); i >= 0 {
-		return r.vouchFor(ctx, g.pods[i])
+		return r.markReady(ctx, g.pods[i])
 	}
 	// A second one would let the drain evict the first.
 	var now corev1.PodList
 	if err := r.Live.List(ctx, &now, client.InNamespace(r.namespace), client.MatchingLabels(g.selector())); err != nil || slices.ContainsFunc(now.Items, standing) {
 		return err
 	}
-	if err := r.deleteGuards(ctx, now.Items); err != nil {
+	if err := r.deletePods(ctx, now.Items); err != nil {
 		return err
 	}
-	return r.postPod(ctx, g, g.podNames()[0])
+	return r.createGuard(ctx, g, g.podNames()[0])
 }
 
-func (r *Reconciler) postPod(ctx context.Context, g guard, name string) error {
+func (r *Reconciler) createGuard(ctx context.Context, g guard, name string) error {
 	pod := &corev1.Pod{ObjectMeta: g.metadata(name), Spec: *g.template.Template.Spec.DeepCopy()}
 	pod.Spec.NodeName = g.name
 	// An autoscaler removes a node only if its pods would fit on another, whose pool may have a
@@ -188,12 +188,12 @@ func (r *Reconciler) postPod(ctx context.Context, g guard, name string) error {
 	if err := r.Create(ctx, pod); err != nil {
 		return err
 	}
-	return r.vouchFor(ctx, *pod)
+	return r.markReady(ctx, *pod)
 }
 
-// vouchFor calls a guard running and ready, since a budget protects no other pod. It has only
+// markReady says that a guard is running and ready, since a budget protects no other pod. It has only
 // to exist, so the chart's admission policy keeps its kubelet from saying otherwise.
-func (r *Reconciler) vouchFor(ctx context.Context, pod corev1.Pod) error {
+func (r *Reconciler) markReady(ctx context.Context, pod corev1.Pod) error {
 	if Healthy(pod) {
 		return nil
 	}
@@ -203,16 +203,16 @@ func (r *Reconciler) vouchFor(ctx context.Context, pod corev1.Pod) error {
 	return r.Status().Patch(ctx, vouched, client.StrategicMergeFrom(&pod))
 }
 
-// dismiss removes the budget last, so that all finds whatever is left.
-func (r *Reconciler) dismiss(ctx context.Context, g guard) error {
-	if err := r.deleteGuards(ctx, g.pods); err != nil || g.budget == nil {
+// removeGuards removes the budget last, so that all finds whatever is left.
+func (r *Reconciler) removeGuards(ctx context.Context, g guard) error {
+	if err := r.deletePods(ctx, g.pods); err != nil || g.budget == nil {
 		return err
 	}
 	return client.IgnoreNotFound(r.Delete(ctx, g.budget))
 }
 
-// deleteGuards does not wait for the kubelet, which may be dead.
-func (r *Reconciler) deleteGuards(ctx context.Context, pods []corev1.Pod) (err error) {
+// deletePods does not wait for the kubelet, which may be dead.
+func (r *Reconciler) deletePods(ctx context.Context, pods []corev1.Pod) (err error) {
 	for _, pod := range pods {
 		err = errors.Join(err, client.IgnoreNotFound(r.Delete(ctx, &pod, client.GracePeriodSeconds(0), client.Preconditions{UID: &pod.UID})))
 	}

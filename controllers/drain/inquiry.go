@@ -19,8 +19,8 @@ import (
 
 // A finding is what keeps a node from stopping, for one volume or for all.
 type finding struct {
-	// holds says why it may not stop, or is empty. It names one volume.
-	holds string
+	// blocker says why it may not stop, or is empty. It names one volume.
+	blocker string
 	// copying is set if that ends by itself, once a copy has been made.
 	copying bool
 	// reliesOn are the nodes whose replicas stand in for this one's.
@@ -43,18 +43,18 @@ func (r *Reconciler) inquire(ctx context.Context, from client.Reader, node strin
 		case err != nil:
 			return all, err
 		case found.copying:
-			copying = append(copying, found.holds)
-		case found.holds != "":
-			stuck = append(stuck, found.holds)
+			copying = append(copying, found.blocker)
+		case found.blocker != "":
+			stuck = append(stuck, found.blocker)
 		}
 		all.reliesOn = append(all.reliesOn, found.reliesOn...)
 	}
 	all.reliesOn = slices.Compact(slices.Sorted(slices.Values(all.reliesOn)))
 	// What needs a person comes first.
-	if holds := slices.Concat(stuck, copying); len(holds) > 0 {
-		all.holds, all.copying = holds[0], len(copying) > 0
-		if len(holds) > 1 {
-			all.holds += fmt.Sprintf(" The drain waits for %d volumes in all.", len(holds))
+	if blockers := slices.Concat(stuck, copying); len(blockers) > 0 {
+		all.blocker, all.copying = blockers[0], len(copying) > 0
+		if len(blockers) > 1 {
+			all.blocker += fmt.Sprintf(" The drain waits for %d volumes in all.", len(blockers))
 		}
 	}
 	return all, nil
@@ -79,12 +79,12 @@ func (s *inquiry) about(ctx context.Context, p *api.VolumePlacement) (finding, e
 	}
 	kept, keptHere := s.aboutSnapshotPoints(p, replicas), here.Any(func(each volume.Replica) bool { return volume.IsMember(p, each.Backend) })
 	switch {
-	case kept.holds != "", volume.PhaseOf(p) == volume.Erasing, volume.SourceLost(p):
+	case kept.blocker != "", volume.PhaseOf(p) == volume.Erasing, volume.SourceLost(p):
 		return kept, nil
 	case p.Status.InDoubt:
-		return finding{holds: fmt.Sprintf("%s has a replica of %s: %s", s.node, titleOf(p), inventory.InDoubtWords)}, nil
+		return finding{blocker: fmt.Sprintf("%s has a replica of %s: %s", s.node, titleOf(p), inventory.InDoubtWords)}, nil
 	case p.RecordMissing():
-		return finding{holds: fmt.Sprintf("%s has a replica of %s, whose VolumePlacement does not say who has the data. Run sluice recover.", s.node, titleOf(p))}, nil
+		return finding{blocker: fmt.Sprintf("%s has a replica of %s, whose VolumePlacement does not say who has the data. Run sluice recover.", s.node, titleOf(p))}, nil
 	case !keptHere, p.DataLoss() != nil:
 		return kept, nil
 	}
@@ -93,7 +93,7 @@ func (s *inquiry) about(ctx context.Context, p *api.VolumePlacement) (finding, e
 		return s.aboutLastCopy(ctx, p, replicas)
 	}
 	if s.removal && len(safe) < volume.Copies(p) && here.Any(func(each volume.Replica) bool { return each.Required() && each.InSync() }) {
-		if found, err := s.aboutReplacement(ctx, p, replicas); found.holds != "" || err != nil {
+		if found, err := s.aboutReplacement(ctx, p, replicas); found.blocker != "" || err != nil {
 			return found, err
 		}
 	}
@@ -130,7 +130,7 @@ func (s *inquiry) aboutSnapshotPoints(p *api.VolumePlacement, replicas volume.Re
 				slices.ContainsFunc(locations, func(at api.CutLocation) bool { return at.Backend == each.Backend })
 		})
 		if len(others) == 0 {
-			return finding{copying: true, holds: fmt.Sprintf("%s has the last copy of %s as it was when %s was asked for. The drain goes on once that is whole.",
+			return finding{copying: true, blocker: fmt.Sprintf("%s has the last copy of %s as it was when %s was asked for. The drain goes on once that is whole.",
 				s.node, titleOf(p), request.For)}
 		}
 		found.reliesOn = append(found.reliesOn, others[0].Node)
@@ -146,16 +146,16 @@ func (s *inquiry) aboutLastCopy(ctx context.Context, p *api.VolumePlacement, rep
 	last := fmt.Sprintf("%s has the last in-sync replica of %s: %s. ", s.node, titleOf(p), cmp.Or(strings.Join(others, ", "), "there is no other"))
 	switch {
 	case volume.Deleting(p):
-		return finding{holds: last + "Its VolumePlacement has been deleted, so no copy can be made. Delete the " + inventory.KeptBy(p) + " to erase the data."}, nil
+		return finding{blocker: last + "Its VolumePlacement has been deleted, so no copy can be made. Delete the " + inventory.KeptBy(p) + " to erase the data."}, nil
 	case !replicas.Any(volume.Replica.InSync):
-		return finding{holds: last + "No copy can be made until its backend is Ready again. Mend that, or add --disable-eviction to the drain and keep the disk."}, nil
+		return finding{blocker: last + "No copy can be made until its backend is Ready again. Mend that, or add --disable-eviction to the drain and keep the disk."}, nil
 	}
 	if !s.catchingUp(replicas) {
 		if refusal, err := s.whyNoRoom(ctx, p, replicas); refusal != "" || err != nil {
-			return finding{holds: last + "No copy can be made: " + refusal + " Or uncordon another node, or add --disable-eviction to a drain that is only for a reboot."}, err
+			return finding{blocker: last + "No copy can be made: " + refusal + " Or uncordon another node, or add --disable-eviction to a drain that is only for a reboot."}, err
 		}
 	}
-	return finding{copying: true, holds: last + "The drain goes on once its copy on a node that stays is in sync."}, nil
+	return finding{copying: true, blocker: last + "The drain goes on once its copy on a node that stays is in sync."}, nil
 }
 
 // aboutReplacement lets the node go if there is no room, as the volume has a safe copy.
@@ -173,7 +173,7 @@ func (s *inquiry) aboutReplacement(ctx context.Context, p *api.VolumePlacement, 
 			return finding{}, err
 		}
 	}
-	return finding{copying: true, holds: fmt.Sprintf("%s is being removed, and has a replica of %s. The drain goes on once its replacement is in sync.", s.node, titleOf(p))}, nil
+	return finding{copying: true, blocker: fmt.Sprintf("%s is being removed, and has a replica of %s. The drain goes on once its replacement is in sync.", s.node, titleOf(p))}, nil
 }
 
 // catchingUp reports whether a replica is on its way to being safe.

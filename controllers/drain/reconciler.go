@@ -129,12 +129,12 @@ func (r *Reconciler) Reconcile(ctx context.Context, req reconcile.Request) (reco
 	delete(r.safe, g.name)
 	switch stay := inventory.StayOf(g.node); {
 	case g.template == nil || g.node == nil || !slices.ContainsFunc(g.backends, holdsReplicas):
-		return kube.Outcome(0, errors.Join(r.dismiss(ctx, g), r.endDrain(ctx, g)))
+		return kube.Outcome(0, errors.Join(r.removeGuards(ctx, g), r.endDrain(ctx, g)))
 	case stay == placement.Staying:
 		return kube.Outcome(r.keep(ctx, g))
 	case stay == placement.Cordoned && g.armed():
 		// A cordon alone is no drain.
-		return kube.Outcome(0, errors.Join(r.postBudget(ctx, g), r.endDrain(ctx, g)))
+		return kube.Outcome(0, errors.Join(r.ensureBudget(ctx, g), r.endDrain(ctx, g)))
 	}
 	delete(r.calledOff, g.name)
 	return kube.Outcome(r.judge(ctx, g, safeSince))
@@ -152,14 +152,14 @@ func (r *Reconciler) keep(ctx context.Context, g guard) (time.Duration, error) {
 		if err != nil {
 			return 0, err
 		}
-		if found.copying || found.holds != "" && time.Since(r.calledOff[g.name]) < calledOffFor {
-			return 2 * r.settle, r.noteDrain(ctx, g, was.Reason, "The node is back in service, but "+found.holds)
+		if found.copying || found.blocker != "" && time.Since(r.calledOff[g.name]) < calledOffFor {
+			return 2 * r.settle, r.noteDrain(ctx, g, was.Reason, "The node is back in service, but "+found.blocker)
 		}
 	}
 	if err := r.endDrain(ctx, g); err != nil {
 		return 0, err
 	}
-	return r.post(ctx, g)
+	return r.ensureGuards(ctx, g)
 }
 
 // judge holds or releases a node that is being drained, and returns how soon to look again.
@@ -172,29 +172,29 @@ func (r *Reconciler) judge(ctx context.Context, g guard, safeSince time.Time) (t
 		safeSince = time.Now()
 	}
 	found, err := r.inquire(ctx, r, g.name, removal)
-	due := err == nil && found.holds == "" && g.stands() && r.heardFrom(safeSince, found.reliesOn) && time.Since(safeSince) >= r.settle
+	due := err == nil && found.blocker == "" && g.stands() && r.heardFrom(safeSince, found.reliesOn) && time.Since(safeSince) >= r.settle
 	if due {
 		found, err = r.inquire(ctx, r.Live, g.name, removal)
 	}
 	switch {
 	case err != nil:
 		return 0, err
-	case found.holds != "":
+	case found.blocker != "":
 		// It is told at each look, as the drain may have evicted a controller before its event was sent.
 		// The recorder folds the repeats of one action into a series, which keeps its first note.
 		action := "Guard"
 		if found.copying {
 			action = "AwaitCopy"
 		}
-		r.Event(g.node, corev1.EventTypeWarning, "DrainHeld", action, found.holds)
-		return r.settle, errors.Join(r.hold(ctx, g), r.noteDrain(ctx, g, reason, found.holds))
+		r.Event(g.node, corev1.EventTypeWarning, "DrainHeld", action, found.blocker)
+		return r.settle, errors.Join(r.hold(ctx, g), r.noteDrain(ctx, g, reason, found.blocker))
 	}
 	r.safe[g.name] = safeSince
 	if err := r.noteDrain(ctx, g, reason, nothingHolds); err != nil || !g.stands() {
 		return r.settle, err
 	}
 	if due && r.heardFrom(safeSince, found.reliesOn) {
-		return r.settle, r.dismiss(ctx, g)
+		return r.settle, r.removeGuards(ctx, g)
 	}
 	return r.settle / 4, nil
 }

@@ -19,11 +19,11 @@ import (
 // successorWait bounds how long an evicted controller waits for the scheduler's word on its successor.
 const successorWait = 10 * time.Second
 
-// SeatSuccessor is the last act of a controller that a drain has evicted. If no node is
+// ScheduleSuccessor is the last act of a controller that a drain has evicted. If no node is
 // open to the pod that takes its place, it lets that onto a cordoned one, since only
 // a controller can end the drain. With that toleration from the start, every successor
 // might go to the very node that is about to stop.
-func SeatSuccessor(ctx context.Context, c kube.Cluster, namespace, self string) error {
+func ScheduleSuccessor(ctx context.Context, c kube.Cluster, namespace, self string) error {
 	ctx, cancel := context.WithTimeout(context.WithoutCancel(ctx), successorWait)
 	defer cancel()
 	err := wait.PollUntilContextCancel(ctx, 200*time.Millisecond, true, func(ctx context.Context) (bool, error) {

@@ -39,7 +39,7 @@ type mover struct {
 func (r *mover) carryOut(ctx context.Context, p *api.VolumePlacement, replicas volume.Replicas, v *verdict) error {
 	move := p.Spec.Move
 	copies := replicas.Where(func(each volume.Replica) bool { return slices.Contains(move.To, each.Backend) })
-	if why := r.hindrance(p, replicas, copies); why != "" {
+	if why := r.whyAbandon(p, replicas, copies); why != "" {
 		abandon(p, copies, why, v)
 		return nil
 	}
@@ -136,9 +136,9 @@ func (r *mover) begin(ctx context.Context, p *api.VolumePlacement, replicas volu
 	return nil
 }
 
-// hindrance says why p's move is to be given up, or is empty. It records a
+// whyAbandon says why p's move is to be given up, or is empty. It records a
 // destination that has failed.
-func (r *mover) hindrance(p *api.VolumePlacement, replicas, copies volume.Replicas) string {
+func (r *mover) whyAbandon(p *api.VolumePlacement, replicas, copies volume.Replicas) string {
 	move := p.Spec.Move
 	source := replicas.Where(func(each volume.Replica) bool {
 		return each.Backend == move.From && !each.Phase.Leaving() && each.StorageBackend != nil

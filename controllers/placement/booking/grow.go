@@ -34,7 +34,7 @@ const mostGrowth = (16<<20 - 1) * placement.MiB
 func (r *Reserver) Grow(ctx context.Context, p *api.VolumePlacement, replicas volume.Replicas) (*metav1.Condition, error) {
 	from, to := placement.Bytes(p.Spec.Size.Value()), placement.Bytes(p.Spec.RequestedSize.Value())
 	if to > from {
-		if answer := hindranceToGrowth(p, to); answer != nil {
+		if answer := obstacleToGrowth(p, to); answer != nil {
 			return answer, nil
 		}
 		to = admission.Size(int64(to), "")
@@ -67,8 +67,8 @@ func (r *Reserver) bookGrowth(ctx context.Context, p *api.VolumePlacement, repli
 	return nil, nil
 }
 
-// hindranceToGrowth is the answer for a volume that cannot grow now, whatever room there is.
-func hindranceToGrowth(p *api.VolumePlacement, to placement.Bytes) *metav1.Condition {
+// obstacleToGrowth is the answer for a volume that cannot grow now, whatever room there is.
+func obstacleToGrowth(p *api.VolumePlacement, to placement.Bytes) *metav1.Condition {
 	refuse := func(format string, args ...any) *metav1.Condition {
 		return new(kube.Condition(api.ConditionResized, false, api.ReasonFixedSize, fmt.Sprintf("cannot grow to %v: ", to)+fmt.Sprintf(format, args...)))
 	}
