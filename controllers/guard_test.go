@@ -238,6 +238,36 @@ func TestGuardOutlastsAStaleCacheAndANodeThatHasJustDied(t *testing.T) {
 	}
 }
 
+func TestGuardAwaitsWordFromEachNodeThatItComesToRelyOn(t *testing.T) {
+	w := newWorld(t)
+	stop := w.start()
+	w.backends(roomy, "a", "b", "c")
+	w.awaitCondition(w.place("v", "1Gi", "replicas: {min: 3}"), api.ConditionReplicated, api.ReasonInSync)
+	w.addGuardTemplate()
+	w.awaitGuards("a", "a", "b", "b", "c", "c")
+	stop()
+	w.agents["b"].Stop()
+	agents := w.monitor(server, never)
+	r := drain.New(kube.Cluster{Client: server, Live: server, Events: &events.FakeRecorder{}}, agents, server, apitest.Namespace, 0)
+	look := func() {
+		_, err := r.Reconcile(t.Context(), kube.Requests("a")[0])
+		must(t, err)
+	}
+
+	// The guard relies on b, which has died, while c renews for the last time.
+	w.drainNode("a")
+	w.cordon("c", true)
+	look()
+	since := time.Now()
+	await(t, "a renewal", func() error { return same([]string{fmt.Sprint(agents.HeardSince("c", since))}, []string{"true"}) })
+	w.agents["c"].Stop()
+	w.cordon("c", false)
+	w.cordon("b", true)
+	if look(); len(w.guardsOn("a")) != 1 {
+		t.Error("the guard went on a renewal from before it relied on that node")
+	}
+}
+
 func TestGuardsFollowTheirTemplateAndTheReplicas(t *testing.T) {
 	w, p := guarded(t)
 	template := &corev1.PodTemplate{ObjectMeta: inSystem("sluice-guard")}

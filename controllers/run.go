@@ -210,7 +210,7 @@ func addReconcilers(ctx context.Context, mgr manager.Manager, c kube.Cluster, op
 		recovery.Add(mgr, c),
 		orphans.Add(ctx, mgr, c, namespace),
 		backend.Add(ctx, mgr, c, agents, namespace),
-		bucket.Add(mgr, c, agents, namespace, pace.pingEvery),
+		bucket.Add(mgr, c, namespace, pace.pingEvery),
 		node.Add(mgr, c, namespace, options.DefaultBackends),
 		drain.Add(mgr, c, agents, namespace, pace.settle),
 		workflow.Add(ctx, mgr, c, workflow.Config{Namespace: namespace, Image: options.Image, AgentPort: options.AgentPort, Tick: 2 * time.Second}),

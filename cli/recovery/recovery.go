@@ -206,7 +206,7 @@ func (r *run) pass(ctx context.Context, s *survey, volumes []*volume) (Report, e
 		switch {
 		case refused(err):
 			state, message = Failed, err.Error()
-		case overtaken(err):
+		case overtaken(err), errors.Is(err, context.DeadlineExceeded) && ctx.Err() == nil:
 			state, message = Recovering, err.Error()
 		case err != nil:
 			return report, err

@@ -22,6 +22,7 @@ import (
 	"github.com/sluice-storage/sluice/controllers/index"
 	"github.com/sluice-storage/sluice/controllers/inventory"
 	"github.com/sluice-storage/sluice/internal/admission"
+	"github.com/sluice-storage/sluice/internal/crds"
 	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/ledger"
 	"github.com/sluice-storage/sluice/internal/liveness"
@@ -100,7 +101,11 @@ func (r *reconciler) Reconcile(ctx context.Context, req reconcile.Request) (reco
 		}
 		r.Announce(b, before.Conditions, b.Status.Conditions)
 	}
-	return kube.Outcome(kube.Sooner(untilGone, refreshAvailability), nil)
+	again := refreshAvailability
+	if kube.Deleting(b) {
+		again = crds.Recheck
+	}
+	return kube.Outcome(kube.Sooner(untilGone, again), nil)
 }
 
 func (r *reconciler) ready(ctx context.Context, b *api.StorageBackend) (metav1.Condition, error) {

@@ -40,7 +40,6 @@ const (
 // and goes after it, and nothing is made or removed on the cache's word.
 type imageReconciler struct {
 	kube.Cluster
-	agents    *liveness.Monitor
 	namespace string
 	// described has, for each volume, a digest of what its buckets were last given.
 	described sync.Map
@@ -97,7 +96,7 @@ func NeedsAttention(p *api.VolumePlacement, replica api.ReplicaLocation) bool {
 // attend takes one replica a step on, and says when to come back.
 func (r *imageReconciler) attend(ctx context.Context, name, backend string) (time.Duration, error) {
 	b, err := kube.Find[api.StorageBackend](ctx, r, kube.Named(backend))
-	if err != nil || !b.Available() && b.Readiness() != api.ReasonBucketMissing {
+	if err != nil || b == nil || !b.Available() && b.Readiness() != api.ReasonBucketMissing {
 		return retryBucket, err
 	}
 	p, err := kube.Find[api.VolumePlacement](ctx, r.Live, kube.Named(name))
@@ -164,8 +163,10 @@ func (r *imageReconciler) ensure(ctx context.Context, p *api.VolumePlacement, ba
 func (r *imageReconciler) remove(ctx context.Context, p *api.VolumePlacement, backend string, bucket objectstore.Config) (time.Duration, error) {
 	bounded, cancel := context.WithTimeout(ctx, StepTimeout)
 	defer cancel()
-	if holder := p.Status.Holder; holder != nil && volume.Deleting(p) && r.agents.Runs(holder.Node) {
-		return retryBucket, nil
+	if holder := p.Status.Holder; holder != nil && volume.Deleting(p) {
+		if expired, err := liveness.NewDetector(r.Live, r.namespace, time.Now).Expired(ctx, holder.Node); !expired {
+			return retryBucket, err
+		}
 	}
 	if err := s3backend.Remove(bounded, bucket, p.Name); err != nil && !errors.Is(err, objectstore.ErrNoBucket) {
 		return 0, err

@@ -25,7 +25,6 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/s3backend"
 	"github.com/sluice-storage/sluice/internal/bucketkeys"
 	"github.com/sluice-storage/sluice/internal/kube"
-	"github.com/sluice-storage/sluice/internal/liveness"
 	"github.com/sluice-storage/sluice/internal/objectstore"
 	"github.com/sluice-storage/sluice/internal/ownership"
 )
@@ -59,10 +58,10 @@ type proof struct {
 // +kubebuilder:rbac:groups="",namespace=sluice-system,resources=secrets,resourceNames=sluice-agent-buckets,verbs=update
 
 // Add has the leader probe the buckets, and each replica of the controller see to the images of its volumes.
-func Add(mgr manager.Manager, c kube.Cluster, agents *liveness.Monitor, namespace string, pingEvery time.Duration) error {
+func Add(mgr manager.Manager, c kube.Cluster, namespace string, pingEvery time.Duration) error {
 	return errors.Join(
 		(&prober{Cluster: c, namespace: namespace, pingEvery: pingEvery}).addTo(mgr),
-		(&imageReconciler{Cluster: c, agents: agents, namespace: namespace}).addTo(mgr),
+		(&imageReconciler{Cluster: c, namespace: namespace}).addTo(mgr),
 	)
 }
 

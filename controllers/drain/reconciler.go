@@ -59,10 +59,16 @@ type Reconciler struct {
 	// guards is a cache of the guards, their budgets and their template.
 	guards client.Reader
 	settle time.Duration
-	// safe has since when each node has been safe to stop, and calledOff since when
+	// safe has the nodes that were safe to stop at the last look, and calledOff since when
 	// each that is held has been back in service. There is one worker.
-	safe      map[string]time.Time
+	safe      map[string]safety
 	calledOff map[string]time.Time
+}
+
+// safety is since when a node has been safe to stop, and since when that has rested on each of the others.
+type safety struct {
+	since    time.Time
+	reliesOn map[string]time.Time
 }
 
 // +kubebuilder:rbac:groups="",namespace=sluice-system,resources=pods,verbs=list;watch;create;patch;delete
@@ -72,7 +78,7 @@ type Reconciler struct {
 
 // New returns a Reconciler that reads the guards, their budgets and their template through guards.
 func New(c kube.Cluster, agents *liveness.Monitor, guards client.Reader, namespace string, settle time.Duration) *Reconciler {
-	return &Reconciler{c, agents, namespace, guards, settle, map[string]time.Time{}, map[string]time.Time{}}
+	return &Reconciler{c, agents, namespace, guards, settle, map[string]safety{}, map[string]time.Time{}}
 }
 
 // Add has the leader guard the nodes. One that is being drained must stay safe for settle.
@@ -125,7 +131,7 @@ func (r *Reconciler) Reconcile(ctx context.Context, req reconcile.Request) (reco
 	if err != nil {
 		return kube.Outcome(0, err)
 	}
-	safeSince := r.safe[g.name]
+	safe := r.safe[g.name]
 	delete(r.safe, g.name)
 	switch stay := inventory.StayOf(g.node); {
 	case g.template == nil || g.node == nil || !slices.ContainsFunc(g.backends, holdsReplicas):
@@ -137,7 +143,7 @@ func (r *Reconciler) Reconcile(ctx context.Context, req reconcile.Request) (reco
 		return kube.Outcome(0, errors.Join(r.ensureBudget(ctx, g), r.endDrain(ctx, g)))
 	}
 	delete(r.calledOff, g.name)
-	return kube.Outcome(r.judge(ctx, g, safeSince))
+	return kube.Outcome(r.judge(ctx, g, safe))
 }
 
 // keep sees to a node that is in service, and returns how soon to look again.
@@ -163,16 +169,16 @@ func (r *Reconciler) keep(ctx context.Context, g guard) (time.Duration, error) {
 }
 
 // judge holds or releases a node that is being drained, and returns how soon to look again.
-func (r *Reconciler) judge(ctx context.Context, g guard, safeSince time.Time) (time.Duration, error) {
+func (r *Reconciler) judge(ctx context.Context, g guard, safe safety) (time.Duration, error) {
 	removal, reason := inventory.StayOf(g.node) == placement.Departing, api.ReasonMaintenance
 	if removal {
 		reason = api.ReasonRemoval
 	}
-	if safeSince.IsZero() {
-		safeSince = time.Now()
+	if safe.since.IsZero() {
+		safe = safety{time.Now(), map[string]time.Time{}}
 	}
 	found, err := r.inquire(ctx, r, g.name, removal)
-	due := err == nil && found.blocker == "" && g.stands() && r.heardFrom(safeSince, found.reliesOn) && time.Since(safeSince) >= r.settle
+	due := err == nil && found.blocker == "" && g.stands() && r.heardFrom(safe, found.reliesOn) && time.Since(safe.since) >= r.settle
 	if due {
 		found, err = r.inquire(ctx, r.Live, g.name, removal)
 	}
@@ -189,20 +195,25 @@ func (r *Reconciler) judge(ctx context.Context, g guard, safeSince time.Time) (t
 		r.Event(g.node, corev1.EventTypeWarning, "DrainHeld", action, found.blocker)
 		return r.settle, errors.Join(r.hold(ctx, g), r.noteDrain(ctx, g, reason, found.blocker))
 	}
-	r.safe[g.name] = safeSince
+	r.safe[g.name] = safe
 	if err := r.noteDrain(ctx, g, reason, nothingHolds); err != nil || !g.stands() {
 		return r.settle, err
 	}
-	if due && r.heardFrom(safeSince, found.reliesOn) {
+	if due && r.heardFrom(safe, found.reliesOn) {
 		return r.settle, r.removeGuards(ctx, g)
 	}
 	return r.settle / 4, nil
 }
 
-// heardFrom reports whether each of some nodes has shown life since a time. One
+// heardFrom reports whether each of some nodes has shown life since it was first relied on. One
 // that has just died still has Ready backends, and an idle volume does not miss it.
-func (r *Reconciler) heardFrom(safeSince time.Time, nodes []string) bool {
-	return !slices.ContainsFunc(nodes, func(node string) bool { return !r.agents.HeardSince(node, safeSince) })
+func (r *Reconciler) heardFrom(safe safety, nodes []string) bool {
+	for _, node := range nodes {
+		if safe.reliesOn[node].IsZero() {
+			safe.reliesOn[node] = time.Now()
+		}
+	}
+	return !slices.ContainsFunc(nodes, func(node string) bool { return !r.agents.HeardSince(node, safe.reliesOn[node]) })
 }
 
 func (r *Reconciler) noteDrain(ctx context.Context, g guard, reason, message string) error {

@@ -81,7 +81,9 @@ func (d *driver) rates(op block.Op, length time.Duration, offset func(n, size in
 		count, took := d.run(load{op: op, size: size, depth: depth, length: length, offset: offset})
 		return float64(count) / took.Seconds()
 	}
-	return scheduler.Rates{BytesPerSecond: max(int64(perSecond(large, largeDepth)*large), 1), IOPS: max(int64(perSecond(small, smallDepth)), 1)}
+	bytes, iops := int64(perSecond(large, largeDepth)*large), max(int64(perSecond(small, smallDepth)), 1)
+	// The small requests show a bandwidth too, which matters if the large ones met a stall.
+	return scheduler.Rates{BytesPerSecond: max(bytes, iops*small), IOPS: iops}
 }
 
 // latencies also returns the time of a flush that nothing held up.

@@ -91,7 +91,7 @@ func (d *Detector) Judge(ctx context.Context, node string) (Verdict, error) {
 	}
 	verdict, err := d.judge(ctx, node, h)
 	if err != nil {
-		h.agent, h.kubelet, h.judged = heartbeat{}, heartbeat{}, time.Time{}
+		h.judged = time.Time{}
 		return Verdict{}, fmt.Errorf("finding out whether node %s is alive: %w", node, err)
 	}
 	h.judged, h.verdict = d.now(), verdict
@@ -115,6 +115,9 @@ func (d *Detector) judge(ctx context.Context, node string, h *history) (Verdict,
 		}
 	}
 	now := d.now()
+	if now.Sub(h.judged) > longestGap {
+		h.agent, h.kubelet = heartbeat{}, heartbeat{}
+	}
 	silence := min(h.agent.observe(agent, now), h.kubelet.observe(kubelet, now))
 	age := min(now.Sub(agent), now.Sub(kubelet))
 	if !exists || silence >= DeadAfter || !ready && age >= expiredAfter {
@@ -129,7 +132,7 @@ func (d *Detector) Expired(ctx context.Context, node string) (bool, error) {
 	return err == nil && d.now().Sub(renewed) >= expiredAfter, err
 }
 
-// agentSilence is zero with an error.
+// agentSilence is for a caller who never stops looking, however slow the answers. An error starts the count again.
 func (d *Detector) agentSilence(ctx context.Context, node string) (time.Duration, error) {
 	if err := d.locks.Lock(ctx, node); err != nil {
 		return 0, err

@@ -28,19 +28,18 @@ const (
 const (
 	// Poll is the longest that a caller who waits for a death may leave between looks.
 	Poll = 3 * time.Second
-	// longestGap between looks starts the count again. The API server may have been
+	// longestGap between those starts the count again. The API server may have been
 	// away, and then nobody could renew.
 	longestGap = 2 * Poll
 )
 
 // heartbeat times the silence of one Lease. Its zero value has seen nothing.
-type heartbeat struct{ renewed, since, seen time.Time }
+type heartbeat struct{ renewed, since time.Time }
 
 // observe takes what the API server has just said, and returns the length of the silence.
 func (h *heartbeat) observe(renewed, now time.Time) time.Duration {
-	if now.Sub(h.seen) > longestGap || !renewed.Equal(h.renewed) {
+	if h.since.IsZero() || !renewed.Equal(h.renewed) {
 		h.renewed, h.since = renewed, now
 	}
-	h.seen = now
 	return now.Sub(h.since)
 }

@@ -124,7 +124,12 @@ func TestDashboardAndAlerts(t *testing.T) {
 	}
 	// A queue of 32 then takes over a second.
 	h.Must(t, h.TryPatch(throttled.Object(), "{spec: {iops: 25}}"))
+	// Only a volume that has once lacked space has this condition.
+	_, err := h.TryKubectl("", "patch", "volumeplacement", kept.Placement().Name, "--subresource=status", "--type=json", "--patch",
+		`[{"op": "add", "path": "/status/conditions/-", "value": {"type": "SpaceAvailable", "status": "False", "reason": "OutOfSpace", "message": "", "lastTransitionTime": "2026-01-01T00:00:00Z"}}]`)
+	h.Must(t, err)
 	p := startPrometheus(t, rules)
+	p.await(t, `count(count by (method_name) (csi_plugin_operations_seconds_count{method_name=~".*/(CreateVolume|NodePublishVolume)"})) == 2`)
 	late.Await(h.False(api.ConditionContractMet, api.ReasonLatencyMissed))
 	h.Must(t, h.Contains(h.Run(t, "bin/sluice", "explain", "late", "-n", ns.Name), "late is out of contract", api.ReasonLatencyMissed, throttled.Name))
 
