@@ -3,6 +3,7 @@
 package upgrade
 
 import (
+	"errors"
 	"fmt"
 	"os"
 	"path/filepath"
@@ -29,6 +30,11 @@ func TestUpgradeUnderLoad(t *testing.T) {
 	h.Run(t, "make", "build")
 	earlier, current := build{h.Run(t, "hack/earlier"), "earlier"}, build{checkout, "dev"}
 
+	// The cluster's own values fit the machine's disk.
+	own, err := h.TryHelm("get", "values", "sluice", "--output=yaml")
+	values := filepath.Join(t.TempDir(), "values.yaml")
+	h.Must(t, errors.Join(err, os.WriteFile(values, []byte(own), 0o600)))
+
 	// The release's hook must run the release's image, which has the tag of the current one.
 	uninstall(t)
 	earlier.loadImage(t)
@@ -43,7 +49,7 @@ func TestUpgradeUnderLoad(t *testing.T) {
 	sum := writeEverywhere(t, idle, h.Node1)
 	running := startLoads(t, ns)
 
-	current.helm(t, "upgrade", "--reset-then-reuse-values")
+	current.helm(t, "upgrade", "--reset-then-reuse-values", "--values", values)
 	resume := holdRollout(t, current)
 	kubectl(t, "rollout", "status", "--timeout=3m", "deployment/sluice-controller")
 	h.AwaitHealthy(t)
