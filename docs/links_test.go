@@ -1,8 +1,13 @@
-// Package docs checks that the manual's links lead somewhere. It only reads the repository's files.
+// Package docs checks that the manual's links, and the paths and Go names that it cites, lead somewhere.
+// It only reads the repository's files.
 package docs
 
 import (
 	"fmt"
+	"go/ast"
+	"go/parser"
+	"go/token"
+	"go/types"
 	"io/fs"
 	"os"
 	"path"
@@ -20,6 +25,9 @@ var (
 	notInAnchor = regexp.MustCompile(`[^\pL\pN _-]`)
 	link        = regexp.MustCompile(`\[([^\]]*)\]\(([^)\s:]+)\)`) // with no scheme, so relative
 	namedPage   = regexp.MustCompile(`(?:^|[^\w/.-])(docs/[\w/-]+\.(?:md|svg)(?:#[\w-]+)?)`)
+	goName      = regexp.MustCompile("`([\\w.]+)`$")
+	// sourcePath is a path of the repository's in code: alone, or as a command's argument.
+	sourcePath = regexp.MustCompile("(?m)(?:`| \\./|-f |^)((?:agent|api|batch|charts|cli|cmd|config|controllers|csi|dataplane|hack|internal|test)/[\\w./-]*\\w)(?:[` ]|$)")
 )
 
 // prose returns a page without the code in which # and [] mean other things.
@@ -36,16 +44,42 @@ func anchors(page []byte) (names []string) {
 	return names
 }
 
-// resolve checks a path from the repository's root, which may end in an anchor.
+// declarations returns the names at the top of a Go file, with each method as Type.Method.
+func declarations(source []byte) (names []string) {
+	file, _ := parser.ParseFile(token.NewFileSet(), "", source, parser.SkipObjectResolution) // The compiler reports errors.
+	ast.Inspect(file, func(node ast.Node) bool {
+		switch node := node.(type) {
+		case *ast.FuncDecl:
+			name := node.Name.Name
+			if node.Recv != nil {
+				name = strings.TrimPrefix(types.ExprString(node.Recv.List[0].Type), "*") + "." + name
+			}
+			names = append(names, name)
+			return false
+		case *ast.TypeSpec:
+			names = append(names, node.Name.Name)
+		case *ast.ValueSpec:
+			names = append(names, node.Names[0].Name)
+		}
+		return true
+	})
+	return names
+}
+
+// resolve checks a path from the repository's root. After a # it may name a page's heading, or a Go file's declaration.
 func resolve(repository fs.FS, target string) error {
 	file, anchor, _ := strings.Cut(target, "#")
 	if anchor == "" {
 		_, err := fs.Stat(repository, file)
 		return err
 	}
-	page, err := fs.ReadFile(repository, file)
-	if err == nil && !slices.Contains(anchors(page), anchor) {
-		return fmt.Errorf("%s has no heading #%s", file, anchor)
+	namesIn := anchors
+	if path.Ext(file) == ".go" {
+		namesIn = declarations
+	}
+	text, err := fs.ReadFile(repository, file)
+	if err == nil && !slices.Contains(namesIn(text), anchor) {
+		return fmt.Errorf("%s has no %s", file, anchor)
 	}
 	return err
 }
@@ -63,11 +97,16 @@ func targets(file string, text []byte) (found []string) {
 		return found
 	}
 	for _, match := range link.FindAllStringSubmatch(prose(text), -1) {
+		target := path.Join(path.Dir(file), match[2])
 		if strings.HasPrefix(match[2], "#") {
-			found = append(found, file+match[2])
-		} else {
-			found = append(found, path.Join(path.Dir(file), match[2]))
+			target = file + match[2]
+		} else if name := goName.FindStringSubmatch(match[1]); name != nil && path.Ext(target) == ".go" {
+			target += "#" + name[1]
 		}
+		found = append(found, target)
+	}
+	for _, match := range sourcePath.FindAllSubmatch(text, -1) {
+		found = append(found, string(match[1]))
 	}
 	return found
 }
@@ -114,11 +153,14 @@ func TestBrokenReferencesAreFound(t *testing.T) {
 		{"docs/b.md", "# Here\n[up](#here) [down](#there)", 1},
 		{"docs/b.md", "[gone](c.md)", 1},
 		{"docs/b.md", "[a comment](a.md#comment)", 1},
+		{"b.md", "[`T`](cli/a.go), [`T.Run`](cli/a.go), `cli/a.go` and `go vet ./cli/a.go`", 0},
+		{"b.md", "[`Run`](cli/a.go), `cli/gone` and `go test ./cli/gone -v`", 3},
 		{"main.go", "// See docs/a.md#a-nodes-disk.", 0},
 		{"main.go", "// See docs/c.md, and docs/a.md#gone.", 2},
 	} {
 		faults := broken(t, fstest.MapFS{
 			"docs/a.md": {Data: []byte("## A node's `disk`\n```sh\n# comment\n```\n")},
+			"cli/a.go":  {Data: []byte("package cli; type T int; func (*T) Run() {}")},
 			c.file:      {Data: []byte(c.text)},
 		})
 		if len(faults) != c.faults {
