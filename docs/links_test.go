@@ -52,7 +52,8 @@ func declarations(source []byte) (names []string) {
 		case *ast.FuncDecl:
 			name := node.Name.Name
 			if node.Recv != nil {
-				name = strings.TrimPrefix(types.ExprString(node.Recv.List[0].Type), "*") + "." + name
+				receiver, _, _ := strings.Cut(types.ExprString(node.Recv.List[0].Type), "[")
+				name = strings.TrimPrefix(receiver, "*") + "." + name
 			}
 			names = append(names, name)
 			return false
