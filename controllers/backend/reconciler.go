@@ -49,39 +49,35 @@ func Add(ctx context.Context, mgr manager.Manager, c kube.Cluster, agents *liven
 			return index.BackendsByNode.Requests(ctx, r, node)
 		})).
 		Watches(inventory.NodeMetadata(), index.BackendsByNode.Handler(r), builder.WithPredicates(predicate.LabelChangedPredicate{}))
-	return errors.Join(index.Add(ctx, mgr, backendsByPool), r.WhileLeading(b, 1, r, &api.StorageBackendList{}))
+	return errors.Join(index.Add(ctx, mgr, backendsByPool), r.WhileLeading(b, 1, kube.Each(r, r.reconcile), &api.StorageBackendList{}))
 }
 
-func (r *reconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
-	b, err := kube.Find[api.StorageBackend](ctx, r, req.NamespacedName)
-	if err != nil || b == nil {
-		return kube.Outcome(0, err)
-	}
+func (r *reconciler) reconcile(ctx context.Context, b *api.StorageBackend) (time.Duration, error) {
 	if shelved, err := r.shelveWithCRD(ctx, b); shelved || err != nil {
-		return kube.Outcome(0, err)
+		return 0, err
 	}
 	// The ledger is in the same object, so no reservation can slip in between.
 	gone, untilGone := diskGone(b, time.Now())
 	if gone || kube.Deleting(b) && len(b.Status.Reservations) == 0 {
-		return kube.Outcome(0, kube.RemoveFinalizer(ctx, r, b))
+		return 0, kube.RemoveFinalizer(ctx, r, b)
 	}
 	if !kube.Deleting(b) {
 		if err := kube.AddFinalizer(ctx, r, b); err != nil {
-			return kube.Outcome(0, err)
+			return 0, err
 		}
 	}
 
 	ready, err := r.ready(ctx, b)
 	if err != nil {
-		return kube.Outcome(0, err)
+		return 0, err
 	}
 	before := b.Status.DeepCopy()
 	if b.Status.PooledSharePercent, err = r.pooledShare(ctx, b); err != nil {
-		return kube.Outcome(0, err)
+		return 0, err
 	}
 	others, err := inventory.OnDeviceOf(ctx, r, b)
 	if err != nil {
-		return kube.Outcome(0, err)
+		return 0, err
 	}
 	room := admission.Beside(admission.Room(b, ""), b, others, "")
 	ledger.Backend{StorageBackend: b}.TallyRoom(room)
@@ -97,7 +93,7 @@ func (r *reconciler) Reconcile(ctx context.Context, req reconcile.Request) (reco
 	}
 	if !equality.Semantic.DeepEqual(before, &b.Status) {
 		if err := r.Status().Update(ctx, b); err != nil {
-			return kube.Outcome(0, err)
+			return 0, err
 		}
 		r.Announce(b, before.Conditions, b.Status.Conditions)
 	}
@@ -105,7 +101,7 @@ func (r *reconciler) Reconcile(ctx context.Context, req reconcile.Request) (reco
 	if kube.Deleting(b) {
 		again = crds.Recheck
 	}
-	return kube.Outcome(kube.Sooner(untilGone, again), nil)
+	return kube.Sooner(untilGone, again), nil
 }
 
 func (r *reconciler) ready(ctx context.Context, b *api.StorageBackend) (metav1.Condition, error) {

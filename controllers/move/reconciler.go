@@ -54,17 +54,13 @@ func Add(ctx context.Context, mgr manager.Manager, c kube.Cluster, options Optio
 			p := o.(*api.VolumePlacement)
 			return kube.Requests(append(awaitsRoom(p), endsOf(p.Spec.Move)...)...)
 		}))
-	return errors.Join(index.Add(ctx, mgr, placementsMoving, placementsAwaitingRoom), r.WhileLeading(b, 1, r, &api.StorageBackendList{}))
+	return errors.Join(index.Add(ctx, mgr, placementsMoving, placementsAwaitingRoom), r.WhileLeading(b, 1, kube.Each(r, r.reconcile), &api.StorageBackendList{}))
 }
 
-func (r *reconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
-	b, err := kube.Find[api.StorageBackend](ctx, r, req.NamespacedName)
-	if err != nil || b == nil {
-		return kube.Outcome(0, err)
-	}
+func (r *reconciler) reconcile(ctx context.Context, b *api.StorageBackend) (time.Duration, error) {
 	moves, err := r.underWay(ctx)
 	if err != nil {
-		return kube.Outcome(0, err)
+		return 0, err
 	}
 	before := b.Status.DeepCopy()
 	r.noteLoad(b, moves)
@@ -77,13 +73,13 @@ func (r *reconciler) Reconcile(ctx context.Context, req reconcile.Request) (reco
 		again, err = r.shed(ctx, b, moves)
 	}
 	if err != nil || equality.Semantic.DeepEqual(before, &b.Status) {
-		return kube.Outcome(again, err)
+		return again, err
 	}
 	if err := r.Status().Update(ctx, b); err != nil {
-		return kube.Outcome(0, err)
+		return 0, err
 	}
 	r.Announce(b, before.Conditions, b.Status.Conditions)
-	return kube.Outcome(again, nil)
+	return again, nil
 }
 
 // noteLoad keeps in b the times that must outlast this process.

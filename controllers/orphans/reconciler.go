@@ -7,13 +7,13 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"time"
 
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/builder"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
 	"sigs.k8s.io/controller-runtime/pkg/predicate"
-	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/controllers/index"
@@ -56,7 +56,7 @@ func (r *reconciler) addTo(mgr manager.Manager) error {
 		Watches(&api.VolumePlacement{}, orphansByVolume.Handler(r), builder.WithPredicates(kube.OnChange(standingOf))).
 		Watches(&api.StorageBackend{}, orphansByBackend.Handler(r), builder.WithPredicates(predicate.GenerationChangedPredicate{})).
 		Watches(inventory.NodeMetadata(), orphansByNode.Handler(r), builder.WithPredicates(predicate.LabelChangedPredicate{}))
-	return r.WhileLeading(b, 2, r, &api.OrphanedImageList{})
+	return r.WhileLeading(b, 2, kube.Each(r, r.reconcile), &api.OrphanedImageList{})
 }
 
 // standingOf is empty for a placement that is nil.
@@ -67,22 +67,18 @@ func standingOf(p *api.VolumePlacement) string {
 	return fmt.Sprintf("%s on %v, %d in sync, in doubt: %t", p.UID, volume.Backends(p), len(p.Status.InSync), p.Status.InDoubt)
 }
 
-func (r *reconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
-	o, err := kube.Find[api.OrphanedImage](ctx, r, req.NamespacedName)
-	if err != nil || o == nil {
-		return kube.Outcome(0, err)
-	}
+func (r *reconciler) reconcile(ctx context.Context, o *api.OrphanedImage) (time.Duration, error) {
 	if gone, err := r.siteGone(ctx, o); err != nil {
-		return kube.Outcome(0, err)
+		return 0, err
 	} else if gone {
-		return kube.Outcome(0, kube.DeleteUnchanged(ctx, r, o))
+		return 0, kube.DeleteUnchanged(ctx, r, o)
 	}
 	p, err := kube.Find[api.VolumePlacement](ctx, r, kube.Named(o.Status.Volume))
 	if err != nil || o.Annotations[placementAnnotation] == standingOf(p) {
-		return kube.Outcome(0, err)
+		return 0, err
 	}
 	metav1.SetMetaDataAnnotation(&o.ObjectMeta, placementAnnotation, standingOf(p))
-	return kube.Outcome(0, r.Update(ctx, o))
+	return 0, r.Update(ctx, o)
 }
 
 func (r *reconciler) siteGone(ctx context.Context, o *api.OrphanedImage) (bool, error) {

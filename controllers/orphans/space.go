@@ -3,6 +3,7 @@ package orphans
 import (
 	"context"
 	"slices"
+	"time"
 
 	"k8s.io/apimachinery/pkg/api/equality"
 	"k8s.io/apimachinery/pkg/api/resource"
@@ -30,17 +31,16 @@ func (r *spaceReconciler) addTo(mgr manager.Manager) error {
 		Watches(&api.OrphanedImage{}, handler.EnqueueRequestsFromMapFunc(func(_ context.Context, o client.Object) []reconcile.Request {
 			return []reconcile.Request{{NamespacedName: kube.Named(o.(*api.OrphanedImage).Status.Backend)}}
 		}))
-	return r.WhileLeading(b, 1, r, &api.StorageBackendList{})
+	return r.WhileLeading(b, 1, kube.Each(r, r.reconcile), &api.StorageBackendList{})
 }
 
-func (r *spaceReconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
-	b, err := kube.Find[api.StorageBackend](ctx, r, req.NamespacedName)
-	if err != nil || b == nil || b.Spec.S3 == nil {
-		return kube.Outcome(0, err)
+func (r *spaceReconciler) reconcile(ctx context.Context, b *api.StorageBackend) (time.Duration, error) {
+	if b.Spec.S3 == nil {
+		return 0, nil
 	}
 	var orphans api.OrphanedImageList
 	if err := r.List(ctx, &orphans, orphansByBackend.Is(b.Name), client.UnsafeDisableDeepCopy); err != nil {
-		return kube.Outcome(0, err)
+		return 0, err
 	}
 	var unnamed int64
 	for _, o := range orphans.Items {
@@ -53,9 +53,9 @@ func (r *spaceReconciler) Reconcile(ctx context.Context, req reconcile.Request) 
 		space = &api.Space{Unnamed: *resource.NewQuantity(unnamed, resource.BinarySI)}
 	}
 	if equality.Semantic.DeepEqual(space, b.Status.Space) {
-		return kube.Outcome(0, nil)
+		return 0, nil
 	}
 	b.Status.Space = space
 	ledger.Backend{StorageBackend: b}.Tally()
-	return kube.Outcome(0, r.Status().Update(ctx, b))
+	return 0, r.Status().Update(ctx, b)
 }

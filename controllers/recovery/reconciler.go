@@ -7,6 +7,7 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/equality"
@@ -61,7 +62,7 @@ func Add(mgr manager.Manager, c kube.Cluster) (err error) {
 		Watches(&corev1.PersistentVolumeClaim{}, index.PlacementsByClaim.Handler(r)).
 		Watches(&api.StorageBackend{}, index.PlacementsByBackend.Handler(r), builder.WithPredicates(kube.OnChange(saveBackend))).
 		WatchesRawSource(r.snapshots)
-	return r.Member.Share(b, ownership.Shared{Reconciler: r, Workers: 2, In: index.InShards(r.Cluster, &api.VolumePlacementList{})})
+	return r.Member.Share(b, ownership.Shared{Reconciler: kube.Each(r, r.reconcile), Workers: 2, In: index.InShards(r.Cluster, &api.VolumePlacementList{})})
 }
 
 // savedOfPlacement is all of a placement that bears on what is saved in it.
@@ -72,10 +73,9 @@ type savedOfPlacement struct {
 	Formed   bool
 }
 
-func (r *reconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
-	p, err := kube.Find[api.VolumePlacement](ctx, r, req.NamespacedName)
-	if err != nil || p == nil || !volume.Formed(p) || p.Spec.Erase {
-		return kube.Outcome(0, err)
+func (r *reconciler) reconcile(ctx context.Context, p *api.VolumePlacement) (time.Duration, error) {
+	if !volume.Formed(p) || p.Spec.Erase {
+		return 0, nil
 	}
 	saved, save := &api.Recovery{}, r.saveVolume
 	if p.Spec.Recovery != nil {
@@ -85,13 +85,13 @@ func (r *reconciler) Reconcile(ctx context.Context, req reconcile.Request) (reco
 		save = r.saveSnapshot
 	}
 	if err := save(ctx, p, saved); err != nil || saved.Volume == nil && saved.Snapshot == nil && !saved.Released {
-		return kube.Outcome(0, err)
+		return 0, err
 	}
 	if err := r.saveBackends(ctx, p, saved); err != nil || equality.Semantic.DeepEqual(saved, p.Spec.Recovery) {
-		return kube.Outcome(0, err)
+		return 0, err
 	}
 	p.Spec.Recovery = saved
-	return kube.Outcome(0, r.Update(ctx, p))
+	return 0, r.Update(ctx, p)
 }
 
 // saveVolume reads live, since the cache keeps only a part of these objects.

@@ -2,12 +2,12 @@ package removal
 
 import (
 	"context"
+	"time"
 
 	corev1 "k8s.io/api/core/v1"
 	"sigs.k8s.io/controller-runtime/pkg/builder"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
-	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/controllers/index"
@@ -29,25 +29,24 @@ func (r *abandonedReconciler) addTo(mgr manager.Manager) error {
 		Named("abandoned").
 		For(&api.VolumePlacement{}).
 		Watches(&corev1.PersistentVolumeClaim{}, index.PlacementsByClaim.Handler(r))
-	return r.Member.Share(b, ownership.Shared{Reconciler: r, Workers: 1, In: index.InShards(r.Cluster, &api.VolumePlacementList{})})
+	return r.Member.Share(b, ownership.Shared{Reconciler: kube.Each(r, r.reconcile), Workers: 1, In: index.InShards(r.Cluster, &api.VolumePlacementList{})})
 }
 
-func (r *abandonedReconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
-	p, err := kube.Find[api.VolumePlacement](ctx, r, req.NamespacedName)
-	if err != nil || p == nil || volume.Deleting(p) || p.Spec.Claim == nil || volume.MayBeUsed(p) {
-		return kube.Outcome(0, err)
+func (r *abandonedReconciler) reconcile(ctx context.Context, p *api.VolumePlacement) (time.Duration, error) {
+	if volume.Deleting(p) || p.Spec.Claim == nil || volume.MayBeUsed(p) {
+		return 0, nil
 	}
 	if has, err := inventory.HasCachedVolume(ctx, r, p); err != nil || has {
-		return kube.Outcome(0, err)
+		return 0, err
 	}
 	for _, from := range []client.Reader{r, r.Live} {
 		if exists, err := inventory.ClaimExists(ctx, from, p); err != nil || exists {
-			return kube.Outcome(0, err)
+			return 0, err
 		}
 	}
 	// The provisioner names a PersistentVolume as it named the placement.
 	if pv, err := kube.Find[corev1.PersistentVolume](ctx, r.Live, kube.Named(p.Name)); err != nil || pv != nil {
-		return kube.Outcome(0, err)
+		return 0, err
 	}
-	return kube.Outcome(0, kube.DeleteUnchanged(ctx, r, p))
+	return 0, kube.DeleteUnchanged(ctx, r, p)
 }

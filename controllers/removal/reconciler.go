@@ -16,7 +16,6 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/controller/controllerutil"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
 	"sigs.k8s.io/controller-runtime/pkg/predicate"
-	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/controllers/index"
@@ -52,39 +51,36 @@ func (r *reconciler) addTo(mgr manager.Manager) error {
 			p := object.(*api.VolumePlacement)
 			return volume.Deleting(p) || p.Spec.Erase || shelf.Returning(p)
 		})))
-	return r.Member.Share(b, ownership.Shared{Reconciler: r, Workers: 1, In: index.InShards(r.Cluster, &api.VolumePlacementList{}), Untimed: true})
+	return r.Member.Share(b, ownership.Shared{Reconciler: kube.Each(r, r.reconcile), Workers: 1, In: index.InShards(r.Cluster, &api.VolumePlacementList{}), Untimed: true})
 }
 
-func (r *reconciler) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
-	p, err := kube.Find[api.VolumePlacement](ctx, r, req.NamespacedName)
+func (r *reconciler) reconcile(ctx context.Context, p *api.VolumePlacement) (time.Duration, error) {
 	switch {
-	case err != nil || p == nil:
-		return kube.Outcome(0, err)
 	case shelf.Returning(p):
-		return kube.Outcome(0, r.finishReturn(ctx, p))
+		return 0, r.finishReturn(ctx, p)
 	case !volume.Deleting(p) && p.Spec.Erase:
 		// It was restored from a backup that caught it on its way out.
 		p.Spec.Erase = false
-		return kube.Outcome(0, r.Update(ctx, p))
+		return 0, r.Update(ctx, p)
 	case !volume.Deleting(p) || !controllerutil.ContainsFinalizer(p, kube.Finalizer):
-		return kube.Outcome(0, nil)
+		return 0, nil
 	}
 	age, erasing := time.Since(p.DeletionTimestamp.Time), volume.PhaseOf(p) == volume.Erasing
 	if erasing && age < crds.Recheck {
 		// Most have gone by then.
-		return kube.Outcome(crds.Recheck, nil)
+		return crds.Recheck, nil
 	}
 	taken, err := crds.VolumePlacements.Took(ctx, r.Live, p)
 	switch {
 	case err != nil:
-		return kube.Outcome(0, err)
+		return 0, err
 	case taken:
 		_, err := r.shelf.Release(ctx, shelf.Placements, p)
-		return kube.Outcome(0, err)
+		return 0, err
 	case erasing:
-		return kube.Outcome(crds.Recheck, nil)
+		return crds.Recheck, nil
 	}
-	return kube.Outcome(min(max(age/2, 500*time.Millisecond), crds.Recheck), r.judge(ctx, p, age))
+	return min(max(age/2, 500*time.Millisecond), crds.Recheck), r.judge(ctx, p, age)
 }
 
 // judge takes a placement that someone has deleted. Package placement decides when a volume's data goes.

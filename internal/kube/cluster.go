@@ -90,3 +90,18 @@ func NewClient(config *rest.Config) (client.Client, error) {
 	}
 	return client.New(config, client.Options{Scheme: scheme})
 }
+
+// Each is a reconciler of the cached objects of one kind, which passes over those that have gone.
+// do returns how soon to look again, or zero.
+func Each[T any, P interface {
+	*T
+	client.Object
+}](cache client.Reader, do func(context.Context, P) (time.Duration, error)) reconcile.Func {
+	return func(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {
+		object, err := Find[T, P](ctx, cache, req.NamespacedName)
+		if object == nil {
+			return Outcome(0, err)
+		}
+		return Outcome(do(ctx, object))
+	}
+}
