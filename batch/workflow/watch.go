@@ -1,6 +1,7 @@
 package workflow
 
 import (
+	"cmp"
 	"context"
 	"errors"
 	"time"
@@ -9,11 +10,9 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/labels"
 	"k8s.io/apimachinery/pkg/selection"
-	"k8s.io/client-go/util/workqueue"
 	"sigs.k8s.io/controller-runtime/pkg/builder"
 	"sigs.k8s.io/controller-runtime/pkg/cache"
 	"sigs.k8s.io/controller-runtime/pkg/client"
-	"sigs.k8s.io/controller-runtime/pkg/event"
 	"sigs.k8s.io/controller-runtime/pkg/handler"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
@@ -73,18 +72,12 @@ func Add(ctx context.Context, mgr manager.Manager, c kube.Cluster, config Config
 }
 
 // soon waits a moment, so that one pass and one write serve many events.
-func (r *reconciler) soon(keyOf func(client.Object) (client.ObjectKey, bool)) handler.Funcs {
-	type queue = workqueue.TypedRateLimitingInterface[reconcile.Request]
-	add := func(object client.Object, q queue) {
-		if key, ok := keyOf(object); ok {
+func (r *reconciler) soon(keyOf func(client.Object) (client.ObjectKey, bool)) handler.EventHandler {
+	return kube.Transitions(func(_ context.Context, was, now client.Object, q kube.Queue) {
+		if key, ok := keyOf(cmp.Or(now, was)); ok {
 			q.AddAfter(reconcile.Request{NamespacedName: key}, min(r.Tick/2, 100*time.Millisecond))
 		}
-	}
-	return handler.Funcs{
-		CreateFunc: func(_ context.Context, e event.CreateEvent, q queue) { add(e.Object, q) },
-		UpdateFunc: func(_ context.Context, e event.UpdateEvent, q queue) { add(e.ObjectNew, q) },
-		DeleteFunc: func(_ context.Context, e event.DeleteEvent, q queue) { add(e.Object, q) },
-	}
+	})
 }
 
 // inShards names the Workflows of caches too. Those have no namespace, so the

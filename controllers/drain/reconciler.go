@@ -92,9 +92,7 @@ func Add(mgr manager.Manager, c kube.Cluster, agents *liveness.Monitor, namespac
 		return fmt.Errorf("setting up the drain guard: %w", err)
 	}
 	r := New(c, agents, guards, namespace, settle)
-	guarded := handler.EnqueueRequestsFromMapFunc(func(_ context.Context, part client.Object) []reconcile.Request {
-		return kube.Requests(part.GetAnnotations()[guardedAnnotation])
-	})
+	guarded := kube.Wakes(func(part client.Object) string { return part.GetAnnotations()[guardedAnnotation] })
 	everyNode := handler.EnqueueRequestsFromMapFunc(func(ctx context.Context, _ client.Object) []reconcile.Request {
 		requests, _ := r.all(ctx) // A cache that has started does not fail.
 		return requests
@@ -102,9 +100,7 @@ func Add(mgr manager.Manager, c kube.Cluster, agents *liveness.Monitor, namespac
 	b := builder.ControllerManagedBy(mgr).
 		Named("guard").
 		For(&corev1.Node{}, builder.WithPredicates(kube.OnChange(inventory.StayOf))).
-		Watches(&api.StorageBackend{}, handler.EnqueueRequestsFromMapFunc(func(_ context.Context, b client.Object) []reconcile.Request {
-			return kube.Requests(b.(*api.StorageBackend).Spec.Disk.Node)
-		}), builder.WithPredicates(kube.OnChange(func(b *api.StorageBackend) [2]bool {
+		Watches(&api.StorageBackend{}, kube.Wakes(func(b *api.StorageBackend) string { return b.Spec.Disk.Node }), builder.WithPredicates(kube.OnChange(func(b *api.StorageBackend) [2]bool {
 			return [2]bool{holdsReplicas(*b), volume.DrainOf(b) == placement.Staying}
 		}))).
 		WatchesRawSource(source.Kind[client.Object](guards, &corev1.Pod{}, guarded)).

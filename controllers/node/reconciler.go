@@ -11,7 +11,6 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/builder"
 	"sigs.k8s.io/controller-runtime/pkg/client"
-	"sigs.k8s.io/controller-runtime/pkg/handler"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
 	"sigs.k8s.io/controller-runtime/pkg/predicate"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
@@ -35,12 +34,8 @@ func Add(mgr manager.Manager, c kube.Cluster, namespace string, defaultBackends 
 	r := &reconciler{c, namespace, defaultBackends}
 	b := builder.ControllerManagedBy(mgr).
 		For(&corev1.Node{}, builder.WithPredicates(kube.OnChange(keptForControlPlane))).
-		Watches(&coordinationv1.Lease{}, handler.EnqueueRequestsFromMapFunc(func(_ context.Context, lease client.Object) []reconcile.Request {
-			return kube.Requests(liveness.NodeOf(lease.(*coordinationv1.Lease)))
-		}), builder.WithPredicates(predicate.LabelChangedPredicate{})).
-		Watches(&api.StorageBackend{}, handler.EnqueueRequestsFromMapFunc(func(_ context.Context, b client.Object) []reconcile.Request {
-			return kube.Requests(b.(*api.StorageBackend).Spec.Disk.Node)
-		}))
+		Watches(&coordinationv1.Lease{}, kube.Wakes(liveness.NodeOf), builder.WithPredicates(predicate.LabelChangedPredicate{})).
+		Watches(&api.StorageBackend{}, kube.Wakes(func(b *api.StorageBackend) string { return b.Spec.Disk.Node }))
 	return r.Member.WhileLeading(b, ownership.Led{Reconciler: r, Workers: 1, All: r.known})
 }
 

@@ -60,22 +60,14 @@ func (r *bucketReconciler) addTo(mgr manager.Manager) error {
 			},
 			DeleteFunc: func(_ context.Context, e event.DeleteEvent, q kube.Queue) { look(e.Object, q) },
 		}).
-		Watches(&api.VolumePlacement{}, handler.Funcs{
-			CreateFunc: func(_ context.Context, e event.CreateEvent, q kube.Queue) { lookForOrphans(nil, e.Object, q) },
-			UpdateFunc: func(_ context.Context, e event.UpdateEvent, q kube.Queue) {
-				lookForOrphans(e.ObjectOld, e.ObjectNew, q)
-			},
-			DeleteFunc: func(_ context.Context, e event.DeleteEvent, q kube.Queue) { lookForOrphans(e.Object, nil, q) },
-		})
+		Watches(&api.VolumePlacement{}, kube.Transitions(lookForOrphans))
 	return r.Member.WhileLeading(b, ownership.Led{Reconciler: r, Workers: 4, All: func(ctx context.Context) ([]reconcile.Request, error) {
 		return r.RequestsFor(ctx, &api.StorageBackendList{}, index.BackendsByNode.Is(index.NoNode))
 	}})
 }
 
 // lookForOrphans asks for a look at the images in buckets that a change of a placement may have orphaned.
-func lookForOrphans(before, after client.Object, q kube.Queue) {
-	was, _ := before.(*api.VolumePlacement)
-	p, _ := after.(*api.VolumePlacement)
+func lookForOrphans(_ context.Context, was, p *api.VolumePlacement, q kube.Queue) {
 	if p != nil && p.RecordMissing() && (was == nil || was.UID != p.UID || !was.RecordMissing()) {
 		for _, replica := range p.Spec.Replicas {
 			if replica.S3 != nil {

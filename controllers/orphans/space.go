@@ -9,9 +9,7 @@ import (
 	"k8s.io/apimachinery/pkg/api/resource"
 	"sigs.k8s.io/controller-runtime/pkg/builder"
 	"sigs.k8s.io/controller-runtime/pkg/client"
-	"sigs.k8s.io/controller-runtime/pkg/handler"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
-	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/controllers/bucket"
@@ -28,9 +26,7 @@ func (r *spaceReconciler) addTo(mgr manager.Manager) error {
 	b := builder.ControllerManagedBy(mgr).
 		Named("bucketspace").
 		For(&api.StorageBackend{}, builder.WithPredicates(bucket.IsBucket)).
-		Watches(&api.OrphanedImage{}, handler.EnqueueRequestsFromMapFunc(func(_ context.Context, o client.Object) []reconcile.Request {
-			return []reconcile.Request{{NamespacedName: kube.Named(o.(*api.OrphanedImage).Status.Backend)}}
-		}))
+		Watches(&api.OrphanedImage{}, kube.Wakes(func(o *api.OrphanedImage) string { return o.Status.Backend }))
 	return r.WhileLeading(b, 1, kube.Each(r, r.reconcile), &api.StorageBackendList{})
 }
 

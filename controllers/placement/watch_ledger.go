@@ -1,6 +1,7 @@
 package placement
 
 import (
+	"cmp"
 	"context"
 	"maps"
 	"slices"
@@ -9,8 +10,6 @@ import (
 
 	"k8s.io/apimachinery/pkg/api/equality"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
-	"sigs.k8s.io/controller-runtime/pkg/client"
-	"sigs.k8s.io/controller-runtime/pkg/event"
 	"sigs.k8s.io/controller-runtime/pkg/handler"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
@@ -41,7 +40,9 @@ const (
 // backendEvents wakes only the placements that a change of a backend concerns.
 func (r *reconciler) backendEvents() handler.EventHandler {
 	var retry, refresh alarm
-	changed := func(ctx context.Context, was, now *api.StorageBackend, q kube.Queue) {
+	return kube.Transitions(func(ctx context.Context, was, now *api.StorageBackend, q kube.Queue) {
+		was = cmp.Or(was, &api.StorageBackend{})
+		now = cmp.Or(now, &api.StorageBackend{ObjectMeta: metav1.ObjectMeta{Name: was.Name}})
 		wakeRefused := func() {
 			placementsWanting.Wake(context.WithoutCancel(ctx), r, index.Any, q)
 		}
@@ -51,19 +52,7 @@ func (r *reconciler) backendEvents() handler.EventHandler {
 		case lessRoom:
 			refresh.set(refreshFigures, wakeRefused)
 		}
-	}
-	return handler.Funcs{
-		CreateFunc: func(ctx context.Context, e event.CreateEvent, q kube.Queue) {
-			changed(ctx, &api.StorageBackend{}, e.Object.(*api.StorageBackend), q)
-		},
-		UpdateFunc: func(ctx context.Context, e event.UpdateEvent, q kube.Queue) {
-			changed(ctx, e.ObjectOld.(*api.StorageBackend), e.ObjectNew.(*api.StorageBackend), q)
-		},
-		DeleteFunc: func(ctx context.Context, e event.DeleteEvent, q kube.Queue) {
-			b := e.Object.(*api.StorageBackend)
-			changed(ctx, b, &api.StorageBackend{ObjectMeta: metav1.ObjectMeta{Name: b.Name}}, q)
-		},
-	}
+	})
 }
 
 // An alarm rings once for all the times that it is set before it rings.
@@ -103,27 +92,17 @@ func (r *reconciler) backendChanged(ctx context.Context, was, now *api.StorageBa
 
 // quotaEvents wakes the placements that a change of a quota concerns.
 func (r *reconciler) quotaEvents() handler.EventHandler {
-	changed := func(ctx context.Context, namespace string, was, now api.QoSQuotaStatus, q kube.Queue) {
-		wakeRestamped(was.Reservations, now.Reservations, q)
+	return kube.Transitions(func(ctx context.Context, was, now *api.QoSQuota, q kube.Queue) {
+		namespace := cmp.Or(now, was).Namespace
+		was, now = cmp.Or(was, &api.QoSQuota{}), cmp.Or(now, &api.QoSQuota{})
+		wakeRestamped(was.Status.Reservations, now.Status.Reservations, q)
 		concerned := placementsWanting
-		if was.Used == nil {
+		if was.Status.Used == nil {
 			// One that was admitted while the quota was being counted may be missing from it.
 			concerned = placementsByNamespace
 		}
 		concerned.Wake(ctx, r, namespace, q)
-	}
-	statusOf := func(quota client.Object) api.QoSQuotaStatus { return quota.(*api.QoSQuota).Status }
-	return handler.Funcs{
-		CreateFunc: func(ctx context.Context, e event.CreateEvent, q kube.Queue) {
-			changed(ctx, e.Object.GetNamespace(), api.QoSQuotaStatus{}, statusOf(e.Object), q)
-		},
-		UpdateFunc: func(ctx context.Context, e event.UpdateEvent, q kube.Queue) {
-			changed(ctx, e.ObjectNew.GetNamespace(), statusOf(e.ObjectOld), statusOf(e.ObjectNew), q)
-		},
-		DeleteFunc: func(ctx context.Context, e event.DeleteEvent, q kube.Queue) {
-			changed(ctx, e.Object.GetNamespace(), statusOf(e.Object), api.QoSQuotaStatus{}, q)
-		},
-	}
+	})
 }
 
 // wakeRestamped has each reservation that has come, gone or changed checked

@@ -14,9 +14,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/builder"
 	"sigs.k8s.io/controller-runtime/pkg/client"
-	"sigs.k8s.io/controller-runtime/pkg/handler"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
-	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/controllers/index"
@@ -56,9 +54,7 @@ func Add(mgr manager.Manager, c kube.Cluster) (err error) {
 		For(&api.VolumePlacement{}, builder.WithPredicates(kube.OnChange(func(p *api.VolumePlacement) savedOfPlacement {
 			return savedOfPlacement{p.Spec.Recovery, p.Spec.Claim, volume.Backends(p), volume.Formed(p)}
 		}))).
-		Watches(&corev1.PersistentVolume{}, handler.EnqueueRequestsFromMapFunc(func(_ context.Context, pv client.Object) []reconcile.Request {
-			return kube.Requests(index.HandleOf(pv.(*corev1.PersistentVolume)))
-		})).
+		Watches(&corev1.PersistentVolume{}, kube.Wakes(index.HandleOf)).
 		Watches(&corev1.PersistentVolumeClaim{}, index.PlacementsByClaim.Handler(r)).
 		Watches(&api.StorageBackend{}, index.PlacementsByBackend.Handler(r), builder.WithPredicates(kube.OnChange(saveBackend))).
 		WatchesRawSource(r.snapshots)
