@@ -15,6 +15,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/batch/extract"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/policy/pipeline"
 )
 
@@ -114,7 +115,7 @@ func (p *pass) taskStatus(ctx context.Context, active api.ActiveJob) (pipeline.T
 		return pipeline.TaskStatus{}, nil
 	case pod == nil:
 		return p.failedWithoutPod(ctx, job)
-	case !terminal(pod):
+	case !kube.PodEnded(pod):
 		return pipeline.TaskStatus{}, nil
 	}
 	_, end := failedContainer(pod)
@@ -157,13 +158,7 @@ func took(job *batchv1.Job) time.Duration {
 // disrupted reports whether a pod was ended from outside: deleted, drained or preempted.
 // One that its kubelet evicts may well have filled the node itself, and would again.
 func disrupted(pod *corev1.Pod) bool {
-	return pod.DeletionTimestamp != nil || terminal(pod) && pod.Status.Reason != "Evicted" && slices.ContainsFunc(pod.Status.Conditions, func(c corev1.PodCondition) bool {
-		return c.Type == corev1.DisruptionTarget && c.Status == corev1.ConditionTrue
-	})
-}
-
-func terminal(pod *corev1.Pod) bool {
-	return pod.Status.Phase == corev1.PodSucceeded || pod.Status.Phase == corev1.PodFailed
+	return pod.DeletionTimestamp != nil || kube.PodEnded(pod) && pod.Status.Reason != "Evicted" && kube.PodHas(pod, corev1.DisruptionTarget, corev1.ConditionTrue)
 }
 
 func failedContainer(pod *corev1.Pod) (name string, end *corev1.ContainerStateTerminated) {

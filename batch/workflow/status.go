@@ -13,6 +13,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/policy/pipeline"
 )
 
@@ -62,15 +63,9 @@ func (p *pass) reportRefusal(r refusal) {
 }
 
 func (p *pass) setState(reason, message string) {
-	set := func(kind string, holds bool) {
-		c := metav1.Condition{Type: kind, Status: metav1.ConditionFalse, Reason: reason, Message: clip(message), ObservedGeneration: p.w.Generation}
-		if holds {
-			c.Status = metav1.ConditionTrue
-		}
-		meta.SetStatusCondition(&p.w.Status.Conditions, c)
-	}
-	set(api.ConditionComplete, reason == api.ReasonSucceeded)
-	set(api.ConditionFailed, reason == api.ReasonPipelinesFailed || reason == api.ReasonInvalidWorkflow)
+	kube.SetConditions(&p.w.Status.Conditions, p.w.Generation,
+		kube.Condition(api.ConditionComplete, reason == api.ReasonSucceeded, reason, clip(message)),
+		kube.Condition(api.ConditionFailed, reason == api.ReasonPipelinesFailed || reason == api.ReasonInvalidWorkflow, reason, clip(message)))
 }
 
 // activate gives each task the first Job that is seen for it, for good.

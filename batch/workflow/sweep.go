@@ -96,7 +96,7 @@ func (p *pass) abandon(ctx context.Context, pod *corev1.Pod) error {
 func (p *pass) unprotect(ctx context.Context, v *api.QoSVolume, kept map[string]bool) error {
 	held := false
 	for _, pod := range p.made.pods {
-		held = held || kept[madeName(pod)] && terminal(pod) && mounts(pod, v.Name)
+		held = held || kept[madeName(pod)] && kube.PodEnded(pod) && mounts(pod, v.Name)
 	}
 	if !held {
 		return nil
@@ -110,7 +110,9 @@ func (p *pass) unprotect(ctx context.Context, v *api.QoSVolume, kept map[string]
 	if err := p.Live.List(ctx, &pods, client.InNamespace(v.Namespace)); err != nil {
 		return err
 	}
-	if slices.ContainsFunc(pods.Items, func(pod corev1.Pod) bool { return pod.Spec.NodeName != "" && !terminal(&pod) && mounts(&pod, v.Name) }) {
+	if slices.ContainsFunc(pods.Items, func(pod corev1.Pod) bool {
+		return pod.Spec.NodeName != "" && !kube.PodEnded(&pod) && mounts(&pod, v.Name)
+	}) {
 		return nil
 	}
 	return client.IgnoreNotFound(kube.Patch(ctx, p, &claim, func() { controllerutil.RemoveFinalizer(&claim, claimProtection) }))

@@ -168,7 +168,7 @@ func (p *pass) promisedToOthers(ctx context.Context) (map[string]int64, error) {
 func (p *pass) stranded() map[string]bool {
 	waiting, running := map[string]bool{}, map[string]bool{}
 	for _, pod := range p.made.pods {
-		if pod.Spec.NodeName != "" && !terminal(pod) {
+		if pod.Spec.NodeName != "" && !kube.PodEnded(pod) {
 			running[pod.Spec.NodeName] = true
 		} else if pod.Spec.NodeName == "" && p.past(pod.CreationTimestamp.Time, giveUpTicks) {
 			waiting[pod.Annotations[nodeAnnotation]] = true

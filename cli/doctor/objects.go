@@ -14,6 +14,7 @@ import (
 	"github.com/sluice-storage/sluice/agent/nodecheck"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/cli/remote"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 func nodeReady(node *corev1.Node) bool {
@@ -27,7 +28,7 @@ func unready(pod *corev1.Pod) error {
 	if pod == nil {
 		return errors.New("it has no pod")
 	}
-	if slices.ContainsFunc(pod.Status.Conditions, func(c corev1.PodCondition) bool { return c.Type == corev1.PodReady && c.Status == corev1.ConditionTrue }) {
+	if kube.PodHas(pod, corev1.PodReady, corev1.ConditionTrue) {
 		return nil
 	}
 	for _, container := range pod.Status.ContainerStatuses {

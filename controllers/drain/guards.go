@@ -129,9 +129,9 @@ func (r *Reconciler) ensureGuards(ctx context.Context, g guard) (again time.Dura
 		left := replaceGuardAfter - time.Since(pod.CreationTimestamp.Time)
 		missing = slices.DeleteFunc(missing, func(name string) bool { return name == pod.Name })
 		switch {
-		case kube.Deleting(&pod), ended(&pod) && left <= 0, !slices.Contains(g.podNames(), pod.Name):
+		case kube.Deleting(&pod), kube.PodEnded(&pod) && left <= 0, !slices.Contains(g.podNames(), pod.Name):
 			needless = append(needless, pod)
-		case ended(&pod):
+		case kube.PodEnded(&pod):
 			again = left
 		default:
 			err = errors.Join(err, r.markReady(ctx, pod))
@@ -221,13 +221,7 @@ func (r *Reconciler) deletePods(ctx context.Context, pods []corev1.Pod) (err err
 
 // Healthy reports whether a budget counts a pod.
 func Healthy(pod corev1.Pod) bool {
-	return !kube.Deleting(&pod) && pod.Status.Phase == corev1.PodRunning && slices.ContainsFunc(pod.Status.Conditions, func(c corev1.PodCondition) bool {
-		return c.Type == corev1.PodReady && c.Status == corev1.ConditionTrue
-	})
+	return !kube.Deleting(&pod) && pod.Status.Phase == corev1.PodRunning && kube.PodHas(&pod, corev1.PodReady, corev1.ConditionTrue)
 }
 
-func standing(pod corev1.Pod) bool { return !kube.Deleting(&pod) && !ended(&pod) }
-
-func ended(pod *corev1.Pod) bool {
-	return pod.Status.Phase == corev1.PodSucceeded || pod.Status.Phase == corev1.PodFailed
-}
+func standing(pod corev1.Pod) bool { return !kube.Deleting(&pod) && !kube.PodEnded(&pod) }

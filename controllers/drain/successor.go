@@ -38,7 +38,7 @@ func ScheduleSuccessor(ctx context.Context, c kube.Cluster, namespace, self stri
 		if awaited, err := awaitedOn(ctx, c, namespace, list.Items[own].Spec.NodeName); !awaited || err != nil {
 			return true, err
 		}
-		others := slices.DeleteFunc(list.Items, func(pod corev1.Pod) bool { return kube.Deleting(&pod) || ended(&pod) })
+		others := slices.DeleteFunc(list.Items, func(pod corev1.Pod) bool { return kube.Deleting(&pod) || kube.PodEnded(&pod) })
 		if slices.ContainsFunc(others, func(pod corev1.Pod) bool { return pod.Spec.NodeName != "" }) {
 			return true, nil
 		}
@@ -69,7 +69,5 @@ func awaitedOn(ctx context.Context, c kube.Cluster, namespace, node string) (boo
 }
 
 func unschedulable(pod corev1.Pod) bool {
-	return slices.ContainsFunc(pod.Status.Conditions, func(c corev1.PodCondition) bool {
-		return c.Type == corev1.PodScheduled && c.Status == corev1.ConditionFalse
-	})
+	return kube.PodHas(&pod, corev1.PodScheduled, corev1.ConditionFalse)
 }
