@@ -12,12 +12,12 @@ import (
 	"strings"
 
 	"k8s.io/apimachinery/pkg/api/resource"
-	"k8s.io/utils/ptr"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/cli/manifest"
 	"github.com/sluice-storage/sluice/internal/admission"
+	"github.com/sluice-storage/sluice/internal/ledger"
 	"github.com/sluice-storage/sluice/internal/policy/bidding"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 	"github.com/sluice-storage/sluice/internal/policy/readplan"
@@ -118,43 +118,27 @@ func admit(in manifest.Objects, v *api.QoSVolume, strategy readplan.Strategy) Vo
 		b := &in.Backends[i]
 		b.Status.Reservations = without(b.Status.Reservations, id)
 		if slices.Contains(result.Replicas, b.Name) {
-			b.Status.Reservations = append(b.Status.Reservations, reservation(id, contract.Booking()))
+			b.Status.Reservations = append(b.Status.Reservations, ledger.Entry(id, contract.Booking()))
 		}
 	}
 	for i := range in.Quotas {
 		if q := &in.Quotas[i]; q.Namespace == v.Namespace {
-			q.Status.Reservations = append(without(q.Status.Reservations, id), reservation(id, placement.Booking{Resources: contract.Resources}))
+			q.Status.Reservations = append(without(q.Status.Reservations, id), ledger.Entry(id, placement.Booking{Resources: contract.Resources}))
 		}
 	}
 	return result
 }
 
 func checkQuota(q *api.QoSQuota, id string, floors placement.Resources) *placement.Refusal {
-	quota := placement.Quota{Name: q.Name, Limit: placement.Resources{Bandwidth: math.MaxInt64, IOPS: placement.IOPS(ptr.Deref(q.Spec.IOPS, math.MaxInt64))}}
-	if q.Spec.Bandwidth != nil {
-		quota.Limit.Bandwidth = placement.BytesPerSecond(q.Spec.Bandwidth.Value())
-	}
 	var old placement.Resources
-	for i := range q.Status.Reservations {
-		if held := &q.Status.Reservations[i]; held.Volume == id {
-			old = admission.Booking(held).Resources
-		} else {
-			quota.Used = quota.Used.Plus(admission.Booking(held).Resources)
-		}
+	if i := slices.IndexFunc(q.Status.Reservations, func(r api.Reservation) bool { return r.Volume == id }); i >= 0 {
+		old = admission.Booking(&q.Status.Reservations[i]).Resources
 	}
-	return quota.Admit(old, floors)
+	return admission.Quota(q, id).Admit(old, floors)
 }
 
 func without(reservations []api.Reservation, id string) []api.Reservation {
 	return slices.DeleteFunc(reservations, func(r api.Reservation) bool { return r.Volume == id })
-}
-
-func reservation(id string, b placement.Booking) api.Reservation {
-	return api.Reservation{Volume: id, Soft: b.Soft, ReadPercent: int32(b.ReadPercent), Resources: api.Resources{
-		Size:      *resource.NewQuantity(int64(b.Size), resource.BinarySI),
-		Bandwidth: *resource.NewQuantity(int64(b.Bandwidth), resource.BinarySI),
-		IOPS:      int64(b.IOPS),
-	}}
 }
 
 func (v *Volume) describe(c placement.Contract, set []placement.Backend) {

@@ -12,6 +12,7 @@ import (
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/cli/manifest"
 	"github.com/sluice-storage/sluice/internal/apitest"
+	"github.com/sluice-storage/sluice/internal/ledger"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
 	"github.com/sluice-storage/sluice/internal/policy/readplan"
 )
@@ -98,7 +99,7 @@ func TestAClusterGivesItsBackendsZonesAndReservations(t *testing.T) {
 		if b.Name == "down" {
 			b.Status.Conditions = []metav1.Condition{{Type: api.ConditionReady, Status: metav1.ConditionFalse, Reason: "AgentAway", LastTransitionTime: metav1.Now()}}
 		} else if b.Name != "b" {
-			b.Status.Reservations = []api.Reservation{reservation("pvc-1", placement.Booking{Resources: placement.Resources{Size: 1 << 30}})}
+			b.Status.Reservations = []api.Reservation{ledger.Entry("pvc-1", placement.Booking{Resources: placement.Resources{Size: 1 << 30}})}
 		}
 		apitest.Must(t, server.Status().Update(t.Context(), &b))
 	}

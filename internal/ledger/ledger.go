@@ -195,8 +195,14 @@ func enterOwed(book Book, p *api.VolumePlacement) {
 
 func enter(book Book, p *api.VolumePlacement, generation int64, booking placement.Booking) {
 	remove(book, p.Name)
-	*book.entries() = append(*book.entries(),
-		api.Reservation{Volume: p.Name, UID: p.UID, Generation: generation, Soft: booking.Soft, ReadPercent: int32(booking.ReadPercent), Resources: toAPI(booking.Resources)})
+	entry := Entry(p.Name, booking)
+	entry.UID, entry.Generation = p.UID, generation
+	*book.entries() = append(*book.entries(), entry)
+}
+
+// Entry is a volume's booking as a book holds it, with no stamp.
+func Entry(volume string, booking placement.Booking) api.Reservation {
+	return api.Reservation{Volume: volume, Soft: booking.Soft, ReadPercent: int32(booking.ReadPercent), Resources: toAPI(booking.Resources)}
 }
 
 func remove(book Book, volume string) {
