@@ -29,18 +29,18 @@ func tooLarge(text []byte) bool {
 	return false
 }
 
-// nodes are parsed one at a time, with aliases not yet expanded. Their reader must stop at an error.
-type nodes = iter.Seq2[*yaml.Node, error]
+// parsed documents come one at a time, with aliases not yet expanded. Their reader must stop at an error.
+type parsed iter.Seq2[document, error]
 
 // A document is an object or a list. One that is too large is parsed without its items.
 type document struct {
 	node *yaml.Node
 	// items are those that were left out of node, or nil.
-	items nodes
+	items parsed
 }
 
-// documents yields the documents of a text. Their reader must stop at an error.
-func documents(text []byte) iter.Seq2[document, error] {
+// documents yields the documents of a text.
+func documents(text []byte) parsed {
 	return func(yield func(document, error) bool) {
 		// Given the whole, the parser would read ahead, and blame one document for the next one's error.
 		for linesBefore, part := range splitBefore(text, func(line []byte) bool { return startsWith(line, divider) }) {

@@ -40,18 +40,18 @@ func jsonValues(text []byte) iter.Seq2[[]byte, error] {
 	}
 }
 
-func jsonDocuments(text []byte) iter.Seq2[document, error] {
+func jsonDocuments(text []byte) parsed {
 	return func(yield func(document, error) bool) {
 		for value, err := range jsonValues(text) {
 			if err != nil {
 				yield(document{}, fmt.Errorf("not valid JSON: %w", err))
 				return
 			}
-			var d document
+			var items parsed
 			if tooLarge(value) {
-				value, d.items = cutJSONItems(value)
+				value, items = cutJSONItems(value)
 			}
-			if d.node, err = parseJSON(value); !yield(d, err) {
+			if !yield(parseJSON(value, items)) {
 				return
 			}
 		}
@@ -60,7 +60,7 @@ func jsonDocuments(text []byte) iter.Seq2[document, error] {
 
 // cutJSONItems takes the objects out of an array that is the whole value or is
 // under its key "items". The value is valid, so no decoder fails.
-func cutJSONItems(value []byte) (rest []byte, items nodes) {
+func cutJSONItems(value []byte) (rest []byte, items parsed) {
 	var member json.RawMessage
 	decoder := json.NewDecoder(bytes.NewReader(value))
 	token, _ := decoder.Token()
@@ -81,23 +81,24 @@ func cutJSONItems(value []byte) (rest []byte, items nodes) {
 			return value, nil
 		}
 	}
-	return slices.Concat(value[:start], value[decoder.InputOffset():]), func(yield func(*yaml.Node, error) bool) {
+	return slices.Concat(value[:start], value[decoder.InputOffset():]), func(yield func(document, error) bool) {
 		decoder := json.NewDecoder(bytes.NewReader(value[start-1:]))
 		for _, _ = decoder.Token(); decoder.More(); {
-			if decoder.Decode(&member) != nil || !yield(parseJSON(member)) {
+			if decoder.Decode(&member) != nil || !yield(parseJSON(member, nil)) {
 				return
 			}
 		}
 	}
 }
 
-func parseJSON(value []byte) (*yaml.Node, error) {
+func parseJSON(value []byte, items parsed) (document, error) {
 	if tooLarge(value) {
-		return nil, errObjectTooLarge
+		return document{}, errObjectTooLarge
 	}
 	tokens := json.NewDecoder(bytes.NewReader(value))
 	tokens.UseNumber()
-	return jsonNode(tokens)
+	node, err := jsonNode(tokens)
+	return document{node, items}, err
 }
 
 func jsonNode(tokens *json.Decoder) (*yaml.Node, error) {

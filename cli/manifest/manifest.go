@@ -42,19 +42,8 @@ func Read(ctx context.Context, paths []string, stdin io.Reader) (Objects, error)
 		schemas: map[string]*schema{}, seen: map[identity]sighting{},
 	}
 	for _, f := range files {
-		number := 0
-		for d, err := range documents(f.text) {
-			number++
-			where := fmt.Sprintf("%s: document %d", f.name, number)
-			if err == nil {
-				err = r.aliases.add(d.node)
-			}
-			if err != nil {
-				return Objects{}, fmt.Errorf("%s: %w", where, err)
-			}
-			if err := r.read(ctx, d, where, metav1.TypeMeta{}); err != nil {
-				return Objects{}, err
-			}
+		if err := r.readAll(ctx, documents(f.text), f.name+": document", metav1.TypeMeta{}); err != nil {
+			return Objects{}, err
 		}
 	}
 	return r.Objects, nil
@@ -92,7 +81,7 @@ func (r *reader) read(ctx context.Context, d document, where string, implied met
 	case items != node && repeats(node, "items"):
 		return fmt.Errorf("%s: %w", where, givenTwice(field.NewPath("items")))
 	case d.items != nil:
-		return r.readItems(ctx, d.items, where, implied)
+		return r.readAll(ctx, d.items, where+", item", implied)
 	case items.Kind == yaml.ScalarNode && items.ShortTag() == "!!null":
 		return nil
 	case items.Kind == yaml.SequenceNode && strings.Count(where, ", item ") < maxDepth:
@@ -114,19 +103,19 @@ func (r *reader) read(ctx context.Context, d document, where string, implied met
 	return nil
 }
 
-// readItems takes in the items of a large list, each of which is let go before the next is parsed.
-func (r *reader) readItems(ctx context.Context, items nodes, list string, implied metav1.TypeMeta) error {
+// readAll takes in a file's documents or a large list's items, each of which is let go before the next is parsed.
+func (r *reader) readAll(ctx context.Context, all parsed, label string, implied metav1.TypeMeta) error {
 	number := 0
-	for item, err := range items {
+	for d, err := range all {
 		number++
-		where := fmt.Sprintf("%s, item %d", list, number)
+		where := fmt.Sprintf("%s %d", label, number)
 		if err == nil {
-			err = r.aliases.add(item)
+			err = r.aliases.add(d.node)
 		}
 		if err != nil {
 			return fmt.Errorf("%s: %w", where, err)
 		}
-		if err := r.read(ctx, document{node: item}, where, implied); err != nil {
+		if err := r.read(ctx, d, where, implied); err != nil {
 			return err
 		}
 	}

@@ -5,31 +5,24 @@ import (
 	"errors"
 	"fmt"
 	"io"
-	"iter"
 	"slices"
 	"strings"
 
 	"go.yaml.in/yaml/v3"
 )
 
-func yamlDocuments(text []byte, linesBefore int) iter.Seq2[document, error] {
-	return func(yield func(document, error) bool) {
-		var items nodes
-		if tooLarge(text) {
-			text, items = cutYAMLItems(text, linesBefore)
-		}
-		for node, err := range parseYAML(text, linesBefore) {
-			if !yield(document{node, items}, err) {
-				return
-			}
-		}
+func yamlDocuments(text []byte, linesBefore int) parsed {
+	var items parsed
+	if tooLarge(text) {
+		text, items = cutYAMLItems(text, linesBefore)
 	}
+	return parseYAML(text, linesBefore, items)
 }
 
-func parseYAML(text []byte, linesBefore int) nodes {
-	return func(yield func(*yaml.Node, error) bool) {
+func parseYAML(text []byte, linesBefore int, items parsed) parsed {
+	return func(yield func(document, error) bool) {
 		if tooLarge(text) {
-			yield(nil, errObjectTooLarge)
+			yield(document{}, errObjectTooLarge)
 			return
 		}
 		for decoder := yaml.NewDecoder(bytes.NewReader(text)); ; {
@@ -38,9 +31,9 @@ func parseYAML(text []byte, linesBefore int) nodes {
 			case err == io.EOF:
 				return
 			case err != nil:
-				yield(nil, syntaxError(err, text, linesBefore))
+				yield(document{}, syntaxError(err, text, linesBefore))
 				return
-			case !yield(root.Content[0], nil):
+			case !yield(document{root.Content[0], items}, nil):
 				return
 			}
 		}
@@ -82,7 +75,7 @@ func slipIn(line, text []byte) string {
 }
 
 // cutYAMLItems takes the items out of a list in block style, and leaves the other lines where they were.
-func cutYAMLItems(text []byte, linesBefore int) (rest []byte, items nodes) {
+func cutYAMLItems(text []byte, linesBefore int) (rest []byte, items parsed) {
 	start, end, dash := findYAMLItems(text)
 	if dash == "" {
 		return text, nil
@@ -90,18 +83,18 @@ func cutYAMLItems(text []byte, linesBefore int) (rest []byte, items nodes) {
 	newline, block := []byte("\n"), text[start:end]
 	linesBefore += bytes.Count(text[:start], newline)
 	rest = slices.Concat(text[:start], []byte(" []"), bytes.Repeat(newline, bytes.Count(block, newline)), text[end:])
-	return rest, func(yield func(*yaml.Node, error) bool) {
+	return rest, func(yield func(document, error) bool) {
 		for lines, item := range splitBefore(block, func(line []byte) bool { return startsWith(line, dash) }) {
-			for list, err := range parseYAML(item, linesBefore+lines) {
+			for list, err := range parseYAML(item, linesBefore+lines, nil) {
 				if err != nil {
 					if strings.Contains(err.Error(), "unknown anchor") {
 						err = fmt.Errorf("%w. In a list of over %d MiB no item can use another's anchor: write the values out", err, maxObject>>20)
 					}
-					yield(nil, err)
+					yield(document{}, err)
 					return
 				}
-				for _, node := range list.Content {
-					if !yield(node, nil) {
+				for _, node := range list.node.Content {
+					if !yield(document{node: node}, nil) {
 						return
 					}
 				}
