@@ -5,6 +5,7 @@ import (
 	"fmt"
 	"log/slog"
 	"net/netip"
+	"os"
 	"path/filepath"
 	"time"
 
@@ -12,7 +13,9 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client/config"
 
 	"github.com/sluice-storage/sluice/agent"
+	"github.com/sluice-storage/sluice/dataplane/keeper"
 	"github.com/sluice-storage/sluice/internal/policy/space"
+	"github.com/sluice-storage/sluice/internal/supervise"
 )
 
 // The chart mounts these folders here.
@@ -62,4 +65,30 @@ func newAgentCommand() *cobra.Command {
 	flags.DurationVar(&options.ScrubInterval, "scrub-interval", 7*24*time.Hour, "the time between checks of all a volume's data; 0 means never")
 	flags.Uint8Var(&options.KeepFreePercent, "keep-free-percent", space.KeepForNode, "the part of a filesystem that the node uses which no backend gives out")
 	return command
+}
+
+func newKeeperCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "keeper",
+		Short: "Hold a node's devices open while its agent restarts",
+		Args:  cobra.NoArgs,
+		RunE: func(command *cobra.Command, _ []string) error {
+			return keeper.Serve(command.Context(), stateDir, slog.Default())
+		},
+	}
+}
+
+func newSuperviseCommand() *cobra.Command {
+	return &cobra.Command{
+		Use:   "supervise -- COMMAND [ARG...]",
+		Short: "Run a command, and start it again at once whenever it dies",
+		Args:  cobra.MinimumNArgs(1),
+		RunE: func(_ *cobra.Command, args []string) error {
+			exitCode, err := supervise.Run(args, slog.Default())
+			if err == nil {
+				os.Exit(exitCode)
+			}
+			return err
+		},
+	}
 }

@@ -13,6 +13,7 @@ import (
 
 	"github.com/sluice-storage/sluice/controllers"
 	"github.com/sluice-storage/sluice/controllers/move"
+	"github.com/sluice-storage/sluice/controllers/uninstall"
 	"github.com/sluice-storage/sluice/csi"
 )
 
@@ -74,4 +75,23 @@ func addMoveFlags(command *cobra.Command, o *move.Options) {
 	flags.IntVar(&o.AtOnce, "moves-at-once", o.AtOnce, "the most moves under way in the cluster")
 	flags.IntVar(&o.PerBackend, "moves-per-backend", o.PerBackend, "the most moves under way to or from one backend")
 	flags.DurationVar(&o.GiveUpAfter, "moves-give-up-after", o.GiveUpAfter, "how long a copy's destination may be out of service")
+}
+
+// newUninstallCommand is the chart's pre-delete hook. People run it where there is no Helm.
+func newUninstallCommand() *cobra.Command {
+	var namespace string
+	command := &cobra.Command{
+		Use:   "uninstall",
+		Short: "Remove what Sluice has made in the cluster, unless volumes exist",
+		Args:  cobra.NoArgs,
+		RunE: func(command *cobra.Command, _ []string) error {
+			cluster, err := config.GetConfig()
+			if err != nil {
+				return fmt.Errorf("finding the cluster: %w", err)
+			}
+			return uninstall.Run(command.Context(), cluster, namespace)
+		},
+	}
+	command.Flags().StringVar(&namespace, "namespace", "sluice-system", "the namespace in which Sluice is installed")
+	return command
 }
