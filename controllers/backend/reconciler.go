@@ -26,6 +26,7 @@ import (
 	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/ledger"
 	"github.com/sluice-storage/sluice/internal/liveness"
+	"github.com/sluice-storage/sluice/internal/policy/uptime"
 )
 
 type reconciler struct {
@@ -150,4 +151,20 @@ func deletionBlocked(b *api.StorageBackend) metav1.Condition {
 	}
 	return kube.Condition(api.ConditionDeletionBlocked, true, api.ReasonHoldsReplicas,
 		"the backend holds replicas of "+strings.Join(volumes, ", ")+". It serves them, takes no more, and goes when they have gone.")
+}
+
+// refreshAvailability is how often the estimate is worked out anew while a backend
+// stays as it is.
+const refreshAvailability = time.Minute
+
+// measureAvailability takes each verdict on a backend's readiness as a probe.
+func measureAvailability(b *api.StorageBackend, up bool, now time.Time) {
+	var record uptime.Record
+	if was := b.Status.Uptime; was != nil {
+		record = uptime.Record{Since: was.Since.Time, Changed: was.Changed.Time, Up: was.Up, Downtime: was.Downtime}
+	}
+	if record = record.Observe(now, up); !record.Since.IsZero() {
+		b.Status.Uptime = &api.Uptime{Since: metav1.NewTime(record.Since), Changed: metav1.NewTime(record.Changed), Up: record.Up, Downtime: record.Downtime}
+	}
+	b.Status.Availability = record.Estimate(now, b.Spec.Availability)
 }

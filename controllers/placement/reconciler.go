@@ -17,9 +17,12 @@ package placement
 import (
 	"context"
 	"errors"
+	"maps"
+	"strings"
 	"time"
 
 	"k8s.io/apimachinery/pkg/api/equality"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/controller/controllerutil"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
@@ -216,4 +219,24 @@ func (r *reconciler) writeSpec(ctx context.Context, stored, p *api.VolumePlaceme
 		r.tell(ctx, p, n)
 	}
 	return nil
+}
+
+// labelNodes marks p for the agents that must watch it.
+func labelNodes(p *api.VolumePlacement) {
+	maps.DeleteFunc(p.Labels, func(key, _ string) bool { return strings.HasPrefix(key, api.NodeLabelPrefix) })
+	nodes := []string{p.Annotations[api.CaretakerAnnotation]}
+	for _, replica := range p.Spec.Replicas {
+		nodes = append(nodes, replica.Node)
+	}
+	if holder := p.Status.Holder; holder != nil {
+		nodes = append(nodes, holder.Node)
+	}
+	for _, request := range p.Status.Requests {
+		nodes = append(nodes, request.Node)
+	}
+	for _, node := range nodes {
+		if node != "" {
+			metav1.SetMetaDataLabel(&p.ObjectMeta, api.NodeLabel(node), "")
+		}
+	}
 }

@@ -85,3 +85,28 @@ func (c Cache[T]) Run(ctx context.Context, changed func(name string)) error {
 	<-ctx.Done()
 	return nil
 }
+
+// CachePlacements follows all cache volumes, since any node may mount any.
+func (s Source) CachePlacements() Cache[*api.CachePlacement] {
+	return follow(s, "cacheplacements", &api.CachePlacement{}, func(*metav1.ListOptions) {})
+}
+
+// HomeServers follows all homes.
+func (s Source) HomeServers() Cache[*api.HomeServer] {
+	return follow(s, "homeservers", &api.HomeServer{}, func(*metav1.ListOptions) {})
+}
+
+// All returns the objects, which must not be changed.
+func (c Cache[T]) All() (objects []T) {
+	for _, item := range c.informer.GetStore().List() {
+		objects = append(objects, item.(T))
+	}
+	return objects
+}
+
+// OrphanedImages follows those of a node.
+func (s Source) OrphanedImages(node string) Cache[*api.OrphanedImage] {
+	return follow(s, "orphanedimages", &api.OrphanedImage{}, func(o *metav1.ListOptions) {
+		o.FieldSelector = fields.OneTermEqualSelector(api.OrphanNodeField, node).String()
+	})
+}
