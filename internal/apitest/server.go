@@ -17,9 +17,12 @@ import (
 	"github.com/go-logr/logr"
 	corev1 "k8s.io/api/core/v1"
 	rbacv1 "k8s.io/api/rbac/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
+	"k8s.io/apimachinery/pkg/api/resource"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/apis/meta/v1/unstructured"
 	"k8s.io/apimachinery/pkg/runtime"
+	"k8s.io/apimachinery/pkg/util/wait"
 	"k8s.io/apimachinery/pkg/util/yaml"
 	clientgoscheme "k8s.io/client-go/kubernetes/scheme"
 	"k8s.io/client-go/rest"
@@ -29,6 +32,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/log"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/config"
 )
 
 // Namespace is Sluice's own.
@@ -168,4 +172,25 @@ func output(name string, args ...string) (string, error) {
 		return "", fmt.Errorf("%v: %w", command, err)
 	}
 	return strings.TrimSpace(string(out)), nil
+}
+
+// refuseSlips installs the chart's policy, and waits until it holds.
+func (s *Server) refuseSlips(ctx context.Context) error {
+	objects, err := Decode(config.Slips)
+	if err != nil {
+		return err
+	}
+	for _, object := range objects {
+		if err := s.Create(ctx, object); err != nil {
+			return err
+		}
+	}
+	err = wait.PollUntilContextTimeout(ctx, 50*time.Millisecond, time.Minute, true, func(ctx context.Context) (bool, error) {
+		probe := &api.QoSQuota{ObjectMeta: metav1.ObjectMeta{Namespace: Namespace, Name: "probe"}, Spec: api.QoSQuotaSpec{Bandwidth: new(resource.MustParse("20"))}}
+		return apierrors.IsInvalid(s.Create(ctx, probe, client.DryRunAll)), nil
+	})
+	if err != nil {
+		return fmt.Errorf("waiting for slips to be refused: %w", err)
+	}
+	return nil
 }

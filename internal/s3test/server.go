@@ -3,6 +3,7 @@ package s3test
 
 import (
 	"bytes"
+	"context"
 	"net"
 	"os"
 	"os/exec"
@@ -11,6 +12,9 @@ import (
 	"syscall"
 	"testing"
 	"time"
+
+	"github.com/aws/aws-sdk-go-v2/aws"
+	"github.com/aws/aws-sdk-go-v2/service/s3"
 )
 
 // The server has one empty bucket and one user.
@@ -113,4 +117,17 @@ func (s *Server) StoredBytes(prefix string) (total int64) {
 		return err
 	}))
 	return total
+}
+
+// Put stores an object. Unlike a file written into Dir, it gets an ETag.
+func (s *Server) Put(key string, data []byte) {
+	s.t.Helper()
+	client := s3.New(s3.Options{
+		BaseEndpoint: &s.Endpoint, UsePathStyle: true, Region: "us-east-1",
+		Credentials: aws.CredentialsProviderFunc(func(context.Context) (aws.Credentials, error) {
+			return aws.Credentials{AccessKeyID: AccessKeyID, SecretAccessKey: SecretAccessKey}, nil
+		}),
+	})
+	_, err := client.PutObject(s.t.Context(), &s3.PutObjectInput{Bucket: aws.String(Bucket), Key: &key, Body: bytes.NewReader(data)})
+	must(s.t, err)
 }

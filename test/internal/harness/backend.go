@@ -6,6 +6,7 @@ import (
 	"fmt"
 	"os"
 	"path/filepath"
+	"strings"
 	"testing"
 
 	corev1 "k8s.io/api/core/v1"
@@ -152,4 +153,29 @@ func selector(backends []Backend) *metav1.LabelSelector {
 		in.Values = append(in.Values, b.Name)
 	}
 	return &metav1.LabelSelector{MatchExpressions: []metav1.LabelSelectorRequirement{in}}
+}
+
+// AwaitSettled waits for a backend's measured figures, which takes an idle machine, and returns its status.
+func (b Backend) AwaitSettled(t *testing.T) (status api.StorageBackendStatus) {
+	t.Helper()
+	Await(t, "the figures of "+b.Name+" to settle", func() error {
+		if status = b.Get(t).Status; status.Measured == nil || !status.Measured.Settled {
+			return fmt.Errorf("they are %+v", status.Measured)
+		}
+		return nil
+	})
+	return status
+}
+
+// Probes counts those that the running agent of a backend's node has made.
+func (b Backend) Probes(t *testing.T) (count int) {
+	t.Helper()
+	for _, pod := range Agent.Pods(t) {
+		if pod.Spec.NodeName == string(b.Node) {
+			log, err := TryKubectl("", "--namespace", SystemNamespace, "logs", pod.Name)
+			Must(t, err)
+			count += strings.Count(log, "probed a device")
+		}
+	}
+	return count
 }
