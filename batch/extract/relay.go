@@ -115,11 +115,11 @@ func (r *Relay) carry(w http.ResponseWriter, request *http.Request, t Ticket, ho
 	}
 	// A server's own words may quote the keys, so only its code is passed on.
 	status, reason := http.StatusServiceUnavailable, fmt.Sprintf("HomeServer %s cannot be reached", t.Home)
-	if code := codeOf(err); code != "" {
+	if code := objectstore.CodeOf(err); code != "" {
 		reason = fmt.Sprintf("HomeServer %s answers %.64s", t.Home, code)
 		if permanent(code) {
 			status = http.StatusUnprocessableEntity
-		} else if denied(err) {
+		} else if objectstore.StatusOf(err) == http.StatusForbidden {
 			status, reason = http.StatusForbidden, reason+". Its keys must be allowed to get, list and put objects"
 		}
 		err = errors.New(reason)

@@ -3,8 +3,6 @@ package extract
 import (
 	"bytes"
 	"context"
-	"crypto/md5"
-	"encoding/base64"
 	"errors"
 	"net"
 	"net/http"
@@ -15,8 +13,6 @@ import (
 	"github.com/aws/aws-sdk-go-v2/aws"
 	"github.com/aws/aws-sdk-go-v2/service/s3"
 	"github.com/aws/aws-sdk-go-v2/service/s3/types"
-	"github.com/aws/smithy-go"
-	smithyhttp "github.com/aws/smithy-go/transport/http"
 
 	"github.com/sluice-storage/sluice/internal/objectstore"
 )
@@ -80,7 +76,7 @@ func (u *upload) run(ctx context.Context, size int64, next parts) error {
 		ctx, cancel := timeFor(ctx, data)
 		defer cancel()
 		_, err := u.sdk.PutObject(ctx, &s3.PutObjectInput{
-			Bucket: u.bucket, Key: u.key, Body: bytes.NewReader(data), ContentMD5: checksum(data),
+			Bucket: u.bucket, Key: u.key, Body: bytes.NewReader(data), ContentMD5: objectstore.ContentMD5(data),
 			Metadata: map[string]string{idMetadata: u.id}, IfMatch: u.ifMatch, IfNoneMatch: u.ifNoneMatch,
 		})
 		return err
@@ -122,7 +118,7 @@ func (u *upload) inParts(ctx context.Context, size int64, next parts) (err error
 			defer cancel()
 			number := new(int32(len(sent.Parts) + 1))
 			part, err := u.sdk.UploadPart(ctx, &s3.UploadPartInput{
-				Bucket: u.bucket, Key: u.key, UploadId: begun.UploadId, PartNumber: number, Body: bytes.NewReader(data), ContentMD5: checksum(data),
+				Bucket: u.bucket, Key: u.key, UploadId: begun.UploadId, PartNumber: number, Body: bytes.NewReader(data), ContentMD5: objectstore.ContentMD5(data),
 			})
 			if err == nil {
 				sent.Parts = append(sent.Parts, types.CompletedPart{PartNumber: number, ETag: part.ETag})
@@ -150,23 +146,6 @@ func (u *upload) abort(ctx context.Context, id *string) {
 
 func timeFor(ctx context.Context, data []byte) (context.Context, context.CancelFunc) {
 	return context.WithTimeout(ctx, requestTimeout+time.Duration(len(data)/slowestRate)*time.Second)
-}
-
-func checksum(data []byte) *string {
-	sum := md5.Sum(data)
-	return new(base64.StdEncoding.EncodeToString(sum[:]))
-}
-
-func codeOf(err error) string {
-	if refusal, ok := errors.AsType[smithy.APIError](err); ok {
-		return refusal.ErrorCode()
-	}
-	return ""
-}
-
-func denied(err error) bool {
-	answer, ok := errors.AsType[*smithyhttp.ResponseError](err)
-	return ok && answer.HTTPStatusCode() == http.StatusForbidden
 }
 
 // permanent reports whether a server's refusal is of the path or the file itself.

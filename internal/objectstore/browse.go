@@ -76,7 +76,7 @@ func (c *Client) GetVersion(ctx context.Context, key, etag string, size int64, p
 		in.Range = aws.String("bytes=" + span)
 	}
 	out, err := to.sdk.GetObject(ctx, in)
-	if err != nil && statusOf(err) != http.StatusRequestedRangeNotSatisfiable {
+	if err != nil && StatusOf(err) != http.StatusRequestedRangeNotSatisfiable {
 		return nil, to.explain("read", key, err)
 	}
 	changed := fmt.Errorf("cannot read %s: %w", key, ErrCondition)
@@ -100,7 +100,7 @@ func (c *Client) Confirm(ctx context.Context, key, etag string) error {
 		return to.invalid
 	}
 	out, err := to.sdk.HeadObject(ctx, &s3.HeadObjectInput{Bucket: &to.Bucket, Key: aws.String(to.root() + key)})
-	if err != nil && statusOf(err) != http.StatusNotFound {
+	if err != nil && StatusOf(err) != http.StatusNotFound {
 		return to.explain("read", key, err)
 	}
 	if err != nil || bare(out.ETag) != etag {

@@ -111,7 +111,7 @@ func (c *Client) Get(ctx context.Context, key string, part Range) (Object, error
 		in.Range = aws.String(fmt.Sprintf("bytes=%d-%d", part.Offset, part.Offset+part.Length-1))
 	}
 	out, err := to.sdk.GetObject(ctx, in)
-	if statusOf(err) == http.StatusRequestedRangeNotSatisfiable {
+	if StatusOf(err) == http.StatusRequestedRangeNotSatisfiable {
 		return Object{}, nil
 	} else if err != nil {
 		return Object{}, to.explain("read", key, err)
@@ -132,19 +132,18 @@ func (c *Client) Put(ctx context.Context, key string, data []byte, only Conditio
 	if to.invalid != nil {
 		return "", to.invalid
 	}
-	sum := md5.Sum(data)
 	in := &s3.PutObjectInput{
 		Bucket: &to.Bucket, Key: aws.String(to.root() + key), Body: bytes.NewReader(data),
-		ContentMD5: aws.String(base64.StdEncoding.EncodeToString(sum[:])), IfMatch: optional(only.ETag),
+		ContentMD5: ContentMD5(data), IfMatch: optional(only.ETag),
 	}
 	if only.Absent {
 		in.IfNoneMatch = aws.String("*")
 	}
 	out, err := to.sdk.PutObject(ctx, in)
 	switch {
-	case only.ETag != "" && codeOf(err) == "NoSuchKey":
+	case only.ETag != "" && CodeOf(err) == "NoSuchKey":
 		return "", fmt.Errorf("cannot write %s: %w", key, ErrCondition)
-	case only != Condition{} && statusOf(err) == http.StatusNotImplemented:
+	case only != Condition{} && StatusOf(err) == http.StatusNotImplemented:
 		return "", fmt.Errorf("%w: it answers 501 Not Implemented", ErrUnconditional)
 	case err != nil:
 		return "", to.explain("write", key, err)
@@ -160,9 +159,9 @@ func (c *Client) Delete(ctx context.Context, key, etag string) error {
 	}
 	_, err := to.sdk.DeleteObject(ctx, &s3.DeleteObjectInput{Bucket: &to.Bucket, Key: aws.String(to.root() + key), IfMatch: optional(etag)})
 	switch {
-	case err == nil, codeOf(err) == "NoSuchKey":
+	case err == nil, CodeOf(err) == "NoSuchKey":
 		return nil
-	case etag != "" && statusOf(err) == http.StatusNotImplemented:
+	case etag != "" && StatusOf(err) == http.StatusNotImplemented:
 		return c.Delete(ctx, key, "")
 	}
 	return to.explain("delete", key, err)
@@ -195,14 +194,22 @@ func (c *Client) List(ctx context.Context, prefix, token string) (Page, error) {
 	return page, nil
 }
 
-func statusOf(err error) int {
+// ContentMD5 is that header's value for a body.
+func ContentMD5(data []byte) *string {
+	sum := md5.Sum(data)
+	return new(base64.StdEncoding.EncodeToString(sum[:]))
+}
+
+// StatusOf is the HTTP status in one of the SDK's errors, or zero.
+func StatusOf(err error) int {
 	if answer, ok := errors.AsType[*smithyhttp.ResponseError](err); ok {
 		return answer.HTTPStatusCode()
 	}
 	return 0
 }
 
-func codeOf(err error) string {
+// CodeOf is the server's code in one of the SDK's errors, or is empty.
+func CodeOf(err error) string {
 	if refusal, ok := errors.AsType[smithy.APIError](err); ok {
 		return refusal.ErrorCode()
 	}
@@ -214,13 +221,13 @@ func codeOf(err error) string {
 func (c *connection) explain(verb, key string, err error) error {
 	detail := err.Error()
 	if refusal, ok := errors.AsType[smithy.APIError](err); ok {
-		detail = fmt.Sprintf("%d %s: %s", statusOf(err), refusal.ErrorCode(), refusal.ErrorMessage())
+		detail = fmt.Sprintf("%d %s: %s", StatusOf(err), refusal.ErrorCode(), refusal.ErrorMessage())
 	} else if unsent, ok := errors.AsType[*smithyhttp.RequestSendError](err); ok {
 		detail = unsent.Err.Error()
 	}
 	detail = fmt.Sprintf("%.300s", c.Keys.redact(detail))
 	var kind error
-	switch status, code := statusOf(err), codeOf(err); {
+	switch status, code := StatusOf(err), CodeOf(err); {
 	case code == "NoSuchKey":
 		kind = ErrNotFound
 	case status == http.StatusPreconditionFailed:
