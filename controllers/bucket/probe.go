@@ -26,7 +26,6 @@ import (
 	"github.com/sluice-storage/sluice/internal/bucketkeys"
 	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/objectstore"
-	"github.com/sluice-storage/sluice/internal/ownership"
 )
 
 const (
@@ -70,9 +69,7 @@ func (r *prober) addTo(mgr manager.Manager) error {
 	b := builder.ControllerManagedBy(mgr).
 		Named("bucket").
 		For(&api.StorageBackend{}, builder.WithPredicates(IsBucket, predicate.GenerationChangedPredicate{}))
-	return r.Member.WhileLeading(b, ownership.Led{Reconciler: r, Workers: 16, All: func(ctx context.Context) ([]reconcile.Request, error) {
-		return r.RequestsFor(ctx, &api.StorageBackendList{}, index.BackendsByNode.Is(index.NoNode))
-	}})
+	return r.WhileLeading(b, 16, r, &api.StorageBackendList{}, index.BackendsByNode.Is(index.NoNode))
 }
 
 func (r *prober) Reconcile(ctx context.Context, req reconcile.Request) (reconcile.Result, error) {

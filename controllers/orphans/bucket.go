@@ -23,7 +23,6 @@ import (
 	"github.com/sluice-storage/sluice/internal/keylock"
 	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/objectstore"
-	"github.com/sluice-storage/sluice/internal/ownership"
 	"github.com/sluice-storage/sluice/internal/volume"
 )
 
@@ -61,9 +60,7 @@ func (r *bucketReconciler) addTo(mgr manager.Manager) error {
 			DeleteFunc: func(_ context.Context, e event.DeleteEvent, q kube.Queue) { look(e.Object, q) },
 		}).
 		Watches(&api.VolumePlacement{}, kube.Transitions(lookForOrphans))
-	return r.Member.WhileLeading(b, ownership.Led{Reconciler: r, Workers: 4, All: func(ctx context.Context) ([]reconcile.Request, error) {
-		return r.RequestsFor(ctx, &api.StorageBackendList{}, index.BackendsByNode.Is(index.NoNode))
-	}})
+	return r.WhileLeading(b, 4, r, &api.StorageBackendList{}, index.BackendsByNode.Is(index.NoNode))
 }
 
 // lookForOrphans asks for a look at the images in buckets that a change of a placement may have orphaned.

@@ -50,9 +50,9 @@ func (c Cluster) RequestsFor(ctx context.Context, kind client.ObjectList, option
 
 // WhileLeading completes a controller that runs on the leader alone, and whose
 // requests name the objects of a kind.
-func (c Cluster) WhileLeading(b *builder.Builder, workers int, r reconcile.Reconciler, kind client.ObjectList) error {
+func (c Cluster) WhileLeading(b *builder.Builder, workers int, r reconcile.Reconciler, kind client.ObjectList, options ...client.ListOption) error {
 	return c.Member.WhileLeading(b, ownership.Led{Reconciler: r, Workers: workers, All: func(ctx context.Context) ([]reconcile.Request, error) {
-		return c.RequestsFor(ctx, kind)
+		return c.RequestsFor(ctx, kind, options...)
 	}})
 }
 
