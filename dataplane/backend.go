@@ -3,15 +3,14 @@ package dataplane
 import (
 	"errors"
 	"fmt"
-	"maps"
 	"path/filepath"
-	"slices"
 	"strings"
 	"sync"
 	"sync/atomic"
 
 	"github.com/sluice-storage/sluice/dataplane/folder"
 	"github.com/sluice-storage/sluice/dataplane/iosched"
+	"github.com/sluice-storage/sluice/internal/lockedmap"
 	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 	"github.com/sluice-storage/sluice/internal/policy/shares"
 )
@@ -41,24 +40,21 @@ type backend struct {
 	sched  *iosched.Scheduler
 	// requests counts those that its replicas have sent to the I/O scheduler.
 	requests atomic.Int64
+	replicas lockedmap.Map[string, *storedReplica]
 
 	mu       sync.Mutex
-	replicas map[string]*storedReplica
 	schedule Schedule
 }
 
 func newBackend(spec Backend) *backend {
 	return &backend{
-		Backend: spec, folder: folder.Backend{Path: spec.Path, ID: spec.ID}, replicas: map[string]*storedReplica{},
+		Backend: spec, folder: folder.Backend{Path: spec.Path, ID: spec.ID},
 		sched: iosched.New(scheduler.Rates{}, shares.Bounds{Max: 1}), schedule: Schedule{MaxShare: 1},
 	}
 }
 
 func (b *backend) close() {
-	b.mu.Lock()
-	replicas := slices.Collect(maps.Values(b.replicas))
-	b.mu.Unlock()
-	for _, r := range replicas {
+	for _, r := range b.replicas.Values() {
 		r.Shut()
 	}
 	b.sched.Close()
@@ -82,7 +78,7 @@ func (n *Node) addBackend(spec Backend) (*backend, error) {
 	n.backendAdmin.Lock()
 	defer n.backendAdmin.Unlock()
 	var taken []string
-	for _, other := range n.allBackends() {
+	for _, other := range n.backends.Values() {
 		if other.Name == spec.Name {
 			continue
 		}
@@ -100,7 +96,7 @@ func (n *Node) addBackend(spec Backend) (*backend, error) {
 		return nil, err
 	}
 	b := newBackend(spec)
-	return b, n.putBackend(spec.Name, b)
+	return b, n.backendsChanged(n.backends.Put(spec.Name, b))
 }
 
 func within(path, parent string) bool {
@@ -119,26 +115,20 @@ func (n *Node) CloseBackend(name string) error {
 	if err := b.folder.Release(); err != nil && !errors.Is(err, folder.ErrMissing) && !errors.Is(err, folder.ErrInUse) && !errors.Is(err, folder.ErrReadOnly) {
 		return err
 	}
-	return n.putBackend(name, nil)
+	return n.backendsChanged(n.backends.Delete(name))
 }
 
 // Backends lists the open backends.
 func (n *Node) Backends() []Backend {
 	var specs []Backend
-	for _, b := range n.allBackends() {
+	for _, b := range n.backends.Values() {
 		specs = append(specs, b.Backend)
 	}
 	return specs
 }
 
-// putBackend replaces or removes a backend, and saves the list.
-func (n *Node) putBackend(name string, b *backend) error {
-	n.mu.Lock()
-	old := n.backends[name]
-	if delete(n.backends, name); b != nil {
-		n.backends[name] = b
-	}
-	n.mu.Unlock()
+// backendsChanged closes the backend that has been replaced or removed, if any, and saves the list.
+func (n *Node) backendsChanged(old *backend) error {
 	if old != nil {
 		old.close()
 	}
@@ -146,16 +136,8 @@ func (n *Node) putBackend(name string, b *backend) error {
 }
 
 func (n *Node) backend(name string) (*backend, error) {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	if b := n.backends[name]; b != nil {
+	if b := n.backends.Get(name); b != nil {
 		return b, nil
 	}
 	return nil, fmt.Errorf("backend %.300q is not open on %s", name, n.config.Name)
-}
-
-func (n *Node) allBackends() []*backend {
-	n.mu.Lock()
-	defer n.mu.Unlock()
-	return slices.SortedFunc(maps.Values(n.backends), func(a, b *backend) int { return strings.Compare(a.Name, b.Name) })
 }

@@ -24,7 +24,7 @@ func (n *Node) backendsFile() string { return filepath.Join(n.config.StateDir, "
 
 func (n *Node) saveBackends() error {
 	saved := savedBackends{Stamp: backendsStamp}
-	for _, b := range n.allBackends() {
+	for _, b := range n.backends.Values() {
 		saved.Backends = append(saved.Backends, savedBackend{Backend: b.Backend, Schedule: b.currentSchedule()})
 	}
 	return durable.WriteJSON(n.backendsFile(), saved)
@@ -37,8 +37,9 @@ func (n *Node) loadBackends() {
 	}
 	if found {
 		for _, b := range saved.Backends {
-			n.backends[b.Name] = newBackend(b.Backend)
-			n.backends[b.Name].setSchedule(b.Schedule)
+			opened := newBackend(b.Backend)
+			opened.setSchedule(b.Schedule)
+			n.backends.Put(b.Name, opened)
 		}
 	}
 }

@@ -101,7 +101,7 @@ func TestVersion1BackendsOpen(t *testing.T) {
 	r.start(n)
 	_, err := n.EnsureReplica("ssd", testVolume, testSize, false)
 	check(t, err)
-	if got := n.allBackends()[0].currentSchedule(); got != (Schedule{BytesPerSecond: 1e6, IOPS: 200, MinShare: 0.1, MaxShare: 0.9}) {
+	if got := n.backends.Values()[0].currentSchedule(); got != (Schedule{BytesPerSecond: 1e6, IOPS: 200, MinShare: 0.1, MaxShare: 0.9}) {
 		t.Errorf("the schedule is %+v", got)
 	}
 }

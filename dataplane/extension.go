@@ -38,7 +38,7 @@ type Disk struct {
 func (b *backend) lend() Disk { return Disk{b.Name, b.folder, b.sched} }
 
 func (n *Node) disks() (disks []Disk) {
-	for _, b := range n.allBackends() {
+	for _, b := range n.backends.Values() {
 		disks = append(disks, b.lend())
 	}
 	return disks

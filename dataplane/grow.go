@@ -12,7 +12,7 @@ func (n *Node) Grow(ctx context.Context, volume string, size int64) error {
 		return err
 	}
 	defer n.holders.changing.Unlock(volume)
-	a := n.holders.get(volume)
+	a := n.holders.Get(volume)
 	if a == nil {
 		return ErrNotAttached
 	}

@@ -56,7 +56,7 @@ type hydration struct {
 // offset that an earlier HydrationStatus gave. The volume must have had no write but
 // from a snapshot point. Later calls for the attach only say anew where the snapshot point's members are.
 func (n *Node) Hydrate(volume string, source Source, from int64) error {
-	a := n.holders.get(volume)
+	a := n.holders.Get(volume)
 	if a == nil {
 		return ErrNotAttached
 	}

@@ -57,7 +57,7 @@ func (n *Node) Fork(backend, volume string) (string, error) {
 
 // MarkUsed returns once every member of an attached volume remembers that it may hold a user's data.
 func (n *Node) MarkUsed(ctx context.Context, volume string) error {
-	a := n.holders.get(volume)
+	a := n.holders.Get(volume)
 	if a == nil {
 		return ErrNotAttached
 	}

@@ -17,6 +17,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/fastpath/aio"
 	"github.com/sluice-storage/sluice/dataplane/keeper"
 	"github.com/sluice-storage/sluice/dataplane/wire"
+	"github.com/sluice-storage/sluice/internal/lockedmap"
 )
 
 const (
@@ -42,9 +43,7 @@ type Node struct {
 	// backendAdmin is held while the list of backends changes, which takes I/O.
 	backendAdmin sync.Mutex
 
-	// mu is never held across I/O or a call to an engine.
-	mu       sync.Mutex
-	backends map[string]*backend
+	backends lockedmap.Map[string, *backend]
 
 	// holders have their volume's epoch. A volume may have a reader beside maintenance,
 	// but never two devices. Whoever needs both of its locks takes the reader's last.
@@ -56,7 +55,7 @@ type Node struct {
 // It lets every timer of the process be up to half a millisecond late.
 func Start(config Config) (*Node, error) {
 	aio.RelaxTimers()
-	n := &Node{config: config, backends: map[string]*backend{}}
+	n := &Node{config: config}
 	var err error
 	if n.keeper, err = keeper.Open(context.Background(), config.StateDir, config.Log); err != nil {
 		return nil, err
@@ -123,7 +122,7 @@ func (n *Node) Close() error {
 	n.server.Wait()
 	// A hung disk must not keep the other volumes from their next agent.
 	var closing sync.WaitGroup
-	for _, b := range n.allBackends() {
+	for _, b := range n.backends.Values() {
 		closing.Go(b.close)
 	}
 	closed := make(chan struct{})

@@ -109,7 +109,7 @@ func TestMeasuredCostsOutlastARestart(t *testing.T) {
 	check(t, n.SetSchedule(n.backend.Name, want))
 	r.stop(n)
 	r.start(n)
-	if got := n.allBackends()[0].currentSchedule(); got != want {
+	if got := n.backends.Values()[0].currentSchedule(); got != want {
 		t.Errorf("got %+v", got)
 	}
 }

@@ -30,10 +30,10 @@ func (n *Node) AttachReader(ctx context.Context, r Reader) (Status, error) {
 		return Status{}, err
 	}
 	defer n.readers.changing.Unlock(r.Name)
-	if a := n.holders.get(r.Name); a != nil && a.device != nil {
+	if a := n.holders.Get(r.Name); a != nil && a.device != nil {
 		return Status{}, lineage.ErrDeposed
 	}
-	if err := n.replaceForReader(n.readers.get(r.Name), r); err != nil {
+	if err := n.replaceForReader(n.readers.Get(r.Name), r); err != nil {
 		return Status{}, err
 	}
 	a := n.newAttachment(r.Name, reading{})
@@ -47,14 +47,14 @@ func (n *Node) AttachReader(ctx context.Context, r Reader) (Status, error) {
 
 // giveWayToReader takes away a writer's device. It never waits for maintenance alone.
 func (n *Node) giveWayToReader(ctx context.Context, r Reader) error {
-	if a := n.holders.get(r.Name); a == nil || a.device == nil {
+	if a := n.holders.Get(r.Name); a == nil || a.device == nil {
 		return nil
 	}
 	if err := n.holders.changing.Lock(ctx, r.Name); err != nil {
 		return err
 	}
 	defer n.holders.changing.Unlock(r.Name)
-	return n.replaceForReader(n.holders.get(r.Name), r)
+	return n.replaceForReader(n.holders.Get(r.Name), r)
 }
 
 func (n *Node) replaceForReader(old *attachment, r Reader) error {
@@ -93,7 +93,7 @@ func (n *Node) readerSettings(r Reader) (engine.Settings, error) {
 // than its own deposes it. An earlier one is passed over, and so is its own from
 // before the seal, whose members may since have missed writes.
 func (n *Node) UpdateReader(r Reader) error {
-	a := n.readers.get(r.Name)
+	a := n.readers.Get(r.Name)
 	switch {
 	case a == nil:
 		return ErrNotAttached
@@ -117,7 +117,7 @@ func (n *Node) UpdateReader(r Reader) error {
 // FailReader makes a reader's device fail all reads, for good. The reader itself
 // cannot tell that the data is gone: it may only have moved.
 func (n *Node) FailReader(volume, reason string) {
-	if a := n.readers.get(volume); a != nil {
+	if a := n.readers.Get(volume); a != nil {
 		a.engine.Fail(reason)
 	}
 }
@@ -128,7 +128,7 @@ func (n *Node) DetachReader(ctx context.Context, volume string) error {
 		return err
 	}
 	defer n.readers.changing.Unlock(volume)
-	if a := n.readers.get(volume); a != nil {
+	if a := n.readers.Get(volume); a != nil {
 		n.remove(a)
 	}
 	return nil

@@ -194,7 +194,7 @@ func TestSealWaitsUntilMembersAreEqual(t *testing.T) {
 	first, second := r.nodes[0], r.nodes[1]
 	r.io(r.attach(first), "write -P 1 0 4k", "write -P 1 15M 4k", "flush")
 	// As if the writer had died with a write that only one member has in part.
-	first.remove(first.holders.get(testVolume))
+	first.remove(first.holders.Get(testVolume))
 	r.io(second.file("data.img"), "write -P 2 15M 512")
 	for _, n := range r.nodes {
 		check(t, n.SetSchedule(n.backend.Name, Schedule{BytesPerSecond: 1 << 10, MaxShare: 1}))

@@ -36,15 +36,11 @@ func (n *Node) replica(backend, volume string) (*storedReplica, error) {
 	if err = errors.Join(err, folder.CheckName(volume)); err != nil {
 		return nil, err
 	}
-	b.mu.Lock()
-	defer b.mu.Unlock()
-	r := b.replicas[volume]
-	if r == nil {
-		r = &storedReplica{node: n, backend: b, volume: volume}
+	return b.replicas.Ensure(volume, func() *storedReplica {
+		r := &storedReplica{node: n, backend: b, volume: volume}
 		r.Replica = replica.New(r)
-		b.replicas[volume] = r
-	}
-	return r, nil
+		return r
+	}), nil
 }
 
 // EnsureReplica returns the ID of a volume's replica. That of a member is only
@@ -94,11 +90,7 @@ func (n *Node) RemoveReplica(backend, volume string, purge bool) error {
 func (r *storedReplica) withdraw(takeAway func() error) error {
 	r.Shut()
 	err := takeAway()
-	r.backend.mu.Lock()
-	defer r.backend.mu.Unlock()
-	if r.backend.replicas[r.volume] == r {
-		delete(r.backend.replicas, r.volume)
-	}
+	r.backend.replicas.DeleteFunc(func(_ string, listed *storedReplica) bool { return listed == r })
 	return err
 }
 
@@ -170,12 +162,10 @@ func (n *Node) Connected(volume string) bool {
 
 // replicasOf returns those of a volume's replicas here that have been asked for.
 func (n *Node) replicasOf(volume string) (replicas []*storedReplica) {
-	for _, b := range n.allBackends() {
-		b.mu.Lock()
-		if r := b.replicas[volume]; r != nil {
+	for _, b := range n.backends.Values() {
+		if r := b.replicas.Get(volume); r != nil {
 			replicas = append(replicas, r)
 		}
-		b.mu.Unlock()
 	}
 	return replicas
 }

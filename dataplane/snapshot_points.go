@@ -4,7 +4,7 @@ package dataplane
 // DropSnapshotPoint. The name is never used again. It has up to 100 lower-case letters,
 // digits, dots and dashes. A snapshot point counts only if the epoch is still held after it.
 func (n *Node) TakeSnapshotPoint(volume, name string) error {
-	a := n.holders.get(volume)
+	a := n.holders.Get(volume)
 	if a == nil {
 		return ErrNotAttached
 	}

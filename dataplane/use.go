@@ -1,9 +1,6 @@
 package dataplane
 
 import (
-	"maps"
-	"slices"
-	"strings"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -31,17 +28,13 @@ func (n *Node) Use(backend string) ([]VolumeUse, error) {
 	if err != nil {
 		return nil, err
 	}
-	b.mu.Lock()
-	replicas := slices.Collect(maps.Values(b.replicas))
-	b.mu.Unlock()
 	var all []VolumeUse
-	for _, r := range replicas {
+	for _, r := range b.replicas.Values() {
 		if total := r.use.total(); total.Requests > 0 {
 			total.Volume = r.volume
 			all = append(all, total)
 		}
 	}
-	slices.SortFunc(all, func(a, b VolumeUse) int { return strings.Compare(a.Volume, b.Volume) })
 	return all, nil
 }
 

@@ -36,13 +36,13 @@ func (n *Node) Attach(ctx context.Context, v Volume) (Status, error) {
 		}
 		defer n.readers.changing.Unlock(v.Name)
 	}
-	if old := n.holders.get(v.Name); old != nil {
+	if old := n.holders.Get(v.Name); old != nil {
 		if old.saved.Epoch >= v.Epoch {
 			return Status{}, fmt.Errorf("%s is attached here at epoch %d, so epoch %d cannot be used", v.Name, old.saved.Epoch, v.Epoch)
 		}
 		n.replace(old, v.Epoch)
 	}
-	if old := n.readers.get(v.Name); old != nil && !v.Maintenance {
+	if old := n.readers.Get(v.Name); old != nil && !v.Maintenance {
 		if old.saved.Epoch >= v.Epoch {
 			return Status{}, fmt.Errorf("%s is read here at write epoch %d, so epoch %d cannot be used", v.Name, old.saved.Epoch, v.Epoch)
 		}
@@ -62,7 +62,7 @@ func (n *Node) replace(old *attachment, epoch uint64) {
 
 // awaitService keeps a new attachment if it comes to serve.
 func (n *Node) awaitService(ctx context.Context, a *attachment) (Status, error) {
-	n.add(a)
+	n.tableOf(a).Put(a.volume, a)
 	s, err := a.await(ctx, func(s engine.Status) bool { return s.Phase == engine.Serving })
 	status := a.status()
 	switch {
@@ -147,7 +147,7 @@ func (n *Node) resume(volume string) {
 		a.mode = reading{}
 	}
 	a.start()
-	n.add(a)
+	n.tableOf(a).Put(a.volume, a)
 	a.log.Info("resumed the volume's device", "device", a.device.Path(), "epoch", a.saved.Epoch)
 }
 
@@ -168,7 +168,7 @@ func (n *Node) Detach(ctx context.Context, volume string) error {
 		return err
 	}
 	defer n.holders.changing.Unlock(volume)
-	a := n.holders.get(volume)
+	a := n.holders.Get(volume)
 	if a == nil {
 		return nil
 	}
@@ -188,7 +188,7 @@ func (n *Node) Seal(ctx context.Context, volume string) error {
 		return err
 	}
 	defer n.holders.changing.Unlock(volume)
-	a := n.holders.get(volume)
+	a := n.holders.Get(volume)
 	if a == nil || a.device == nil {
 		return fmt.Errorf("%w: it has no writer on this node", ErrNotSealed)
 	}
@@ -240,7 +240,7 @@ func reasonOf(s engine.Status) error {
 // Update gives an engine the settings that go with an epoch of the record. A
 // later epoch than the engine's deposes it, and an earlier one is passed over.
 func (n *Node) Update(volume string, epoch uint64, s Settings) error {
-	a := n.holders.get(volume)
+	a := n.holders.Get(volume)
 	switch {
 	case a == nil:
 		return ErrNotAttached
@@ -269,14 +269,14 @@ func (a *attachment) update(s Settings) error {
 
 // Depose ends an engine whose epoch the record has given to another attach.
 func (n *Node) Depose(volume string) {
-	if a := n.holders.get(volume); a != nil {
+	if a := n.holders.Get(volume); a != nil {
 		a.engine.Depose(lineage.ErrDeposed.Error())
 	}
 }
 
 // Scrub starts checking all replicas, from an offset to the end, unless that is under way.
 func (n *Node) Scrub(volume string, from int64) error {
-	a := n.holders.get(volume)
+	a := n.holders.Get(volume)
 	if a == nil {
 		return ErrNotAttached
 	}

@@ -62,7 +62,7 @@ func TestRestartedNodeResumesUntold(t *testing.T) {
 	go func() { done <- tryIO(device, "write -P 2 4k 4k", "flush", "read -P 1 0 4k", "read -P 2 4k 4k") }()
 	r.start(n)
 	check(t, <-done)
-	if got := n.allBackends()[0].currentSchedule(); got.IOPS != 5000 || got.MaxShare != 0.8 {
+	if got := n.backends.Values()[0].currentSchedule(); got.IOPS != 5000 || got.MaxShare != 0.8 {
 		t.Errorf("the schedule is %+v", got)
 	}
 	r.wantImages(n.file("data.img"))

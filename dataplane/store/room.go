@@ -6,6 +6,8 @@ import (
 	"slices"
 	"sync"
 	"syscall"
+
+	"github.com/sluice-storage/sluice/internal/lockedmap"
 )
 
 // Neighbours are the open replicas on one filesystem. A snapshot point's space is not booked,
@@ -15,18 +17,11 @@ type Neighbours struct {
 	disks map[*Disk]struct{}
 }
 
-var filesystems = struct {
-	sync.Mutex
-	byDevice map[uint64]*Neighbours
-}{byDevice: map[uint64]*Neighbours{}}
+// filesystems is by device number.
+var filesystems lockedmap.Map[uint64, *Neighbours]
 
 func neighboursOn(device uint64) *Neighbours {
-	filesystems.Lock()
-	defer filesystems.Unlock()
-	if filesystems.byDevice[device] == nil {
-		filesystems.byDevice[device] = &Neighbours{disks: map[*Disk]struct{}{}}
-	}
-	return filesystems.byDevice[device]
+	return filesystems.Ensure(device, func() *Neighbours { return &Neighbours{disks: map[*Disk]struct{}{}} })
 }
 
 func (n *Neighbours) set(d *Disk, open bool) {

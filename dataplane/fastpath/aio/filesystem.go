@@ -13,6 +13,7 @@ import (
 	"golang.org/x/sys/unix"
 
 	"github.com/sluice-storage/sluice/dataplane/fastpath"
+	"github.com/sluice-storage/sluice/internal/lockedmap"
 )
 
 // Direction is that of a transfer. The numbers are the kernel's.
@@ -36,19 +37,13 @@ type Filesystem struct {
 	queue func() *fastpath.Queue
 }
 
-var (
-	filesystemsMu sync.Mutex
-	filesystems   = map[uint64]*Filesystem{}
-)
+var filesystems lockedmap.Map[uint64, *Filesystem]
 
 // For returns the filesystem with a device number. It lasts as long as the process.
 func For(device uint64) *Filesystem {
-	filesystemsMu.Lock()
-	defer filesystemsMu.Unlock()
-	if filesystems[device] == nil {
-		filesystems[device] = &Filesystem{ring: sync.OnceValue(newRing), queue: sync.OnceValue(newQueue)}
-	}
-	return filesystems[device]
+	return filesystems.Ensure(device, func() *Filesystem {
+		return &Filesystem{ring: sync.OnceValue(newRing), queue: sync.OnceValue(newQueue)}
+	})
 }
 
 // Queue returns the queue for small reads, or nil if the kernel refuses.
