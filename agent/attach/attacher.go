@@ -19,7 +19,6 @@ package attach
 import (
 	"context"
 	"log/slog"
-	"sync"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
@@ -30,6 +29,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/internal/keylock"
 	"github.com/sluice-storage/sluice/internal/liveness"
+	"github.com/sluice-storage/sluice/internal/lockedmap"
 )
 
 // Engines is the part of the data plane that runs volumes.
@@ -109,32 +109,25 @@ type Attacher struct {
 	// neither waits for maintenance. Whoever needs both locks takes this one first.
 	requestLocks keylock.Locks
 	waits        waits
-
-	mu      sync.Mutex
-	volumes map[string]*modes
+	volumes      lockedmap.Map[string, *modes]
 }
 
 // New returns an Attacher.
 func New(config Config) *Attacher {
 	shared := &node{Config: config, repairs: slots{limit: 2}, scrubs: slots{limit: 1}, hydrations: slots{limit: 4}}
-	return &Attacher{node: shared, volumes: map[string]*modes{}}
+	return &Attacher{node: shared}
 }
 
 func (a *Attacher) volume(name string) *modes {
-	a.mu.Lock()
-	defer a.mu.Unlock()
-	if a.volumes[name] == nil {
+	return a.volumes.Ensure(name, func() *modes {
 		v := &localVolume{node: a.node, name: name}
-		a.volumes[name] = &modes{localVolume: v, standby: standby{localVolume: v}}
-	}
-	return a.volumes[name]
+		return &modes{localVolume: v, standby: standby{localVolume: v}}
+	})
 }
 
 // learned is empty until a restarted agent has heard from the API server.
 func (a *Attacher) learned(name string) facts {
-	a.mu.Lock()
-	v := a.volumes[name]
-	a.mu.Unlock()
+	v := a.volumes.Get(name)
 	if v == nil {
 		return facts{}
 	}

@@ -84,7 +84,7 @@ func (a *Attacher) Attach(ctx context.Context, name string, access api.Access, w
 			err = a.share(ctx, name, access)
 		}
 		if err == nil {
-			a.waits.end(name)
+			a.waits.Delete(name)
 			return a.Current(name)
 		}
 		waited := a.Now().Sub(began)

@@ -62,9 +62,7 @@ func (a *Attacher) forgetIfUnused(ctx context.Context, name string, placed bool)
 		return busyPoll, nil
 	}
 	if !placed && !a.Mounts.Staged(name) {
-		a.mu.Lock()
-		delete(a.volumes, name)
-		a.mu.Unlock()
+		a.volumes.Delete(name)
 	}
 	return 0, nil
 }

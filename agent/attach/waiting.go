@@ -2,16 +2,15 @@ package attach
 
 import (
 	"fmt"
-	"maps"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/csi"
+	"github.com/sluice-storage/sluice/internal/lockedmap"
 )
 
 const (
@@ -99,8 +98,7 @@ func (a *Attacher) waitedEnough(name string, obstacle *waitError, waited time.Du
 
 // waits remembers what each volume's pods were last told that they wait for.
 type waits struct {
-	mu   sync.Mutex
-	last map[string]toldWait
+	lockedmap.Map[string, toldWait]
 }
 
 type toldWait struct {
@@ -110,19 +108,7 @@ type toldWait struct {
 
 // begin says whether the wait is a new one.
 func (w *waits) begin(volume string, obstacle *waitError, now time.Time) bool {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	if w.last == nil {
-		w.last = map[string]toldWait{}
-	}
-	maps.DeleteFunc(w.last, func(_ string, told toldWait) bool { return now.Sub(told.seen) > forgetWait })
-	was := w.last[volume].obstacle
-	w.last[volume] = toldWait{obstacle, now}
+	w.DeleteFunc(func(_ string, told toldWait) bool { return now.Sub(told.seen) > forgetWait })
+	was := w.Put(volume, toldWait{obstacle, now}).obstacle
 	return was == nil || was.reason != obstacle.reason || was.subject != obstacle.subject
-}
-
-func (w *waits) end(volume string) {
-	w.mu.Lock()
-	defer w.mu.Unlock()
-	delete(w.last, volume)
 }

@@ -4,7 +4,6 @@ import (
 	"context"
 	"math"
 	"slices"
-	"sync"
 	"time"
 
 	"k8s.io/apimachinery/pkg/api/meta"
@@ -14,6 +13,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/dataplane/iosched"
 	"github.com/sluice-storage/sluice/internal/admission"
+	"github.com/sluice-storage/sluice/internal/lockedmap"
 )
 
 const (
@@ -45,17 +45,14 @@ type Pacer struct {
 	Cached func(name string) *api.StorageBackend
 	Now    func() time.Time
 
-	mu     sync.Mutex
-	gauges map[string]*gauge
+	gauges lockedmap.Map[string, *gauge]
 }
 
 // Reconcile writes nothing while a backend is idle or its load is steady.
 func (p *Pacer) Reconcile(ctx context.Context, name string) (time.Duration, error) {
 	cached := p.Cached(name)
 	if cached == nil {
-		p.mu.Lock()
-		defer p.mu.Unlock()
-		delete(p.gauges, name)
+		p.gauges.Delete(name)
 		return 0, nil
 	}
 	load, notOpen := p.Schedulers.Load(name)
@@ -70,7 +67,7 @@ func (p *Pacer) Reconcile(ctx context.Context, name string) (time.Duration, erro
 	if err != nil {
 		return 0, err
 	}
-	g, now := p.gauge(name), p.Now()
+	g, now := p.gauges.Ensure(name, func() *gauge { return &gauge{} }), p.Now()
 	volumes := g.sample(now, use)
 	b := cached.DeepCopy()
 	b.Status.Load, b.Status.DeliveredPercent = percentsOf(load)
@@ -84,18 +81,6 @@ func (p *Pacer) Reconcile(ctx context.Context, name string) (time.Duration, erro
 		g.reported = p.Now()
 	}
 	return sampleEvery, err
-}
-
-func (p *Pacer) gauge(name string) *gauge {
-	p.mu.Lock()
-	defer p.mu.Unlock()
-	if p.gauges == nil {
-		p.gauges = map[string]*gauge{}
-	}
-	if p.gauges[name] == nil {
-		p.gauges[name] = &gauge{}
-	}
-	return p.gauges[name]
 }
 
 func scheduleOf(b *api.StorageBackend) dataplane.Schedule {

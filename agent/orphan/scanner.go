@@ -10,7 +10,6 @@ import (
 	"path/filepath"
 	"slices"
 	"strings"
-	"sync"
 	"time"
 
 	securejoin "github.com/cyphar/filepath-securejoin"
@@ -24,6 +23,7 @@ import (
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/dataplane/folder"
+	"github.com/sluice-storage/sluice/internal/lockedmap"
 	"github.com/sluice-storage/sluice/internal/watch"
 	"github.com/sluice-storage/sluice/internal/workloop"
 )
@@ -58,17 +58,14 @@ type Scanner struct {
 
 	looking, removing, describing diskcall.Queues
 
-	mu sync.Mutex
-	// seen has, for each placement and backend, all of it that bears on a scan.
-	seen map[subject]string
+	// These have, for each placement and backend, all of it that bears on a scan.
+	placementsSeen, backendsSeen lockedmap.Map[string, string]
 }
-
-type subject struct{ volume, backend string }
 
 // NewScanner makes no request.
 func NewScanner(config ScannerConfig) *Scanner {
 	return &Scanner{
-		ScannerConfig: config, reported: config.Source.OrphanedImages(config.Node), seen: map[subject]string{},
+		ScannerConfig: config, reported: config.Source.OrphanedImages(config.Node),
 		scans: workloop.New(config.Log.With("loop", "orphans")), descriptions: workloop.New(config.Log.With("loop", "descriptions")),
 	}
 }
@@ -98,7 +95,7 @@ func (s *Scanner) PlacementChanged(volume string) {
 	if p := s.Placements.Get(volume); p != nil {
 		state = fmt.Sprint(p.UID, p.RecordMissing(), p.Status.InDoubt, p.Status.Images, len(p.Spec.Replicas))
 	}
-	if s.differs(subject{volume: volume}, state) {
+	if differs(&s.placementsSeen, volume, state) {
 		s.scans.Add(volume)
 	}
 }
@@ -109,19 +106,17 @@ func (s *Scanner) BackendChanged(name string) {
 	if b := s.Backends.Get(name); b != nil {
 		state = fmt.Sprint(b.UID, b.Status.ID, meta.IsStatusConditionTrue(b.Status.Conditions, api.ConditionUsable))
 	}
-	if s.differs(subject{backend: name}, state) {
+	if differs(&s.backendsSeen, name, state) {
 		s.scans.Add(everything)
 	}
 }
 
-func (s *Scanner) differs(of subject, state string) bool {
-	s.mu.Lock()
-	defer s.mu.Unlock()
-	was := s.seen[of]
-	if s.seen[of] = state; state == "" {
-		delete(s.seen, of)
+// differs notes a state, which is empty for what is gone.
+func differs(seen *lockedmap.Map[string, string], name, state string) bool {
+	if state == "" {
+		return seen.Delete(name) != ""
 	}
-	return state != was
+	return seen.Put(name, state) != state
 }
 
 // scan sees to the images of one volume, or of everything.
