@@ -97,8 +97,8 @@ func (c *cache) load(i item, who asker) (*content, error) {
 	if primary := c.primary(key); primary != nil && who == forPod {
 		role, count = blockcache.AsCopy, &c.fromPeers
 		data, err = c.ask(primary, i)
-	} else if err = c.home.enter(c.life); err == nil {
-		defer c.home.leave()
+	} else if err = c.home.turns.Acquire(c.life, 1); err == nil {
+		defer c.home.turns.Release(1)
 		if data, err = c.home.fetch(c.life, i); errors.Is(err, objectstore.ErrCondition) && c.markStale(i) {
 			c.tellStale(i)
 		}

@@ -8,6 +8,8 @@ import (
 	"errors"
 	"path"
 
+	"golang.org/x/sync/semaphore"
+
 	"github.com/sluice-storage/sluice/internal/objectstore"
 )
 
@@ -21,24 +23,13 @@ const (
 type home struct {
 	client *objectstore.Client
 	folder string
-	turns  chan struct{}
+	// A turn lasts until what was fetched is on disk. So a slow disk fills no memory.
+	turns *semaphore.Weighted
 }
 
 func newHome(config objectstore.Config, folder string) *home {
-	return &home{client: objectstore.NewDistantClient(config), folder: folder, turns: make(chan struct{}, homeRequests)}
+	return &home{client: objectstore.NewDistantClient(config), folder: folder, turns: semaphore.NewWeighted(homeRequests)}
 }
-
-// enter waits for a turn, which lasts until what was fetched is on disk. So a slow disk fills no memory.
-func (h *home) enter(ctx context.Context) error {
-	select {
-	case h.turns <- struct{}{}:
-		return nil
-	case <-ctx.Done():
-		return ctx.Err()
-	}
-}
-
-func (h *home) leave() { <-h.turns }
 
 func (h *home) fetch(ctx context.Context, i item) ([]byte, error) {
 	key := path.Join(h.folder, i.path)

@@ -59,17 +59,14 @@ func (s *Service) Mount(id, target string) error {
 	if c == nil {
 		return fmt.Errorf("cache %s is not known on %s", id, s.Node)
 	}
-	if m := s.mountAt(target); m != nil && m.id == id {
+	if m := s.mounts.Get(target); m != nil && m.id == id {
 		return nil
 	}
 	// A dead mount may be in the way.
 	if _, err := s.Unmount(target); err != nil {
 		return err
 	}
-	s.registry.Lock()
-	full := len(s.mounts) >= maxMounts
-	s.registry.Unlock()
-	if full {
+	if len(s.mounts.Values()) >= maxMounts {
 		return fmt.Errorf("%s already has %d mounts of caches, which is the most; wait for some of its pods to end", s.Node, maxMounts)
 	}
 	if err := os.Mkdir(target, 0o750); err != nil {
@@ -148,9 +145,7 @@ func (s *Service) serve(c *cache, target string, lent keeper.Files) error {
 	device, requests, table := os.NewFile(uintptr(files[0]), "/dev/fuse"), os.NewFile(uintptr(files[1]), "requests"), os.NewFile(uintptr(files[2]), "files")
 	life, stop := context.WithCancel(s.running)
 	m := &mount{id: c.id, target: target, stop: stop, ended: make(chan struct{})}
-	s.registry.Lock()
-	s.mounts[target] = m
-	s.registry.Unlock()
+	s.mounts.Put(target, m)
 	go func() {
 		defer close(m.ended)
 		f := &filesystem{RawFileSystem: fuse.NewDefaultRawFileSystem(), life: life, cache: c, nodes: openTable(table, &s.tableRoom)}
@@ -160,23 +155,15 @@ func (s *Service) serve(c *cache, target string, lent keeper.Files) error {
 		if s.running.Err() == nil {
 			// With the last descriptor go any requests that still wait.
 			s.Keeper.Drop(m.name())
-			s.registry.Lock()
-			defer s.registry.Unlock()
-			delete(s.mounts, target)
+			s.mounts.Delete(target)
 		}
 	}()
 	return nil
 }
 
-func (s *Service) mountAt(target string) *mount {
-	s.registry.Lock()
-	defer s.registry.Unlock()
-	return s.mounts[target]
-}
-
 // Unmount removes target and whatever is mounted there. It returns the ID of a cache that was served.
 func (s *Service) Unmount(target string) (id string, err error) {
-	m := s.mountAt(target)
+	m := s.mounts.Get(target)
 	for err == nil {
 		err = unix.Unmount(target, unix.MNT_DETACH|unix.UMOUNT_NOFOLLOW)
 	}

@@ -6,17 +6,16 @@ import (
 	"fmt"
 	"io/fs"
 	"log/slog"
-	"maps"
 	"net"
 	"net/http"
 	"slices"
 	"strings"
-	"sync"
 	"sync/atomic"
 	"time"
 
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/dataplane/folder"
+	"github.com/sluice-storage/sluice/internal/lockedmap"
 )
 
 const (
@@ -54,17 +53,15 @@ type Service struct {
 	// tableRoom is what is left of maxTables.
 	tableRoom atomic.Int64
 
-	registry sync.Mutex
-	caches   map[string]*cache
+	caches lockedmap.Map[string, *cache]
 	// mounts is by target.
-	mounts map[string]*mount
+	mounts lockedmap.Map[string, *mount]
 }
 
 // Start goes on serving the mounts that the keeper holds. Their reads wait for Set.
 func Start(config Config) *Service {
 	s := &Service{
 		Config: config, blocks: newMemory(blockMemory), listings: newMemory(listingMemory),
-		caches: map[string]*cache{}, mounts: map[string]*mount{},
 		transport: &http.Transport{
 			DialContext: func(ctx context.Context, _, address string) (net.Conn, error) {
 				return config.Credentials.DialProtocol(ctx, address, protocol)
@@ -82,29 +79,19 @@ func Start(config Config) *Service {
 // Close leaves the mounts with the keeper, where their requests wait for the next Start.
 func (s *Service) Close() {
 	s.stop(errClosed)
-	s.registry.Lock()
-	mounts := slices.Collect(maps.Values(s.mounts))
-	s.registry.Unlock()
-	for _, m := range mounts {
+	for _, m := range s.mounts.Values() {
 		m.halt()
 	}
 	s.transport.CloseIdleConnections()
 }
 
 func (s *Service) ensure(id string) *cache {
-	s.registry.Lock()
-	defer s.registry.Unlock()
-	if s.caches[id] == nil {
-		s.caches[id] = s.newCache(id)
-	}
-	return s.caches[id]
+	return s.caches.Ensure(id, func() *cache { return s.newCache(id) })
 }
 
 // known returns a cache that has been set, or nil.
 func (s *Service) known(id string) *cache {
-	s.registry.Lock()
-	defer s.registry.Unlock()
-	if c := s.caches[id]; c != nil {
+	if c := s.caches.Get(id); c != nil {
 		select {
 		case <-c.described:
 			return c
@@ -112,12 +99,6 @@ func (s *Service) known(id string) *cache {
 		}
 	}
 	return nil
-}
-
-func (s *Service) all() []*cache {
-	s.registry.Lock()
-	defer s.registry.Unlock()
-	return slices.Collect(maps.Values(s.caches))
 }
 
 // Set makes a cache known, or brings it up to date. An ID is never used for another cache, and is
@@ -140,11 +121,7 @@ func (s *Service) Remove(id string) error {
 	if err := folder.CheckName(id); err != nil {
 		return err
 	}
-	s.registry.Lock()
-	c := s.caches[id]
-	delete(s.caches, id)
-	s.registry.Unlock()
-	if c != nil {
+	if c := s.caches.Delete(id); c != nil {
 		c.remove()
 	}
 	return s.removeShares(id, "")
@@ -153,7 +130,7 @@ func (s *Service) Remove(id string) error {
 // IDs lists the caches that have been set, or have files or a mount here.
 func (s *Service) IDs() ([]string, error) {
 	ids, err := s.storedIDs()
-	for _, c := range s.all() {
+	for _, c := range s.caches.Values() {
 		ids = append(ids, c.id)
 	}
 	slices.Sort(ids)
