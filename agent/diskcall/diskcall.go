@@ -4,10 +4,10 @@ package diskcall
 
 import (
 	"errors"
-	"fmt"
-	"runtime/debug"
 	"sync"
 	"time"
+
+	"github.com/sluice-storage/sluice/internal/panics"
 )
 
 // ErrTimeout means that this call, or an earlier one in its queue, has run for too long.
@@ -37,12 +37,10 @@ func Do[T any](q *Queues, queue string, limit time.Duration, work func() (T, err
 	}
 	go func() {
 		defer q.leave(queue, c)
-		defer func() {
-			if cause := recover(); cause != nil {
-				err = fmt.Errorf("panic: %v\n%s", cause, debug.Stack())
-			}
-		}()
-		result, err = work()
+		err = panics.Contain(func() (err error) {
+			result, err = work()
+			return err
+		})
 	}()
 	if !c.wait() {
 		return none, ErrTimeout

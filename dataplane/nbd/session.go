@@ -6,7 +6,6 @@ import (
 	"fmt"
 	"io"
 	"net"
-	"runtime/debug"
 	"sync"
 	"time"
 
@@ -14,6 +13,7 @@ import (
 
 	"github.com/sluice-storage/sluice/dataplane/block"
 	"github.com/sluice-storage/sluice/dataplane/buffer"
+	"github.com/sluice-storage/sluice/internal/panics"
 )
 
 const (
@@ -56,12 +56,7 @@ func (e *export) serve(ctx context.Context, conn net.Conn) error {
 
 // guard ends the session, and nothing else, if step fails or panics.
 func (s *session) guard(step func() error) {
-	defer func() {
-		if cause := recover(); cause != nil {
-			s.abort(fmt.Errorf("panic: %v\n%s", cause, debug.Stack()))
-		}
-	}()
-	if err := step(); err != nil {
+	if err := panics.Contain(step); err != nil {
 		s.abort(err)
 	}
 }

@@ -7,6 +7,7 @@ import (
 	"time"
 
 	"github.com/sluice-storage/sluice/internal/objectstore"
+	"github.com/sluice-storage/sluice/internal/panics"
 )
 
 const (
@@ -59,7 +60,7 @@ func (s *Store) listen() {
 func (s *Store) work() {
 	var idle bool
 	s.locked(func() { idle, s.seen = s.seen == s.changes, s.changes })
-	err := contained(func() error { return s.collect(idle) })
+	err := panics.Contain(func() error { return s.collect(idle) })
 	s.mu.Lock()
 	defer s.mu.Unlock()
 	switch {

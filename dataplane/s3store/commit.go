@@ -6,6 +6,7 @@ import (
 	"slices"
 
 	"github.com/sluice-storage/sluice/internal/objectstore"
+	"github.com/sluice-storage/sluice/internal/panics"
 )
 
 var (
@@ -21,7 +22,7 @@ func (s *Store) exclusively(step func() error) error {
 	if err := s.Check(); err != nil {
 		return err
 	}
-	if err := contained(step); err != nil {
+	if err := panics.Contain(step); err != nil {
 		return s.fail(err)
 	}
 	return nil
@@ -195,7 +196,7 @@ func (s *Store) change(step func()) error {
 		s.locked(func() {
 			if full, err = s.gathered() >= s.Limits.Segment, s.broken; err == nil && !full {
 				// A step that panics half way leaves the index and the records out of step.
-				s.broken = contained(func() error { step(); return nil })
+				s.broken = panics.Contain(func() error { step(); return nil })
 				err = s.broken
 				s.wake()
 			}

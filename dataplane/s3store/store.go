@@ -4,7 +4,6 @@ import (
 	"context"
 	"errors"
 	"fmt"
-	"runtime/debug"
 	"slices"
 	"sync"
 	"sync/atomic"
@@ -14,6 +13,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/store"
 	"github.com/sluice-storage/sluice/dataplane/wire"
 	"github.com/sluice-storage/sluice/internal/objectstore"
+	"github.com/sluice-storage/sluice/internal/panics"
 )
 
 // Host is a store's surroundings.
@@ -171,7 +171,7 @@ func (s *Store) each(n int, work func(i int) error) error {
 	var next atomic.Int64
 	worker := func() error {
 		for i := next.Add(1); i <= int64(n); i = next.Add(1) {
-			if err := contained(func() error { return work(int(i - 1)) }); err != nil {
+			if err := panics.Contain(func() error { return work(int(i - 1)) }); err != nil {
 				next.Store(int64(n))
 				return err
 			}
@@ -195,16 +195,6 @@ func (s *Store) each(n int, work func(i int) error) error {
 		}
 	}
 	return err
-}
-
-// contained keeps a panic with the replica that met it.
-func contained(work func() error) (err error) {
-	defer func() {
-		if cause := recover(); cause != nil {
-			err = fmt.Errorf("panic: %v\n%s", cause, debug.Stack())
-		}
-	}()
-	return work()
 }
 
 // locked runs a step under mu, and lets go of it even in a panic.

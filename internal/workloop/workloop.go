@@ -6,13 +6,13 @@ package workloop
 
 import (
 	"context"
-	"fmt"
 	"log/slog"
-	"runtime/debug"
 	"sync"
 	"time"
 
 	"k8s.io/client-go/util/workqueue"
+
+	"github.com/sluice-storage/sluice/internal/panics"
 )
 
 // Reconcile handles one name. It is called again after the time that it
@@ -55,7 +55,11 @@ func (l *Loop) next(ctx context.Context, reconcile Reconcile) bool {
 	}
 	defer l.queue.Done(name)
 
-	again, err := contain(ctx, reconcile, name)
+	var again time.Duration
+	err := panics.Contain(func() (err error) {
+		again, err = reconcile(ctx, name)
+		return err
+	})
 	if err != nil {
 		if ctx.Err() == nil {
 			l.log.Warn("will try again", "name", name, "error", err)
@@ -68,14 +72,4 @@ func (l *Loop) next(ctx context.Context, reconcile Reconcile) bool {
 		l.queue.AddAfter(name, again)
 	}
 	return true
-}
-
-// contain keeps a panic over one name from ending the process that serves every volume.
-func contain(ctx context.Context, reconcile Reconcile, name string) (again time.Duration, err error) {
-	defer func() {
-		if cause := recover(); cause != nil {
-			err = fmt.Errorf("panic: %v\n%s", cause, debug.Stack())
-		}
-	}()
-	return reconcile(ctx, name)
 }
