@@ -11,6 +11,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/dataplane/engine"
 	"github.com/sluice-storage/sluice/internal/forward"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 // holder is what a writer and maintenance share: one engine that has the volume's epoch.
@@ -117,10 +118,10 @@ func (h *holder) work(ctx context.Context, p *api.VolumePlacement, status datapl
 		return 0, err
 	}
 	h.Usage.Count(status)
-	again := soonest(snapshotAgain, scrubAgain)
+	again := kube.Sooner(snapshotAgain, scrubAgain)
 	if status.NoSpaceOn != "" {
 		// Nothing reports its end.
-		again = soonest(again, workPoll)
+		again = kube.Sooner(again, workPoll)
 	}
 	return again, h.Usage.SaveIfDue(ctx, h.name)
 }

@@ -10,6 +10,7 @@ import (
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/dataplane/engine"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/volume"
 )
 
@@ -83,7 +84,7 @@ func (m *maintenance) reconcile(ctx context.Context, cached *api.VolumePlacement
 		return 0, err
 	}
 	again, err := m.stopIfDone(ctx, p, status, hydrating)
-	return soonest(again, workAgain), err
+	return kube.Sooner(again, workAgain), err
 }
 
 func (m *maintenance) stopIfDone(ctx context.Context, p *api.VolumePlacement, status dataplane.Status, hydrating bool) (time.Duration, error) {

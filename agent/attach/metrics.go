@@ -23,10 +23,24 @@ type metric[T any] struct {
 	value func(T) float64
 }
 
+type metrics[T any] []metric[T]
+
+func (all metrics[T]) describe(out chan<- *prometheus.Desc) {
+	for _, m := range all {
+		out <- m.desc
+	}
+}
+
+func (all metrics[T]) collect(out chan<- prometheus.Metric, of T, labels ...string) {
+	for _, m := range all {
+		out <- prometheus.MustNewConstMetric(m.desc, m.kind, m.value(of), labels...)
+	}
+}
+
 var (
 	phaseDesc = describe("volume_phase", "1 for the phase that the volume's engine is in.", "phase")
 
-	volumeMetrics = []metric[dataplane.Status]{
+	volumeMetrics = metrics[dataplane.Status]{
 		{describe("volume_reads_total", "Read requests."), prometheus.CounterValue,
 			func(s dataplane.Status) float64 { return float64(s.Reads) }},
 		{describe("volume_writes_total", "Write requests."), prometheus.CounterValue,
@@ -50,7 +64,7 @@ var (
 	}
 
 	// These run from the volume's making, and the others from the start of its engine.
-	usageMetrics = []metric[api.Usage]{
+	usageMetrics = metrics[api.Usage]{
 		{describe("volume_backend_reads_total", "Billable reads sent to all backends."), prometheus.CounterValue,
 			func(u api.Usage) float64 { return float64(u.Reads) }},
 		{describe("volume_backend_writes_total", "Billable writes sent to all backends."), prometheus.CounterValue,
@@ -61,7 +75,7 @@ var (
 			func(u api.Usage) float64 { return u.OutOfContractSeconds }},
 	}
 
-	floorMetrics = []metric[engine.FloorStatus]{
+	floorMetrics = metrics[engine.FloorStatus]{
 		{describe("volume_floor_attainment_ratio", "The part of the floor owed in the last ten seconds that was delivered."), prometheus.GaugeValue,
 			func(f engine.FloorStatus) float64 { return f.Attainment }},
 		{describe("volume_floor_owed_seconds_total", "Seconds of its floor that the volume has asked for."), prometheus.CounterValue,
@@ -70,7 +84,7 @@ var (
 			func(f engine.FloorStatus) float64 { return f.Short.Seconds() }},
 	}
 
-	replicaMetrics = []metric[engine.ReplicaStatus]{
+	replicaMetrics = metrics[engine.ReplicaStatus]{
 		{describe("replica_in_sync", "1 if the replica is in the in-sync set.", "backend"), prometheus.GaugeValue,
 			func(r engine.ReplicaStatus) float64 { return one(r.InSync) }},
 		{describe("replica_connected", "1 if the engine can use the replica.", "backend"), prometheus.GaugeValue,
@@ -89,21 +103,13 @@ var (
 // Describe implements prometheus.Collector.
 func (a *Attacher) Describe(out chan<- *prometheus.Desc) {
 	out <- phaseDesc
-	for _, m := range volumeMetrics {
-		out <- m.desc
-	}
+	volumeMetrics.describe(out)
 	for _, m := range latencyMetrics {
 		out <- m.desc
 	}
-	for _, m := range usageMetrics {
-		out <- m.desc
-	}
-	for _, m := range floorMetrics {
-		out <- m.desc
-	}
-	for _, m := range replicaMetrics {
-		out <- m.desc
-	}
+	usageMetrics.describe(out)
+	floorMetrics.describe(out)
+	replicaMetrics.describe(out)
 }
 
 // Collect implements prometheus.Collector, for each volume with an engine on this node.
@@ -119,31 +125,20 @@ func (a *Attacher) Collect(out chan<- prometheus.Metric) {
 	}
 	for _, status := range statuses {
 		claim := a.learned(status.Volume).claim
-		send := func(desc *prometheus.Desc, kind prometheus.ValueType, value float64, more ...string) {
-			labels := append([]string{status.Volume, claim.Namespace, claim.Name}, more...)
-			out <- prometheus.MustNewConstMetric(desc, kind, value, labels...)
-		}
+		labels := []string{status.Volume, claim.Namespace, claim.Name}
 		for _, phase := range []engine.Phase{engine.Waiting, engine.Serving, engine.Deposed, engine.Failed} {
-			send(phaseDesc, prometheus.GaugeValue, one(status.Phase == phase), string(phase))
+			out <- prometheus.MustNewConstMetric(phaseDesc, prometheus.GaugeValue, one(status.Phase == phase), append(labels, string(phase))...)
 		}
-		for _, m := range volumeMetrics {
-			send(m.desc, m.kind, m.value(status))
-		}
+		volumeMetrics.collect(out, status, labels...)
 		for _, m := range latencyMetrics {
-			out <- m.of(&status.Latencies, status.Volume, claim.Namespace, claim.Name)
+			out <- m.of(&status.Latencies, labels...)
 		}
-		for _, m := range floorMetrics {
-			send(m.desc, m.kind, m.value(status.Floor))
-		}
+		floorMetrics.collect(out, status.Floor, labels...)
 		if total, known := a.Usage.Total(status.Volume); known {
-			for _, m := range usageMetrics {
-				send(m.desc, m.kind, m.value(total))
-			}
+			usageMetrics.collect(out, total, labels...)
 		}
 		for _, replica := range status.Replicas {
-			for _, m := range replicaMetrics {
-				send(m.desc, m.kind, m.value(replica), replica.Backend)
-			}
+			replicaMetrics.collect(out, replica, append(labels, replica.Backend)...)
 		}
 	}
 }

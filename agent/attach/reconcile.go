@@ -6,6 +6,7 @@ import (
 	"time"
 
 	"github.com/sluice-storage/sluice/agent/record"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
@@ -41,7 +42,7 @@ func (a *Attacher) Reconcile(ctx context.Context, name string) (time.Duration, e
 		return poll, err
 	}
 	again, err := a.volume(name).reconcileStandby(ctx, p)
-	return soonest(again, poll), err
+	return kube.Sooner(again, poll), err
 }
 
 // forgetIfUnused lets go of a volume that has no holder's engine here, unless it has a reader.
@@ -134,12 +135,4 @@ func (a *Attacher) WatchForIO(ctx context.Context, busy func(volume string)) {
 			}
 		}
 	}
-}
-
-// soonest is the least of two pauses, of which zero means never.
-func soonest(a, b time.Duration) time.Duration {
-	if a == 0 || b == 0 {
-		return max(a, b)
-	}
-	return min(a, b)
 }

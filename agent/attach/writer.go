@@ -13,6 +13,7 @@ import (
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/dataplane/engine"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 // writer has the epoch for this node's pods. It lasts until they let go, even if its engine has ended.
@@ -82,7 +83,7 @@ func (w *writer) reconcile(ctx context.Context, cached *api.VolumePlacement, sta
 	if err == nil && status.Phase == engine.Failed {
 		return w.stopUnlessStaged(ctx)
 	}
-	return soonest(again, poll), err
+	return kube.Sooner(again, poll), err
 }
 
 // describe also sets ContractMet, unless that is the controller's because it does not hear this agent.

@@ -14,13 +14,13 @@ import (
 	"k8s.io/apimachinery/pkg/api/equality"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/apimachinery/pkg/api/meta"
-	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/sluice-storage/sluice/agent/diskcall"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/dataplane/folder"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 const (
@@ -31,17 +31,9 @@ const (
 	apiTimeout = 10 * time.Second
 )
 
-// Store is the part of the data plane that keeps backends.
-type Store interface {
-	OpenBackend(dataplane.Backend) (dataplane.BackendInfo, error)
-	CloseBackend(name string) error
-	Backends() []dataplane.Backend
-	BackendUsage(name string) (dataplane.BackendUsage, error)
-}
-
 // Reconciler keeps the data plane's backends as the API has them.
 type Reconciler struct {
-	Store  Store
+	Store  *dataplane.Node
 	Prober *Prober
 	// Client must not read from a cache.
 	Client client.Client
@@ -84,7 +76,7 @@ func (r *Reconciler) Reconcile(ctx context.Context, name string) (time.Duration,
 		r.Prober.leave(name)
 		b, again = cached.DeepCopy(), checkUnusable
 		reason, message := r.explain(b, err)
-		setUsable(b, metav1.ConditionFalse, reason, message)
+		kube.SetConditions(&b.Status.Conditions, b.Generation, kube.Condition(api.ConditionUsable, false, reason, message))
 		meta.RemoveStatusCondition(&b.Status.Conditions, api.ConditionSpaceAvailable)
 	}
 	b.Status.Address = r.Address
@@ -119,14 +111,8 @@ func (r *Reconciler) check(cached *api.StorageBackend) (*api.StorageBackend, err
 	if err := r.Prober.rate(b); err != nil {
 		message += " Its speed could not be measured, so state spec.bandwidth and spec.iops to admit floors: " + r.onHost(err)
 	}
-	setUsable(b, metav1.ConditionTrue, api.ReasonPathUsable, message)
+	kube.SetConditions(&b.Status.Conditions, b.Generation, kube.Condition(api.ConditionUsable, true, api.ReasonPathUsable, message))
 	return b, r.weigh(b, path)
-}
-
-func setUsable(b *api.StorageBackend, status metav1.ConditionStatus, reason, message string) {
-	meta.SetStatusCondition(&b.Status.Conditions, metav1.Condition{
-		Type: api.ConditionUsable, ObservedGeneration: b.Generation, Status: status, Reason: reason, Message: message,
-	})
 }
 
 // swapStatus writes nothing, and has no error, if the cached backend is stale.

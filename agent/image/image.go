@@ -13,6 +13,7 @@ import (
 	"github.com/sluice-storage/sluice/agent/record"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane/store"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/liveness"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
 	"github.com/sluice-storage/sluice/internal/volume"
@@ -77,9 +78,7 @@ func (r *Reconciler) Reconcile(ctx context.Context, name string) (again time.Dur
 		} else if err != nil && !errors.Is(err, errOvertaken) && !errors.Is(err, record.ErrGone) {
 			return 0, err
 		}
-		if again == 0 || (after > 0 && after < again) {
-			again = after
-		}
+		again = kube.Sooner(again, after)
 	}
 	return again, nil
 }

@@ -169,32 +169,27 @@ func Attachable(p *api.VolumePlacement) error {
 // Seal lets readers have what was written in an epoch, unless a later writer has
 // come. It ends this node's turn in the same change.
 func (r Record) Seal(ctx context.Context, name string, epoch uint64) error {
-	_, err := r.Update(ctx, name, func(p *api.VolumePlacement) error {
+	return r.updateUnlessGone(ctx, name, func(p *api.VolumePlacement) {
 		if uint64(p.Status.WriteEpoch) == epoch {
 			p.Status.SealedEpoch = p.Status.WriteEpoch
 		}
 		r.clearHolder(p)
 		DropRequest(p, r.Node)
-		return nil
 	})
-	return IgnoreGone(err)
 }
 
 // Withdraw takes away this node's request, if it has one.
 func (r Record) Withdraw(ctx context.Context, name string) error {
-	_, err := r.Update(ctx, name, func(p *api.VolumePlacement) error {
-		DropRequest(p, r.Node)
-		return nil
-	})
-	return IgnoreGone(err)
+	return r.updateUnlessGone(ctx, name, func(p *api.VolumePlacement) { DropRequest(p, r.Node) })
 }
 
 // Release clears the holder if it is this node, which must have no engine for the volume.
 func (r Record) Release(ctx context.Context, name string) error {
-	_, err := r.Update(ctx, name, func(p *api.VolumePlacement) error {
-		r.clearHolder(p)
-		return nil
-	})
+	return r.updateUnlessGone(ctx, name, r.clearHolder)
+}
+
+func (r Record) updateUnlessGone(ctx context.Context, name string, change func(*api.VolumePlacement)) error {
+	_, err := r.Update(ctx, name, func(p *api.VolumePlacement) error { change(p); return nil })
 	return IgnoreGone(err)
 }
 
