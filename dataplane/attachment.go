@@ -177,7 +177,7 @@ func (a *attachment) closeExport() {
 func (a *attachment) await(ctx context.Context, met func(engine.Status) bool) (engine.Status, error) {
 	for {
 		s := a.engine.Status()
-		if met(s) || ended(s) {
+		if met(s) || s.Ended() {
 			return s, nil
 		}
 		select {
@@ -187,8 +187,6 @@ func (a *attachment) await(ctx context.Context, met func(engine.Status) bool) (e
 		}
 	}
 }
-
-func ended(s engine.Status) bool { return s.Phase == engine.Deposed || s.Phase == engine.Failed }
 
 func (a *attachment) save(change func(*savedAttach)) error {
 	a.mu.Lock()

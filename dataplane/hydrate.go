@@ -107,7 +107,7 @@ func (h *hydration) run(to *attachment, offset int64) {
 			h.set(HydrationStatus{Offset: h.size, Done: true})
 			return
 		}
-		if _, unread := errors.AsType[*hydrate.ReadError](err); unread && !ended(h.source.engine.Status()) {
+		if _, unread := errors.AsType[*hydrate.ReadError](err); unread && !h.source.engine.Status().Ended() {
 			badReads++
 		}
 		h.set(HydrationStatus{Offset: offset, Obstacle: err.Error(), Lost: badReads >= maxBadReads})

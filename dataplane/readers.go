@@ -62,7 +62,7 @@ func (n *Node) replaceForReader(old *attachment, r Reader) error {
 	case old == nil || old.device == nil:
 	case old.saved.Epoch > r.WriteEpoch:
 		return lineage.ErrDeposed
-	case old.saved.Epoch == r.WriteEpoch && !ended(old.engine.Status()):
+	case old.saved.Epoch == r.WriteEpoch && !old.engine.Status().Ended():
 		return fmt.Errorf("%s already has a device here at write epoch %d", r.Name, r.WriteEpoch)
 	default:
 		n.replace(old, r.WriteEpoch)

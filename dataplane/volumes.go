@@ -211,9 +211,9 @@ func (n *Node) Seal(ctx context.Context, volume string) error {
 
 // finish makes all that was written durable. If it fails the attach goes on.
 func (a *attachment) finish(ctx context.Context) error {
-	if a.device != nil && !ended(a.engine.Status()) {
+	if a.device != nil && !a.engine.Status().Ended() {
 		if err := a.device.Sync(ctx); err != nil {
-			if s := a.engine.Status(); !ended(s) {
+			if s := a.engine.Status(); !s.Ended() {
 				return errors.Join(fmt.Errorf("cannot flush the volume before it is detached: %w", err), reasonOf(s))
 			}
 		}

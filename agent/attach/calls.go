@@ -61,7 +61,7 @@ func (a *Attacher) Current(name string) (Attachment, error) {
 	switch {
 	case !ok:
 		return Attachment{}, errors.New("its engine is gone, which happens when the agent and the keeper die together")
-	case ended(status):
+	case status.Ended():
 		return Attachment{}, errors.New(status.Reason)
 	}
 	return Attachment{Device: status.Device, ID: status.ID, ReadOnly: status.ReadOnly, Epoch: status.Epoch, Ceiling: a.learned(name).ceiling}, nil

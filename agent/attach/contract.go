@@ -22,7 +22,7 @@ func hasFloor(contract api.Contract) bool { return floorOf(contract) != schedule
 // setContractMet tells a busy volume from an idle one only in the metrics, and
 // keeps the figure with which a breach began. Either would cause steady writes.
 func setContractMet(p *api.VolumePlacement, status dataplane.Status) {
-	if ended(status) {
+	if status.Ended() {
 		return
 	}
 	condition := metav1.Condition{Type: api.ConditionContractMet, Status: metav1.ConditionTrue, Reason: api.ReasonMet}

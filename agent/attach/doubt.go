@@ -94,7 +94,7 @@ func (h *holder) inform(p *api.VolumePlacement, status dataplane.Status) error {
 	switch {
 	case status.Later != nil:
 		forward.To(p, *status.Later)
-	case ended(status), recorded.Epoch > known.Epoch:
+	case status.Ended(), recorded.Epoch > known.Epoch:
 	case recorded.Rivals(known.Epoch, known.Attach), lineage.Compare(recorded.Lineage, known.Lineage) == lineage.Forked:
 		return lineage.ErrDeposed
 	default:
@@ -109,7 +109,7 @@ func (h *holder) inform(p *api.VolumePlacement, status dataplane.Status) error {
 }
 
 func endDoubt(p *api.VolumePlacement, status dataplane.Status) {
-	if status.Heard && !ended(status) && forward.StateOf(p).Holds(status.Epoch, status.Known.Attach) == nil {
+	if status.Heard && !status.Ended() && forward.StateOf(p).Holds(status.Epoch, status.Known.Attach) == nil {
 		p.Status.InDoubt = false
 	}
 }

@@ -56,7 +56,7 @@ func (a *announcer) announce(now dataplane.Status) {
 		a.warn("Deposed", "The volume has been attached elsewhere, so its device on node %s fails all I/O.", a.Record.Node)
 	}
 	a.announceDamage(was, now)
-	if ended(now) {
+	if now.Ended() {
 		return
 	}
 	// A reader only hears of the changes that the epoch's holder makes, and tells of.

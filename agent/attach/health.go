@@ -37,7 +37,7 @@ func blocksLost(n int64) string {
 
 // setUnreachable keeps a replica's first reason, so that a changing one causes no writes.
 func setUnreachable(p *api.VolumePlacement, status dataplane.Status) {
-	if ended(status) {
+	if status.Ended() {
 		return
 	}
 	var unreachable []api.Unreachable

@@ -74,7 +74,7 @@ func (h *holder) launch(ctx context.Context, p *api.VolumePlacement, describe de
 // follow gives the engine its settings and its size, and returns the placement of its epoch.
 // That is nil if the epoch has passed to another engine, or the placement is gone.
 func (h *holder) follow(ctx context.Context, cached *api.VolumePlacement, status dataplane.Status) (p *api.VolumePlacement, err error) {
-	if ended(status) {
+	if status.Ended() {
 		h.scrubs.free(h.name)
 	}
 	// A node with no replica sees the placement only while it is labelled as the
@@ -88,7 +88,7 @@ func (h *holder) follow(ctx context.Context, cached *api.VolumePlacement, status
 		return nil, err
 	}
 	h.learn(p)
-	if !ended(status) {
+	if !status.Ended() {
 		if err := h.Engines.Update(h.name, uint64(p.Status.Epoch), h.settings(p)); err != nil {
 			return nil, err
 		}
@@ -96,7 +96,7 @@ func (h *holder) follow(ctx context.Context, cached *api.VolumePlacement, status
 	if uint64(p.Status.Epoch) > status.Epoch || status.Phase == engine.Deposed {
 		return nil, nil
 	}
-	if !ended(status) {
+	if !status.Ended() {
 		if err := h.followSize(ctx, p, status); err != nil {
 			h.warn("GrowthFailed", "%v", err)
 		}

@@ -48,7 +48,7 @@ func sourceOf(p *api.VolumePlacement) dataplane.Source {
 // reconcile reports whether the copy is getting on. The placement is of the engine's epoch.
 // In that epoch only this ends the hydration, so it is never begun again on a whole copy.
 func (h *hydrator) reconcile(ctx context.Context, p *api.VolumePlacement, status dataplane.Status) (working bool, err error) {
-	if !hydratable(p) || ended(status) || !h.hydrations.take(h.name) {
+	if !hydratable(p) || status.Ended() || !h.hydrations.take(h.name) {
 		h.hydrations.free(h.name)
 		return false, nil
 	}

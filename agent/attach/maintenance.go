@@ -100,7 +100,7 @@ func (m *maintenance) stopIfDone(ctx context.Context, p *api.VolumePlacement, st
 		return workPoll, nil
 	case serving && !needed && !m.scrub.stalled && record.OpenPointRequest(p) == nil && !hydratable(p):
 		*m.backoff = backoff{}
-	case !ended(status) && m.Now().Sub(m.worked) < idleTimeout:
+	case !status.Ended() && m.Now().Sub(m.worked) < idleTimeout:
 		return time.Second, nil
 	default:
 		m.backoff.raise(m.Now(), p)

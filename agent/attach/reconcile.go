@@ -97,7 +97,7 @@ func (a *Attacher) ReconcileRequest(ctx context.Context, name string) (time.Dura
 	if r != nil {
 		again = r.events.announceDevice(status)
 	}
-	if !attached || ended(status) {
+	if !attached || status.Ended() {
 		return workPoll, nil
 	}
 	if !listed {

@@ -42,7 +42,7 @@ func (n *node) untilScrub(p *api.VolumePlacement) (wait time.Duration, scheduled
 
 // reconcile starts a pass that is due, and records how far it has come.
 func (s *scrubber) reconcile(ctx context.Context, p *api.VolumePlacement, status dataplane.Status) (time.Duration, error) {
-	if ended(status) {
+	if status.Ended() {
 		return 0, nil
 	}
 	if s.running {

@@ -32,7 +32,7 @@ type snapshotter struct {
 func (s *snapshotter) reconcile(ctx context.Context, p *api.VolumePlacement, status dataplane.Status) (time.Duration, error) {
 	point := status.SnapshotPoint
 	switch rest := s.resume.Sub(s.Now()); {
-	case ended(status), s.attempt == nil && record.OpenPointRequest(p) == nil:
+	case status.Ended(), s.attempt == nil && record.OpenPointRequest(p) == nil:
 		return 0, nil
 	case s.attempt == nil && rest > 0:
 		return rest, nil

@@ -10,7 +10,6 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
-	"github.com/sluice-storage/sluice/dataplane/engine"
 )
 
 const (
@@ -103,8 +102,4 @@ func (v *localVolume) followSize(ctx context.Context, p *api.VolumePlacement, st
 func upToDate(cached *api.VolumePlacement, change func(*api.VolumePlacement) error) bool {
 	draft := cached.DeepCopy()
 	return change(draft) == nil && equality.Semantic.DeepEqual(draft.Status, cached.Status)
-}
-
-func ended(status dataplane.Status) bool {
-	return status.Phase == engine.Deposed || status.Phase == engine.Failed
 }

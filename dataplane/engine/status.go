@@ -63,10 +63,13 @@ type Status struct {
 	Latencies Latencies
 }
 
+// Ended reports whether the engine will never serve again.
+func (s Status) Ended() bool { return s.Phase == Deposed || s.Phase == Failed }
+
 // Sealable reports whether every replica that is or may be in the set holds the
 // volume's contents, durably. It stays true until the next write.
 func (s Status) Sealable() bool {
-	return s.Equal && s.Pending == 0 && s.Phase != Deposed && s.Phase != Failed
+	return s.Equal && s.Pending == 0 && !s.Ended()
 }
 
 // ReplicaStatus is the engine's view of one replica.
