@@ -80,6 +80,13 @@ func (s *Scheduler) SetCosts(measured scheduler.Costs) {
 	s.change(func(now time.Duration) { s.policy.SetCosts(now, measured) })
 }
 
+// SetDeviceLoad says what the device has lately done for all who use it, as a part of its measured rates.
+func (s *Scheduler) SetDeviceLoad(part float64) {
+	s.lock()
+	defer s.mu.Unlock()
+	s.policy.SetDeviceLoad(part)
+}
+
 // Squeezed reports whether work was giving way to a contract when a task last came or went. It takes no lock.
 func (s *Scheduler) Squeezed() bool { return s.squeezed.Load() }
 

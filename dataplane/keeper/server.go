@@ -24,11 +24,7 @@ func Serve(ctx context.Context, dir string, log *slog.Logger) error {
 	defer func() { _ = role.Close() }()
 
 	s := server{sets: map[string]Files{}, log: log}
-	defer func() {
-		for _, files := range s.sets {
-			files.Close()
-		}
-	}()
+	defer closeAll(s.sets)
 	listener, err := unixsocket.Listen(network, filepath.Join(dir, socketName))
 	if err != nil {
 		return err

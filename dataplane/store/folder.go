@@ -142,7 +142,10 @@ type osFile struct {
 }
 
 func openFile(path string, flags int) (*osFile, error) {
-	flags |= os.O_RDWR | unix.O_NOFOLLOW
+	return openUnstamped(path, flags|os.O_RDWR|unix.O_NOFOLLOW)
+}
+
+func openUnstamped(path string, flags int) (*osFile, error) {
 	// A read that stamps its file may wait for the journal, and the filesystem's queued reads with it.
 	f, err := os.OpenFile(path, flags|unix.O_NOATIME, 0o600)
 	if errors.Is(err, unix.EPERM) {

@@ -59,14 +59,7 @@ func OpenReadOnly(folder string) (_ *ReadOnly, err error) {
 }
 
 func openToRead(path string) (*osFile, error) {
-	f, err := os.OpenFile(path, os.O_RDONLY|unix.O_NOATIME|unix.O_NONBLOCK, 0)
-	if errors.Is(err, unix.EPERM) {
-		f, err = os.OpenFile(path, os.O_RDONLY|unix.O_NONBLOCK, 0)
-	}
-	if err != nil {
-		return nil, err
-	}
-	return &osFile{file: f, fd: int(f.Fd())}, nil
+	return openUnstamped(path, os.O_RDONLY|unix.O_NONBLOCK)
 }
 
 // journalIn returns the records that Open would apply, by block and then in order.

@@ -45,25 +45,32 @@ type Welcome struct {
 	Set *lineage.Set `json:"set,omitempty"`
 }
 
+func encodeJSON[T Hello | Welcome | Share | lineage.Set | lineage.Replica](v T) []byte {
+	payload, _ := json.Marshal(v) // Strings and numbers always encode.
+	return payload
+}
+
+func decodeJSON[T any](what string, b []byte) (v T, err error) {
+	if err := json.Unmarshal(b, &v); err != nil {
+		return v, fmt.Errorf("malformed %s: %w", what, err)
+	}
+	return v, nil
+}
+
 func (h Hello) request() Request {
-	payload, _ := json.Marshal(h) // Strings and numbers always encode.
-	return Request{Op: OpHello, Tag: ConnectionTag, Payload: payload}
+	return Request{Op: OpHello, Tag: ConnectionTag, Payload: encodeJSON(h)}
 }
 
 func decodeHello(r Request) (Hello, error) {
-	var h Hello
 	if r.Op != OpHello || r.Tag != ConnectionTag {
-		return h, errors.New("the first request is not a hello")
+		return Hello{}, errors.New("the first request is not a hello")
 	}
-	if err := json.Unmarshal(r.Payload, &h); err != nil {
-		return h, fmt.Errorf("malformed hello: %w", err)
-	}
-	return h, nil
+	return decodeJSON[Hello]("hello", r.Payload)
 }
 
 // Encode returns the payload of the reply to a Hello.
 func (w Welcome) Encode() *buffer.Buffer {
-	head, _ := json.Marshal(w) // Strings and numbers always encode.
+	head := encodeJSON(w)
 	b := append(le.AppendUint32(nil, uint32(len(head))), head...)
 	for _, generation := range w.Generations {
 		b = le.AppendUint64(b, uint64(generation))
@@ -73,13 +80,13 @@ func (w Welcome) Encode() *buffer.Buffer {
 
 // DecodeWelcome is the inverse of Encode.
 func DecodeWelcome(b []byte) (Welcome, error) {
-	var w Welcome
 	if len(b) < 4 || uint64(le.Uint32(b)) > uint64(len(b)-4) {
-		return w, errors.New("the welcome is truncated")
+		return Welcome{}, errors.New("the welcome is truncated")
 	}
 	head, generations := b[4:][:le.Uint32(b)], b[4:][le.Uint32(b):]
-	if err := json.Unmarshal(head, &w); err != nil {
-		return w, fmt.Errorf("malformed welcome: %w", err)
+	w, err := decodeJSON[Welcome]("welcome", head)
+	if err != nil {
+		return w, err
 	}
 	if w.ID == "" || w.Size <= 0 || w.Size > geometry.MaxVolumeSize || w.Region <= 0 || w.Region > geometry.MaxVolumeSize ||
 		int64(len(generations)) != 8*geometry.Count(w.Size, w.Region) {
@@ -93,31 +100,17 @@ func DecodeWelcome(b []byte) (Welcome, error) {
 }
 
 // EncodeSet returns the payload of an OpRemember.
-func EncodeSet(s lineage.Set) []byte {
-	payload, _ := json.Marshal(s) // Strings and numbers always encode.
-	return payload
-}
+func EncodeSet(s lineage.Set) []byte { return encodeJSON(s) }
 
 // DecodeSet is the inverse of EncodeSet.
-func DecodeSet(b []byte) (s lineage.Set, err error) {
-	if err := json.Unmarshal(b, &s); err != nil {
-		return s, fmt.Errorf("malformed set: %w", err)
-	}
-	return s, nil
-}
+func DecodeSet(b []byte) (lineage.Set, error) { return decodeJSON[lineage.Set]("set", b) }
 
 // KnowsMore is a replica's refusal of an engine that is behind it.
-func KnowsMore(r lineage.Replica) *Error {
-	payload, _ := json.Marshal(r) // Strings and numbers always encode.
-	return &Error{Code: Behind, Message: string(payload)}
-}
+func KnowsMore(r lineage.Replica) *Error { return &Error{Code: Behind, Message: string(encodeJSON(r))} }
 
 // DecodeBehind returns what the payload of such a refusal says.
-func DecodeBehind(b []byte) (r lineage.Replica, err error) {
-	if err := json.Unmarshal(b, &r); err != nil {
-		return r, fmt.Errorf("malformed refusal: %w", err)
-	}
-	return r, nil
+func DecodeBehind(b []byte) (lineage.Replica, error) {
+	return decodeJSON[lineage.Replica]("refusal", b)
 }
 
 // Share is a volume's claim on one backend. It travels as JSON.
@@ -133,21 +126,15 @@ type Share struct {
 }
 
 // Encode returns the payload of an OpShare.
-func (s Share) Encode() []byte {
-	payload, _ := json.Marshal(s) // Numbers always encode.
-	return payload
-}
+func (s Share) Encode() []byte { return encodeJSON(s) }
 
 // DecodeShare is the inverse of Encode.
 func DecodeShare(b []byte) (Share, error) {
-	var s Share
-	if err := json.Unmarshal(b, &s); err != nil {
-		return s, fmt.Errorf("malformed share: %w", err)
-	}
-	if s.BytesPerSecond < 0 || s.IOPS < 0 || s.Weight < 0 {
+	s, err := decodeJSON[Share]("share", b)
+	if err == nil && (s.BytesPerSecond < 0 || s.IOPS < 0 || s.Weight < 0) {
 		return s, errors.New("a share cannot be negative")
 	}
-	return s, nil
+	return s, err
 }
 
 // Report is how a replica's backend is doing. It travels as a byte of flags
