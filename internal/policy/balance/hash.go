@@ -9,7 +9,10 @@
 // nothing else, so any server can take over from it at any time.
 package balance
 
-import "hash/fnv"
+import (
+	"hash/fnv"
+	"math"
+)
 
 // Shards is the number of shards.
 const Shards = 1024
@@ -37,6 +40,14 @@ func candidates(s Shard, servers []uint64) (pair [2]int) {
 		}
 	}
 	return pair
+}
+
+// Score is a server's claim to an item when the servers' weights are known. The
+// highest claim falls to each server in proportion to its weight, and no claim
+// depends on the other servers.
+func Score(key, server string, weight float64) float64 {
+	uniform := (float64(mix(hash(server)^hash(key))>>12) + 0.5) / (1 << 52)
+	return -weight / math.Log(uniform)
 }
 
 // hash must never change: servers of two versions have to agree on it.

@@ -153,7 +153,7 @@ func (r *Run) taskOf(p *pipeline, t task) Task {
 
 // Progress counts what has been done so far.
 func (r *Run) Progress() Progress {
-	progress := Progress{
+	return Progress{
 		Succeeded: r.begun - len(r.active) - r.failed,
 		Failed:    r.failed,
 		Jobs:      r.g.spec.Pipelines * len(r.g.spec.Jobs),
@@ -164,14 +164,6 @@ func (r *Run) Progress() Progress {
 		Failures:  slices.Clone(r.failures),
 		Finished:  r.finished(),
 	}
-	for _, p := range r.active {
-		for _, t := range p.tasks {
-			if t.phase != allotted && !r.g.steps[t.step].extract {
-				progress.JobsRunning++
-			}
-		}
-	}
-	return progress
 }
 
 // Promised returns, for each node, the bytes that pipelines under way may yet

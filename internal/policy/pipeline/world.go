@@ -133,7 +133,7 @@ type Progress struct {
 	// Pipelines that have ended.
 	Succeeded, Failed int
 	// Jobs over all pipelines. JobsDone falls when a loss undoes some.
-	Jobs, JobsDone, JobsRunning int
+	Jobs, JobsDone int
 	// Reruns counts the jobs, finished or under way, that a loss or a failed attempt undid.
 	Reruns    int
 	Extracted int

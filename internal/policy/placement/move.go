@@ -32,19 +32,8 @@ func SharesZone(set []Backend, s Site) bool {
 
 // narrows reports whether replicas come to share a zone while one is given up.
 func narrows(before, after []Backend) bool {
-	spread := func(set []Backend) (zones, disks int) {
-		for i, b := range set {
-			if b.Bucket == "" {
-				if disks++; !SharesZone(set[:i], b.Site) {
-					zones++
-				}
-			}
-		}
-		return zones, disks
-	}
-	had, _ := spread(before)
-	has, disks := spread(after)
-	return has < min(had, disks)
+	disks := slices.DeleteFunc(slices.Clone(after), func(b Backend) bool { return b.Bucket != "" })
+	return zonesOf(after) < min(zonesOf(before), len(disks))
 }
 
 // Relieve picks the backends that take over from a replica that must leave. That
