@@ -13,7 +13,8 @@ linters:
           deny:
             - &cmd {pkg: github.com/sluice-storage/sluice/cmd, desc: it is in a higher layer}
         controllers:
-          files: ["${config-path}/controllers/**"]
+          # Two tests check that the command line and the reconcilers agree.
+          files: ["${config-path}/controllers/**", "!**/controllers/offer_test.go", "!**/controllers/slips_test.go"]
           deny:
             - *cmd
             - &cli {pkg: github.com/sluice-storage/sluice/cli, desc: it is in a higher layer}

@@ -73,7 +73,7 @@ func TestFloorsRatesAndSharesApply(t *testing.T) {
 		between(t, "the other's rate", mibPerSecond(other, 10*time.Second), 18, 20.3)
 		stats := g.Stats()
 		between(t, "the share", stats.RealTimeShare, 0.599, 0.601)
-		between(t, "the load", stats.Load.RealTime+stats.Load.BestEffort, 0.99, 1)
+		between(t, "the load", stats.RealTime+stats.BestEffort, 0.99, 1)
 
 		g.SetPooled(0.8)
 		between(t, "the rate under a pooled share", mibPerSecond(holder, 10*time.Second), 39, 41)
@@ -100,7 +100,7 @@ func TestSharesFollowTheLoadAndAnIdleSchedulerSleeps(t *testing.T) {
 		}
 		time.Sleep(1000 * time.Hour)
 		between(t, "the estimate after an idle time", g.Stats().Estimate.BestEffort, 0, 0.01)
-		between(t, "the load after an idle time", g.Stats().Load.BestEffort, 0, 0)
+		between(t, "the load after an idle time", g.Stats().BestEffort, 0, 0)
 	})
 }
 
