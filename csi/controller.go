@@ -4,7 +4,6 @@ import (
 	"context"
 	"crypto/sha256"
 	"encoding/hex"
-	"errors"
 	"fmt"
 	"log/slog"
 	"strings"
@@ -16,24 +15,19 @@ import (
 	"google.golang.org/grpc/codes"
 	"google.golang.org/grpc/status"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
-	"k8s.io/apimachinery/pkg/runtime"
 	"k8s.io/apimachinery/pkg/util/validation"
-	clientgoscheme "k8s.io/client-go/kubernetes/scheme"
 	"k8s.io/client-go/rest"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/csi/csiserver"
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 // ServeController answers the CSI identity and controller calls on a Unix
 // socket until ctx ends. namespace is Sluice's own.
 func ServeController(ctx context.Context, socket string, config *rest.Config, namespace string, metrics prometheus.Registerer, log *slog.Logger) error {
-	scheme := runtime.NewScheme()
-	if err := errors.Join(clientgoscheme.AddToScheme(scheme), api.AddToScheme(scheme)); err != nil {
-		return err
-	}
-	c, err := client.New(config, client.Options{Scheme: scheme})
+	c, err := kube.NewClient(config)
 	if err != nil {
 		return fmt.Errorf("making a Kubernetes client: %w", err)
 	}
@@ -77,12 +71,9 @@ func (s *controllerService) ValidateVolumeCapabilities(ctx context.Context, req 
 	if req.GetVolumeId() == "" || len(req.GetVolumeCapabilities()) == 0 {
 		return nil, status.Error(codes.InvalidArgument, "a volume ID and at least one capability are required")
 	}
-	p, err := s.placement(ctx, req.GetVolumeId())
+	p, err := s.existingVolume(ctx, req.GetVolumeId())
 	if err != nil {
 		return nil, controllerError(err)
-	}
-	if !isVolume(p) {
-		return nil, noVolume(req.GetVolumeId())
 	}
 	form, err := formOf(req.GetVolumeCapabilities())
 	if err == nil {
@@ -101,11 +92,16 @@ func (s *controllerService) placement(ctx context.Context, id string) (*api.Volu
 	if len(validation.IsDNS1123Subdomain(id)) > 0 {
 		return nil, nil
 	}
-	var p api.VolumePlacement
-	if err := s.cluster.Get(ctx, client.ObjectKey{Name: id}, &p); err != nil {
-		return nil, client.IgnoreNotFound(err)
+	return kube.Find[api.VolumePlacement](ctx, s.cluster, kube.Named(id))
+}
+
+// existingVolume fails with NotFound for any ID but a volume's.
+func (s *controllerService) existingVolume(ctx context.Context, id string) (*api.VolumePlacement, error) {
+	p, err := s.placement(ctx, id)
+	if err == nil && !isVolume(p) {
+		return nil, noVolume(id)
 	}
-	return &p, nil
+	return p, err
 }
 
 // isVolume and isSnapshot take nil, and pass over what is being deleted.

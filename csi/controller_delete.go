@@ -39,10 +39,7 @@ func (s *controllerService) DeleteVolume(ctx context.Context, req *csi.DeleteVol
 		// An attach since the check changes the version.
 		return s.erase(ctx, p)
 	})
-	if err != nil {
-		return nil, controllerError(err)
-	}
-	return &csi.DeleteVolumeResponse{}, nil
+	return &csi.DeleteVolumeResponse{}, controllerError(err)
 }
 
 // DeleteSnapshot returns once the deletion is recorded. A restore that has its snapshot point goes on to the end.
@@ -62,10 +59,7 @@ func (s *controllerService) DeleteSnapshot(ctx context.Context, req *csi.DeleteS
 		}
 		return s.erase(ctx, p)
 	})
-	if err != nil {
-		return nil, controllerError(err)
-	}
-	return &csi.DeleteSnapshotResponse{}, nil
+	return &csi.DeleteSnapshotResponse{}, controllerError(err)
 }
 
 // snapshotCRDsGoing reports whether either is being deleted, or one has gone without the other. Each

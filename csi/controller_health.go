@@ -17,12 +17,9 @@ func (s *controllerService) ControllerGetVolumeHealth(ctx context.Context, req *
 	if req.GetVolumeId() == "" {
 		return nil, status.Error(codes.InvalidArgument, "no volume ID was given")
 	}
-	p, err := s.placement(ctx, req.GetVolumeId())
+	p, err := s.existingVolume(ctx, req.GetVolumeId())
 	if err != nil {
 		return nil, controllerError(err)
-	}
-	if !isVolume(p) {
-		return nil, noVolume(req.GetVolumeId())
 	}
 	health := &csi.VolumeHealth{VolumeId: p.Name}
 	for _, meaning := range []struct {

@@ -51,8 +51,5 @@ func (s *controllerService) ControllerModifyVolume(ctx context.Context, req *csi
 		}
 		return false, refusal
 	})
-	if err != nil {
-		return nil, controllerError(err)
-	}
-	return &csi.ControllerModifyVolumeResponse{}, nil
+	return &csi.ControllerModifyVolumeResponse{}, controllerError(err)
 }

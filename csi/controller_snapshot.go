@@ -57,12 +57,9 @@ func (s *controllerService) CreateSnapshot(ctx context.Context, req *csi.CreateS
 }
 
 func (s *controllerService) beginSnapshot(ctx context.Context, id string, req *csi.CreateSnapshotRequest) error {
-	source, err := s.placement(ctx, req.GetSourceVolumeId())
+	source, err := s.existingVolume(ctx, req.GetSourceVolumeId())
 	if err != nil {
 		return err
-	}
-	if !isVolume(source) {
-		return noVolume(req.GetSourceVolumeId())
 	}
 	// It is as safe as its source, and serves no pod, so it needs no floor.
 	contract := parameters.Defaults()
