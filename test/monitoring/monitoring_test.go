@@ -114,6 +114,8 @@ func TestDashboardAndAlerts(t *testing.T) {
 	const form = "size: 16Mi, volumeMode: Block, replicas: {min: 1}"
 	late := ns.Volume("late", "{"+form+", latency: {percentile: 99, within: 250ms}}", []h.Backend{throttled})
 	kept := ns.Volume("kept", "{"+form+", iops: {reserved: 20, limit: 100}}", []h.Backend{sound})
+	// Only a backend that holds an orphaned image has a count of them.
+	h.Node2.Exec(t, "cp", "--archive", kept.ReplicaDir(sound), kept.ReplicaDir(sound)+"-orphan")
 	late.RequestSnapshot("late")
 	for pod, options := range map[*h.Pod]string{
 		late.Pod("late", h.Node1, h.WithCPU): "--rw=randread --ioengine=libaio --iodepth=32",
