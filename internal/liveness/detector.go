@@ -4,7 +4,6 @@ import (
 	"context"
 	"fmt"
 	"slices"
-	"sync"
 	"time"
 
 	coordinationv1 "k8s.io/api/coordination/v1"
@@ -13,6 +12,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/keylock"
+	"github.com/sluice-storage/sluice/internal/lockedmap"
 )
 
 const (
@@ -36,9 +36,7 @@ type Detector struct {
 	namespace string
 	now       func() time.Time
 	locks     keylock.Locks
-
-	mu    sync.Mutex
-	nodes map[string]*history
+	nodes     lockedmap.Map[string, *history]
 }
 
 // history is guarded by its node's lock.
@@ -53,7 +51,7 @@ type history struct {
 
 // NewDetector takes a reader with no cache, and the namespace of the agents' Leases.
 func NewDetector(reader client.Reader, namespace string, now func() time.Time) *Detector {
-	return &Detector{reader: reader, namespace: namespace, now: now, nodes: map[string]*history{}}
+	return &Detector{reader: reader, namespace: namespace, now: now}
 }
 
 // Present says whether a node's agent seems to be running. It is false if that cannot be told.
@@ -174,10 +172,5 @@ func renewalOf(lease *coordinationv1.Lease) time.Time {
 }
 
 func (d *Detector) history(node string) *history {
-	d.mu.Lock()
-	defer d.mu.Unlock()
-	if d.nodes[node] == nil {
-		d.nodes[node] = &history{}
-	}
-	return d.nodes[node]
+	return d.nodes.Ensure(node, func() *history { return &history{} })
 }

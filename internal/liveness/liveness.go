@@ -3,7 +3,8 @@
 //
 // A Lease is silent for as long as the API server is seen to give the same renewal,
 // by the observer's own clock. So neither a node's clock nor an outage of the API
-// server makes a node seem dead. An agent asks a Detector about single nodes. The
+// server makes a Lease seem silent. Only expiredAfter, and a first look at whether an
+// agent is present, go by the node's clock. An agent asks a Detector about single nodes. The
 // controller has a Monitor, which follows them all and asks a Detector about the suspects.
 //
 // Verdicts decide when to act. The epoch keeps the data safe if one is wrong.
