@@ -141,7 +141,7 @@ func TestACacheIsHeldToItsQuotaAndItsHome(t *testing.T) {
 		t.Errorf("its home is %q", uid)
 	}
 	w.placeCache("second", "60Mi")
-	w.awaitCacheAdmitted("second", api.ReasonQuotaExceeded, "small has requests.storage 100Mi, and the namespace's other caches take 60Mi")
+	w.awaitCacheAdmitted("second", api.ReasonQuotaExceeded, "requests.storage 100Mi, and its other claims take 0, snapshots 0 and caches 60Mi")
 
 	w.patch(homeServer("lab"), "spec: {namespaceSelector: {matchLabels: {team: other}}}")
 	w.awaitCacheAdmitted("first", api.ReasonNamespaceNotAllowed, "does not match")

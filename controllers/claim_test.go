@@ -30,6 +30,7 @@ func (w *world) plainClaim(name string) *corev1.PersistentVolumeClaim {
 // provision does for a claim what CreateVolume would.
 func (w *world) provision(c *corev1.PersistentVolumeClaim, contract string) *api.VolumePlacement {
 	w.Helper()
+	w.liftAllowance()
 	name := "pvc-" + string(get(w, c).UID)
 	w.create("VolumePlacement", name, fmt.Sprintf("{size: 1Gi, fsType: xfs, claim: {namespace: %s, name: %s, uid: %q}, contract: {%s}}", tenant, c.Name, c.UID, contract))
 	return volumeNamed(name)

@@ -17,6 +17,7 @@ import (
 // share makes a ReadOnlyMany volume and its claim, in the tenant's namespace.
 func (w *world) share(name, contract string) *api.VolumePlacement {
 	w.Helper()
+	w.liftAllowance()
 	w.create("VolumePlacement", name, fmt.Sprintf("{size: 1Gi, readOnlyMany: true, claim: {namespace: %s, name: %s, uid: %q}, contract: {%s}}",
 		tenant, name, w.plainClaim(name).UID, contract))
 	return volumeNamed(name)

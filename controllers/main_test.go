@@ -41,6 +41,17 @@ type world struct {
 	*testing.T
 	options Options
 	agents  map[string]*apitest.Agent
+	// quotaSettled is set once the tenant has been given its quota, or is to have none.
+	quotaSettled bool
+}
+
+// liftAllowance lets the tenant book all of any backend.
+func (w *world) liftAllowance() {
+	w.Helper()
+	if !w.quotaSettled {
+		w.quotaSettled = true
+		w.create("QoSQuota", "everything", "{bandwidth: 1Pi, iops: 1000000000000}")
+	}
 }
 
 func newWorld(t *testing.T) *world {

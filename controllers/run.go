@@ -188,10 +188,14 @@ func newManager(ctx context.Context, config *rest.Config, options Options, pace 
 	if err != nil {
 		return nil, kube.Cluster{}, fmt.Errorf("setting up the controller: %w", err)
 	}
+	recorder, err := newRecorder(mgr, clientset)
+	if err != nil {
+		return nil, kube.Cluster{}, fmt.Errorf("setting up the controller: %w", err)
+	}
 	c := kube.Cluster{
 		Client:    mgr.GetClient(),
 		Live:      mgr.GetAPIReader(),
-		Events:    mgr.GetEventRecorder("sluice-controller"),
+		Events:    recorder,
 		Member:    ownership.New(clientset, options.Namespace, options.Name, pace.beat),
 		Namespace: options.Namespace,
 	}

@@ -120,7 +120,8 @@ func (s *controllerService) checkUnclaimed(ctx context.Context, p *api.VolumePla
 	if pv == nil || pv.Spec.ClaimRef == nil || pv.Spec.ClaimRef.UID != claim.UID {
 		return err
 	}
-	return status.Errorf(codes.FailedPrecondition, "volume %s is still bound to the claim %s/%s, by the PersistentVolume %s", p.Name, claim.Namespace, claim.Name, pv.Name)
+	// The provisioner makes this an event in the namespace default, so it does not name the claim.
+	return status.Errorf(codes.FailedPrecondition, "volume %s is still bound to a claim, by the PersistentVolume %s", p.Name, pv.Name)
 }
 
 // checkClaimWasDeleted refuses a PersistentVolume that was restored with its old

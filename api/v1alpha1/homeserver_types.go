@@ -32,10 +32,15 @@ type HomeServerSpec struct {
 	// added. The bucket and the prefix cannot be changed.
 	// +kubebuilder:validation:XValidation:rule="self.bucket == oldSelf.bucket && (has(self.prefix) ? self.prefix : '/') == (has(oldSelf.prefix) ? oldSelf.prefix : '/')",message="the bucket and the prefix cannot be changed; make a new HomeServer"
 	S3 S3 `json:"s3"`
-	// NamespaceSelector chooses the namespaces that may read and write below the
-	// prefix. If it is left out none may, and if it is {} all may.
+	// NamespaceSelector chooses the namespaces that may read below the prefix,
+	// through cache volumes. If it is left out none may, and if it is {} all may.
 	// +optional
 	NamespaceSelector *metav1.LabelSelector `json:"namespaceSelector,omitempty"`
+	// WriteNamespaceSelector chooses the namespaces that may extract files to any path
+	// below the prefix, replacing what is there. It gives no right to read. If it is
+	// left out none may, and if it is {} all may.
+	// +optional
+	WriteNamespaceSelector *metav1.LabelSelector `json:"writeNamespaceSelector,omitempty"`
 }
 
 // HomeServerStatus is written by the controller.

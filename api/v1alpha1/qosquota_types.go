@@ -7,7 +7,8 @@ import (
 
 // QoSQuota bounds the sum of the floors, Firm and Soft, of a namespace's
 // volumes. It is the administrator's: tenants may only read it. Where a
-// namespace has several, a volume must fit in each.
+// namespace has several, a volume must fit in each. For each kind of floor that
+// it bounds, it replaces the default: half of what each backend can reserve.
 //
 // +kubebuilder:object:root=true
 // +kubebuilder:resource:path=qosquotas,categories=sluice
@@ -32,11 +33,11 @@ type QoSQuota struct {
 // +kubebuilder:validation:XValidation:rule="has(self.bandwidth) || has(self.iops)",message="give bandwidth, iops or both"
 type QoSQuotaSpec struct {
 	// Bandwidth bounds the sum of bandwidth.reserved, such as 200Mi. If it is
-	// left out there is no bound.
+	// left out, such floors keep to the default.
 	// +kubebuilder:validation:XValidation:rule="isQuantity(string(self)) && (sign(quantity(string(self))) == 0 || quantity(string(self)).compareTo(quantity('1')) >= 0) && quantity(string(self)).compareTo(quantity('1Pi')) <= 0",message="must be from 0 to 1Pi bytes a second, such as 200Mi; a small m is a thousandth, and megabytes are M or Mi"
 	// +optional
 	Bandwidth *resource.Quantity `json:"bandwidth,omitempty"`
-	// IOPS bounds the sum of iops.reserved. If it is left out there is no bound.
+	// IOPS bounds the sum of iops.reserved. If it is left out, such floors keep to the default.
 	// +kubebuilder:validation:Minimum=0
 	// +optional
 	IOPS *int64 `json:"iops,omitempty"`

@@ -291,6 +291,9 @@ type Reservation struct {
 	// Generation is the placement's generation when the reservation was last
 	// taken. Only the change that ends that generation can make use of it.
 	Generation int64 `json:"generation"`
+	// Namespace is that of the volume's claim, if there are floors here.
+	// +optional
+	Namespace string `json:"namespace,omitempty"`
 	// Soft marks floors that take no room from Firm ones.
 	// +optional
 	Soft bool `json:"soft,omitempty"`

@@ -121,8 +121,8 @@ type CacheSource struct {
 	// +kubebuilder:validation:MaxLength=63
 	// +kubebuilder:validation:Pattern=`^[a-z0-9]([-a-z0-9.]*[a-z0-9])?$`
 	Home string `json:"home"`
-	// Path is the folder, below the HomeServer's prefix. If it is left out, the
-	// volume shows all that is there.
+	// Path is the folder, below the HomeServer's prefix. It must exist. If it is
+	// left out, the volume shows all that is there.
 	// +kubebuilder:validation:MaxLength=512
 	// +optional
 	Path string `json:"path,omitempty"`
@@ -193,7 +193,8 @@ type WorkflowStatus struct {
 	// Copies counts the copies that were made of scratch volumes.
 	// +optional
 	Copies int32 `json:"copies"`
-	// Extracted counts the files that have reached home.
+	// Extracted counts the files that have reached home. It falls when one must be
+	// sent again, because a job that went into it runs again.
 	// +optional
 	Extracted int32 `json:"extracted"`
 	// Bytes counts what was read through the cache volumes, by where it came from.

@@ -426,6 +426,20 @@ func TestNothingHangsOrIsLeftBehind(t *testing.T) {
 	}
 }
 
+func TestAPathThatHomeLacksIsAnError(t *testing.T) {
+	r := newRig(t, DefaultPeerTimeout, ample, 0)
+	r.put("../genomes2/file", nil)
+	for _, script := range []string{"ls", "find .", "cat file"} {
+		r.nodes[1].pod().expectFailure(script, "No data available")
+	}
+}
+
+func TestAFolderThatWasMadeEmptyIsEmpty(t *testing.T) {
+	r := newRig(t, DefaultPeerTimeout, ample)
+	r.home.Put("lab/genomes/", nil)
+	r.nodes[0].pod().expect("ls && echo listed", []byte("listed\n"))
+}
+
 func TestWrongCredentialsAreAnError(t *testing.T) {
 	r := newRig(t, DefaultPeerTimeout, ample, 0)
 	wrong := bucketAt(r.home.url)

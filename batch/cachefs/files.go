@@ -11,7 +11,10 @@ import (
 // maxReadAhead is in blocks.
 const maxReadAhead = 8
 
-var errTooLarge = fmt.Errorf("a folder at home has more than %d entries; divide it into folders", maxChildren)
+var (
+	errTooLarge = fmt.Errorf("a folder at home has more than %d entries; divide it into folders", maxChildren)
+	errMissing  = errors.New("home has nothing at the cache's path; check the path and the HomeServer's prefix")
+)
 
 // A node is a file as one mount has seen it, or a folder.
 type node struct {
@@ -30,6 +33,9 @@ func (c *cache) list(ctx context.Context, folder item) (*listing, error) {
 	}
 	if held.listing.TooLarge {
 		return nil, fmt.Errorf("%s: %w", folder.path, errTooLarge)
+	}
+	if held.listing.Missing {
+		return nil, errMissing
 	}
 	return &held.listing, nil
 }

@@ -52,6 +52,9 @@ func (f *filesystem) serve(h *fuse.InHeader, work func(context.Context, node) er
 		status = fuse.EACCES
 	case errors.Is(err, errTooLarge):
 		status = fuse.Status(syscall.EFBIG)
+	case errors.Is(err, errMissing):
+		// The C library takes ENOENT for the end of a folder.
+		status = fuse.ENODATA
 	case errors.Is(err, errTableFull):
 		status = fuse.Status(syscall.ENFILE)
 	}

@@ -34,7 +34,7 @@ func newHome(config objectstore.Config, folder string) *home {
 func (h *home) fetch(ctx context.Context, i item) ([]byte, error) {
 	key := path.Join(h.folder, i.path)
 	if i.isListing() {
-		return h.list(ctx, key)
+		return h.list(ctx, key, i.path == rootPath)
 	}
 	data, err := h.client.GetVersion(ctx, key, i.ETag, i.Size, i.span())
 	// A server may check the ETag and then open a file that has just been replaced.
@@ -53,7 +53,7 @@ func hasDigest(data []byte, etag string) bool {
 	return hex.EncodeToString(sum[:]) == etag
 }
 
-func (h *home) list(ctx context.Context, folder string) ([]byte, error) {
+func (h *home) list(ctx context.Context, folder string, top bool) ([]byte, error) {
 	prefix := folder + "/"
 	if folder == rootPath {
 		prefix = ""
@@ -71,6 +71,7 @@ func (h *home) list(ctx context.Context, folder string) ([]byte, error) {
 			l.add(child)
 		}
 		if token = next; token == "" {
+			l.Missing = top && seen == 0
 			return json.Marshal(l)
 		}
 	}

@@ -36,6 +36,8 @@ type listing struct {
 	Entries []entry `json:"entries"`
 	// TooLarge stands for the entries of a folder that has more than maxChildren.
 	TooLarge bool `json:"tooLarge,omitempty"`
+	// Missing is set if home has no key at all below a cache's own folder.
+	Missing bool `json:"missing,omitempty"`
 }
 
 // inodeOf is positive as an offset, and above the offsets of "." and "..".

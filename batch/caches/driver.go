@@ -89,7 +89,7 @@ func (d driver) admit(ctx context.Context, name, namespace string) (p *api.Cache
 	); err != nil {
 		return nil, status.Errorf(codes.FailedPrecondition, "cannot tell whether %s may use HomeServer %s: %v", namespace, p.Spec.Home, err)
 	}
-	if err := homes.Admit(&home, &labelled); err != nil {
+	if err := homes.MayRead(&home, &labelled); err != nil {
 		return nil, status.Error(codes.PermissionDenied, err.Error())
 	}
 	if !meta.IsStatusConditionTrue(p.Status.Conditions, api.ConditionAdmitted) {

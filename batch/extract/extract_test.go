@@ -131,7 +131,7 @@ func (r *rig) write(name string, size int) []byte {
 }
 
 func ticketFor(file string) Ticket {
-	return Ticket{ID: "run/0/" + file, Namespace: "team", Job: "job", Boot: "first", File: file, Home: "lab", Path: "out/" + file, Largest: 1 << 30, Expires: time.Now().Add(time.Hour)}
+	return Ticket{ID: NewID("run/0/"+file, 9), Namespace: "team", Job: "job", Boot: "first", File: file, Home: "lab", Path: "out/" + file, Largest: 1 << 30, Expires: time.Now().Add(time.Hour)}
 }
 
 func (r *rig) sign(t Ticket) string {
@@ -165,6 +165,23 @@ func TestAFileArrivesOnce(t *testing.T) {
 		later.ID = "another run"
 		must(t, r.send(later))
 		r.expect(name, second, int64(2*i+2))
+	}
+}
+
+func TestLaterDataReplacesEarlierAndNeverTheReverse(t *testing.T) {
+	r := newRig(t)
+	var want []byte
+	var writes int64
+	for size, attempt := range []struct {
+		id      ID
+		written bool
+	}{{"run", true}, {NewID("run", 9), true}, {NewID("run", 10), true}, {NewID("run", 9), false}, {"run", false}, {NewID("other", 1), true}} {
+		data, ticket := r.write("file", size), ticketFor("file")
+		ticket.ID = attempt.id
+		if must(t, r.send(ticket)); attempt.written {
+			want, writes = data, writes+1
+		}
+		r.expect("file", want, writes)
 	}
 }
 

@@ -13,6 +13,7 @@ import (
 	"encoding/base64"
 	"encoding/json"
 	"errors"
+	"strconv"
 	"strings"
 	"time"
 )
@@ -22,9 +23,8 @@ import (
 // Its text is "sluice1.", the fields as JSON, a dot, and the HMAC-SHA256 of all
 // before that dot. Both parts are in unpadded URL base64.
 type Ticket struct {
-	// ID is the same for all attempts at one extraction. It is stored with the
-	// object, and an object that has it is not written again.
-	ID string `json:"id"`
+	// ID is stored with the object.
+	ID ID `json:"id"`
 	// Namespace and Job say whose pod may use it.
 	Namespace string `json:"namespace"`
 	Job       string `json:"job"`
@@ -40,6 +40,29 @@ type Ticket struct {
 	Largest int64 `json:"largest"`
 	// Expires is when an upload must have begun.
 	Expires time.Time `json:"expires"`
+}
+
+// ID is EXTRACTION@VERSION. All attempts at sending the same data have the same one.
+// Without a version it is of version 0.
+type ID string
+
+// NewID names the data that an extraction sends. Later data has a higher version.
+func NewID(extraction string, version uint64) ID {
+	return ID(extraction + "@" + strconv.FormatUint(version, 10))
+}
+
+func (id ID) split() (extraction string, version uint64) {
+	extraction, digits, _ := strings.Cut(string(id), "@")
+	version, _ = strconv.ParseUint(digits, 10, 64) // It is 0 if there is none.
+	return extraction, version
+}
+
+// covers reports whether an object that has id must not be replaced by other's data.
+// An attempt on a node that was given up can outlast the one that follows it.
+func (id ID) covers(other ID) bool {
+	extraction, version := id.split()
+	otherExtraction, otherVersion := other.split()
+	return extraction == otherExtraction && version >= otherVersion
 }
 
 const ticketMagic = "sluice1."

@@ -37,7 +37,7 @@ const (
 type upload struct {
 	sdk         *s3.Client
 	bucket, key *string
-	id          string
+	id          ID
 	// The write holds only if the object is as it was found. Of two attempts that
 	// race, one fails, and on its next try finds the work done.
 	ifMatch, ifNoneMatch *string
@@ -65,7 +65,7 @@ func (u *upload) run(ctx context.Context, size int64, next parts) error {
 		defer cancel()
 		_, err := u.sdk.PutObject(ctx, &s3.PutObjectInput{
 			Bucket: u.bucket, Key: u.key, Body: bytes.NewReader(data), ContentMD5: objectstore.ContentMD5(data),
-			Metadata: map[string]string{idMetadata: u.id}, IfMatch: u.ifMatch, IfNoneMatch: u.ifNoneMatch,
+			Metadata: map[string]string{idMetadata: string(u.id)}, IfMatch: u.ifMatch, IfNoneMatch: u.ifNoneMatch,
 		})
 		return err
 	})
@@ -84,13 +84,13 @@ func (u *upload) look(ctx context.Context) (done bool, err error) {
 		return false, err
 	}
 	u.ifMatch = found.ETag
-	return found.Metadata[idMetadata] == u.id, nil
+	return ID(found.Metadata[idMetadata]).covers(u.id), nil
 }
 
 func (u *upload) inParts(ctx context.Context, size int64, next parts) (err error) {
 	brief, cancel := timeFor(ctx, nil)
 	defer cancel()
-	begun, err := u.sdk.CreateMultipartUpload(brief, &s3.CreateMultipartUploadInput{Bucket: u.bucket, Key: u.key, Metadata: map[string]string{idMetadata: u.id}})
+	begun, err := u.sdk.CreateMultipartUpload(brief, &s3.CreateMultipartUploadInput{Bucket: u.bucket, Key: u.key, Metadata: map[string]string{idMetadata: string(u.id)}})
 	if err != nil {
 		return err
 	}

@@ -10,6 +10,7 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/batch/homes"
 	"github.com/sluice-storage/sluice/internal/policy/pipeline"
 )
 
@@ -27,7 +28,7 @@ func (p *pass) blocker(ctx context.Context, wanted pipeline.Wanted) string {
 				return fmt.Sprintf("cache volume %s waits: %s", p.w.Spec.Volumes[c.Volume].Name, why)
 			}
 		}
-		if why := p.homeAway(ctx, p.w.Spec.Volumes[c.Volume].Cache.Home); why != "" && mounted[c.ID] {
+		if why := p.homeAway(ctx, p.w.Spec.Volumes[c.Volume].Cache.Home, homes.MayRead); why != "" && mounted[c.ID] {
 			return "reads of what is not cached wait: " + why
 		}
 	}
@@ -43,7 +44,7 @@ func (p *pass) blocker(ctx context.Context, wanted pipeline.Wanted) string {
 		if t.Extract && !asked[p.w.Spec.Extract[t.Index].Home] {
 			home := p.w.Spec.Extract[t.Index].Home
 			asked[home] = true
-			if why := p.homeAway(ctx, home); why != "" {
+			if why := p.homeAway(ctx, home, homes.MayWrite); why != "" {
 				return "extraction waits: " + why
 			}
 		}
@@ -66,8 +67,8 @@ func refused(conditions []metav1.Condition) string {
 }
 
 // homeAway gives only the reason. The message is for the HomeServer's administrator.
-func (p *pass) homeAway(ctx context.Context, name string) string {
-	home, err := p.home(ctx, p, name)
+func (p *pass) homeAway(ctx context.Context, name string, right homes.Right) string {
+	home, err := p.home(ctx, p, name, right)
 	if err != nil {
 		return err.Error()
 	}

@@ -7,18 +7,21 @@ import (
 	"maps"
 	"slices"
 	"strings"
+	"time"
 
 	batchv1 "k8s.io/api/batch/v1"
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
-	"k8s.io/apimachinery/pkg/util/sets"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/batch/homes"
 	"github.com/sluice-storage/sluice/internal/policy/pipeline"
 )
+
+// pathsTimeout is how long a Workflow's start waits for its homes to answer.
+const pathsTimeout = 10 * time.Second
 
 // refusal is why a Workflow does not start.
 type refusal struct {
@@ -34,6 +37,9 @@ func (p *pass) unsettled(err error) refusal {
 
 // prepare reads the spec, and checks a Workflow that has not started.
 func (p *pass) prepare(ctx context.Context) (err error) {
+	if !p.on {
+		return turnedOff(p.w.Namespace)
+	}
 	if p.topology, err = p.listTopology(ctx); err != nil {
 		return err
 	}
@@ -46,7 +52,7 @@ func (p *pass) prepare(ctx context.Context) (err error) {
 	if len(p.w.Status.Record) > 0 {
 		return nil
 	}
-	for _, check := range []func(context.Context) error{p.checkJobs, p.checkCaches, p.checkFit, p.checkHomes} {
+	for _, check := range []func(context.Context) error{p.checkJobs, p.checkCaches, p.checkFit, p.checkHomes, p.checkPaths} {
 		if err := check(ctx); err != nil {
 			return err
 		}
@@ -69,25 +75,45 @@ func (p *pass) checkCaches(ctx context.Context) error {
 }
 
 func (p *pass) checkHomes(ctx context.Context) error {
-	named := sets.New[string]()
 	for _, v := range p.w.Spec.Volumes {
-		if v.Cache != nil {
-			named.Insert(v.Cache.Home)
+		if v.Cache == nil {
+			continue
+		}
+		if _, err := p.home(ctx, p.Live, v.Cache.Home, homes.MayRead); err != nil {
+			return err
 		}
 	}
 	for _, e := range p.w.Spec.Extract {
-		named.Insert(e.Home)
-	}
-	for _, name := range sets.List(named) {
-		if _, err := p.home(ctx, p.Live, name); err != nil {
+		if _, err := p.home(ctx, p.Live, e.Home, homes.MayWrite); err != nil {
 			return err
 		}
 	}
 	return nil
 }
 
-// home returns a HomeServer only if the Workflow's namespace may use it now.
-func (p *pass) home(ctx context.Context, from client.Reader, name string) (*api.HomeServer, error) {
+// checkPaths refuses a cache over a folder that does not exist.
+func (p *pass) checkPaths(ctx context.Context) error {
+	ctx, cancel := context.WithTimeout(ctx, pathsTimeout)
+	defer cancel()
+	for _, v := range p.w.Spec.Volumes {
+		if v.Cache == nil || ctx.Err() != nil {
+			continue
+		}
+		home, err := p.home(ctx, p.Live, v.Cache.Home, homes.MayRead)
+		if err != nil {
+			return err
+		}
+		if lacks, err := homes.Lacks(ctx, p.Cluster, home, v.Cache.Path); err != nil {
+			return err
+		} else if lacks {
+			return refusal{error: fmt.Errorf("cache volume %s would be empty: HomeServer %s has nothing in the folder %q. Correct the path, or upload the files first", v.Name, home.Name, v.Cache.Path)}
+		}
+	}
+	return nil
+}
+
+// home returns a HomeServer only if the Workflow's namespace has a right to it now.
+func (p *pass) home(ctx context.Context, from client.Reader, name string, right homes.Right) (*api.HomeServer, error) {
 	var home api.HomeServer
 	namespace := metav1.PartialObjectMetadata{TypeMeta: metav1.TypeMeta{APIVersion: "v1", Kind: "Namespace"}}
 	if err := from.Get(ctx, client.ObjectKey{Name: name}, &home); apierrors.IsNotFound(err) {
@@ -98,7 +124,7 @@ func (p *pass) home(ctx context.Context, from client.Reader, name string) (*api.
 	if err := from.Get(ctx, client.ObjectKey{Name: p.w.Namespace}, &namespace); err != nil {
 		return nil, err
 	}
-	if err := homes.Admit(&home, &namespace); err != nil {
+	if err := right(&home, &namespace); err != nil {
 		return nil, p.unsettled(err)
 	}
 	return &home, nil

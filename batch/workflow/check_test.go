@@ -2,12 +2,10 @@ package workflow
 
 import (
 	"fmt"
-	"os"
-	"path/filepath"
-	"regexp"
 	"strings"
 	"testing"
 
+	corev1 "k8s.io/api/core/v1"
 	rbacv1 "k8s.io/api/rbac/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
@@ -16,12 +14,19 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/batch/homes"
 	"github.com/sluice-storage/sluice/internal/apitest"
+	"github.com/sluice-storage/sluice/internal/bucketkeys"
+	"github.com/sluice-storage/sluice/internal/kube"
+	"github.com/sluice-storage/sluice/internal/objectstore"
+	"github.com/sluice-storage/sluice/internal/s3test"
 )
 
 func TestBadInputIsRefusedByName(t *testing.T) {
 	r := newRig(t, "1Gi")
-	must(t, r.create("HomeServer", "closed", "{s3: {bucket: lab, secretRef: {name: keys}}}"))
+	must(t, r.create("HomeServer", "source", "{"+nowhere+", namespaceSelector: {}}"))
+	must(t, r.create("HomeServer", "sink", "{"+nowhere+", writeNamespaceSelector: {}}"))
+	must(t, r.create("HomeServer", "theirs", "{"+nowhere+", namespaceSelector: {}, writeNamespaceSelector: {matchLabels: {team: other}}}"))
 	r.start(nil)
 	cases := []struct{ old, bad, named string }{
 		{"name: align,", "name: align, parents: [rank],", "align"},
@@ -39,7 +44,9 @@ func TestBadInputIsRefusedByName(t *testing.T) {
 		{"10Mi", "999999Ei", "size of volume work"},
 		{"20Mi", "3Gi", "cache volume db can never fit"},
 		{"home: lab", "home: absent", "no HomeServer named absent"},
-		{"out.txt, home: lab", "out.txt, home: closed", "HomeServer closed has no namespaceSelector"},
+		{"home: lab", "home: sink", "HomeServer sink has no namespaceSelector"},
+		{"out.txt, home: lab", "out.txt, home: source", "HomeServer source has no writeNamespaceSelector"},
+		{"out.txt, home: lab", "out.txt, home: theirs", "the writeNamespaceSelector of HomeServer theirs does not match"},
 		{"POD", "{spec: {containers: 5}}", "template of job align"},
 		{"POD", pod("nodeSelectr: {}"), "spec.nodeSelectr"},
 		{"POD", pod("nodeName: a"), "nodeName"},
@@ -58,6 +65,41 @@ func TestBadInputIsRefusedByName(t *testing.T) {
 	}
 	r.awaitLeft(0)
 	r.expectRuns(0, nil)
+}
+
+func TestACacheNeedsAFolderAtHome(t *testing.T) {
+	r, s3 := newRig(t, "1Gi"), s3test.Start(t)
+	s3.Put("lab/genomes/file", nil)
+	s3.Put("lab/empty/", nil)
+	must(t, server.Create(t.Context(), &corev1.Secret{
+		ObjectMeta: metav1.ObjectMeta{Namespace: apitest.Namespace, Name: "real"},
+		StringData: map[string]string{"AWS_ACCESS_KEY_ID": s3test.AccessKeyID, "AWS_SECRET_ACCESS_KEY": s3test.SecretAccessKey},
+	}))
+	// The controller gets no listing of the second, and leaves the matter to the agents.
+	for name, bucket := range map[string]string{"real": s3test.Bucket, "unlisted": "absent"} {
+		must(t, r.create("HomeServer", name, fmt.Sprintf("{s3: {endpoint: %q, bucket: %s, prefix: lab, secretRef: {name: real}}, namespaceSelector: {}}", s3.Endpoint, bucket)))
+	}
+	// No keys have been handed out for the second.
+	for _, name := range []string{"role", "unassumed"} {
+		must(t, r.create("HomeServer", name, fmt.Sprintf("{s3: {endpoint: %q, bucket: %s, prefix: lab, webIdentity: {roleARN: %q}}, namespaceSelector: {}}", s3.Endpoint, s3test.Bucket, s3test.Role)))
+	}
+	must(t, bucketkeys.Publish(t.Context(), kube.Cluster{Client: server, Live: server, Namespace: apitest.Namespace},
+		homes.SecretKey("role"), bucketkeys.Encode(objectstore.Keys{ID: s3test.AccessKeyID, Secret: s3test.SecretAccessKey})))
+	r.start(nil)
+	cases := []struct{ home, path, refusal string }{
+		{"real", "genomes/", ""}, {"real", "genomes", ""}, {"real", "", ""}, {"real", "empty/", ""}, {"unlisted", "genoms/", ""},
+		{"real", "genoms/", `HomeServer real has nothing in the folder "genoms/"`},
+		{"role", "genomes/", ""}, {"role", "genoms/", "HomeServer role has nothing"}, {"unassumed", "genoms/", ""},
+		{"real", "geno", `"geno"`},
+		{"real", "genomes/file", `"genomes/file"`},
+	}
+	for i, c := range cases {
+		must(t, r.create("Workflow", fmt.Sprint("read-", i), fmt.Sprintf(
+			"{volumes: [{name: db, size: 1Mi, cache: {home: %s, path: %q}}], jobs: [{name: read, mounts: {db: /db}, template: POD}]}", c.home, c.path)))
+	}
+	for i, c := range cases {
+		r.awaitState(fmt.Sprint("read-", i), map[bool]string{true: api.ReasonSucceeded, false: api.ReasonInvalidWorkflow}[c.refusal == ""], c.refusal)
+	}
 }
 
 func TestTheSchema(t *testing.T) {
@@ -87,27 +129,14 @@ func TestTheSchema(t *testing.T) {
 
 func TestAnAuthorMustBeAllowedToCreateJobs(t *testing.T) {
 	r := newRig(t, "1Gi")
-	text, err := os.ReadFile(filepath.Join(server.Root, "charts/sluice/templates/workflow-rbac.yaml"))
-	must(t, err)
-	objects, err := apitest.Decode(regexp.MustCompile(`\{\{.*\}\}`).ReplaceAllString(string(text), ""))
-	must(t, err)
-	for _, object := range objects {
-		must(t, server.Create(t.Context(), object))
-		t.Cleanup(func() { must(t, server.Purge(object)) })
-	}
-	grant := func(kind, role string) {
-		must(t, server.Create(t.Context(), &rbacv1.RoleBinding{
-			ObjectMeta: metav1.ObjectMeta{Namespace: r.namespace, Name: role},
-			Subjects:   []rbacv1.Subject{{Kind: rbacv1.UserKind, Name: "author"}}, RoleRef: rbacv1.RoleRef{Kind: kind, Name: role},
-		}))
-	}
+	r.install("ValidatingAdmissionPolicy", "ValidatingAdmissionPolicyBinding")
 	config := rest.CopyConfig(server.Admin)
 	config.Impersonate.UserName = "author"
 	author, err := client.New(config, client.Options{Scheme: server.Scheme()})
 	must(t, err)
 	try := func() error { return r.createAs(author, "Workflow", "search", search(1), client.DryRunAll) }
 
-	grant("ClusterRole", "sluice-workflows-edit")
+	r.bind("author", "ClusterRole", "sluice-workflows-edit")
 	await(t, "the policy to refuse", func() error {
 		if err := try(); err == nil || !strings.Contains(err.Error(), "must be allowed to create Jobs") {
 			return fmt.Errorf("got %v", err)
@@ -118,6 +147,6 @@ func TestAnAuthorMustBeAllowedToCreateJobs(t *testing.T) {
 		ObjectMeta: metav1.ObjectMeta{Namespace: r.namespace, Name: "jobs"},
 		Rules:      []rbacv1.PolicyRule{{APIGroups: []string{"batch"}, Resources: []string{"jobs"}, Verbs: []string{"create"}}},
 	}))
-	grant("Role", "jobs")
+	r.bind("author", "Role", "jobs")
 	await(t, "the policy to admit", try)
 }

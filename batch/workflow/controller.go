@@ -62,6 +62,8 @@ type pass struct {
 	now  time.Time
 	w    *api.Workflow
 	made inventory
+	// on is unset where Jobs and pods cannot be changed. A Workflow there stands still, and keeps all that it has.
+	on bool
 	// The rest is known only while the Workflow has not ended.
 	plan     *plan
 	topology topology
@@ -91,6 +93,9 @@ func (r *reconciler) reconcile(ctx context.Context, key client.ObjectKey) (done 
 		return false, err
 	}
 	p := &pass{reconciler: r, now: time.Now(), w: &api.Workflow{}}
+	if p.on, err = r.turnedOn(ctx, key.Namespace); err != nil {
+		return false, err
+	}
 	err = r.Live.Get(ctx, key, p.w)
 	if client.IgnoreNotFound(err) != nil {
 		return false, err
@@ -100,7 +105,8 @@ func (r *reconciler) reconcile(ctx context.Context, key client.ObjectKey) (done 
 	case err != nil:
 		return p.sweep(ctx, listed, nil)
 	case p.w.DeletionTimestamp != nil:
-		if done, err = p.sweep(ctx, listed, nil); !done || err != nil {
+		// Jobs that cannot be deleted hold their volumes, until the garbage collector finds the Workflow gone.
+		if done, err = p.sweep(ctx, listed, nil); !done && p.on || err != nil {
 			return false, err
 		}
 		return true, client.IgnoreNotFound(kube.RemoveFinalizer(ctx, p, p.w))

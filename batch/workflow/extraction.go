@@ -32,7 +32,7 @@ func (p *pass) ticket(ctx context.Context, t pipeline.Task) (string, error) {
 	if volume == nil {
 		return "", errBehind
 	}
-	home, err := p.home(ctx, p.Live, e.Home)
+	home, err := p.home(ctx, p.Live, e.Home, homes.MayWrite)
 	if err != nil {
 		return "", err
 	}
@@ -48,7 +48,7 @@ func (p *pass) ticket(ctx context.Context, t pipeline.Task) (string, error) {
 		return path.Clean(strings.ReplaceAll(text, pipeline.PipelineVariable, strconv.Itoa(t.Pipeline)))
 	}
 	return extract.Ticket{
-		ID:        fmt.Sprintf("%s/%d/%d", p.w.UID, t.Pipeline, t.Index),
+		ID:        extract.NewID(fmt.Sprintf("%s/%d/%d", p.w.UID, t.Pipeline, t.Index), uint64(t.Mounts[0].ID)),
 		Namespace: p.w.Namespace, Job: p.jobName(t), Boot: volume.Annotations[bootAnnotation],
 		File: expand(e.File), Home: e.Home, Path: expand(e.Path),
 		Largest: scratchSize(p.w.Spec.Volumes[t.Mounts[0].Volume].Size),

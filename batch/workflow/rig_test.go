@@ -5,12 +5,17 @@ import (
 	"errors"
 	"fmt"
 	"net/http"
+	"os"
+	"path/filepath"
+	"regexp"
+	"slices"
 	"strings"
 	"testing"
 	"time"
 
 	batchv1 "k8s.io/api/batch/v1"
 	corev1 "k8s.io/api/core/v1"
+	rbacv1 "k8s.io/api/rbac/v1"
 	"k8s.io/apimachinery/pkg/api/meta"
 	"k8s.io/apimachinery/pkg/api/resource"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
@@ -40,6 +45,9 @@ var must, await = apitest.Must, apitest.Await
 
 var homeKeys = objectstore.Keys{ID: "HOMEKEYID", Secret: "home-secret"}
 
+// nowhere is a bucket that nothing calls, since its Secret does not exist.
+const nowhere = `s3: {endpoint: "http://127.0.0.1:1", bucket: lab, secretRef: {name: keys}}`
+
 // rig is one test's cluster: a namespace under the strictest Pod Security, two
 // nodes and the HomeServer "lab". Tests take turns.
 type rig struct {
@@ -52,6 +60,8 @@ func newRig(t *testing.T, capacity string) *rig {
 	namespace := &corev1.Namespace{ObjectMeta: metav1.ObjectMeta{GenerateName: "team-", Labels: map[string]string{"pod-security.kubernetes.io/enforce": "restricted"}}}
 	must(t, server.Create(t.Context(), namespace))
 	r := &rig{t, newStage(t, namespace.Name, resource.MustParse(capacity))}
+	r.install("ClusterRole")
+	r.turnOn()
 	for _, name := range []string{"a", "b"} {
 		node := &corev1.Node{ObjectMeta: metav1.ObjectMeta{Name: name, Labels: map[string]string{"rack": name}}}
 		node.Status.Allocatable = corev1.ResourceList{"cpu": resource.MustParse("2"), "memory": resource.MustParse("1Gi"), "pods": resource.MustParse("110")}
@@ -61,13 +71,42 @@ func newRig(t *testing.T, capacity string) *rig {
 		must(t, r.create("StorageBackend", name, fmt.Sprintf("{disk: {node: %s, path: /disk}, capacity: %s}", name, capacity)))
 		r.setBackend(name, metav1.ConditionTrue)
 	}
-	must(t, r.create("HomeServer", "lab", "{s3: {bucket: lab, secretRef: {name: keys}}, namespaceSelector: {}}"))
+	must(t, r.create("HomeServer", "lab", "{"+nowhere+", namespaceSelector: {}, writeNamespaceSelector: {}}"))
 	keys := bucketkeys.Encode(homeKeys)
 	must(t, server.Create(t.Context(), &corev1.Secret{
 		ObjectMeta: metav1.ObjectMeta{Namespace: apitest.Namespace, Name: bucketkeys.SecretName}, Data: map[string][]byte{homes.SecretKey("lab"): keys},
 	}))
 	apitest.Background(t, r.play)
 	return r
+}
+
+// install makes the chart's objects for workflows that are of some kinds.
+func (r *rig) install(kinds ...string) {
+	text, err := os.ReadFile(filepath.Join(server.Root, "charts/sluice/templates/workflow-rbac.yaml"))
+	must(r, err)
+	objects, err := apitest.Decode(regexp.MustCompile(`\{\{.*\}\}`).ReplaceAllString(string(text), ""))
+	must(r, err)
+	for _, object := range objects {
+		if slices.Contains(kinds, object.GetKind()) {
+			must(r, server.Create(r.Context(), object))
+			r.Cleanup(func() { must(r, server.Purge(object)) })
+		}
+	}
+}
+
+const runRole = "sluice-workflows-run"
+
+func (r *rig) bind(user, kind, role string) {
+	must(r, server.Create(r.Context(), &rbacv1.RoleBinding{
+		ObjectMeta: metav1.ObjectMeta{Namespace: r.namespace, Name: role},
+		Subjects:   []rbacv1.Subject{{Kind: rbacv1.UserKind, Name: user}}, RoleRef: rbacv1.RoleRef{Kind: kind, Name: role},
+	}))
+}
+
+func (r *rig) turnOn() { r.bind("sluice-controller", "ClusterRole", runRole) }
+
+func (r *rig) turnOff() {
+	must(r, server.Delete(r.Context(), &rbacv1.RoleBinding{ObjectMeta: metav1.ObjectMeta{Namespace: r.namespace, Name: runRole}}))
 }
 
 func (r *rig) setBackend(name string, ready metav1.ConditionStatus) {
@@ -116,13 +155,15 @@ func (f roundTripper) RoundTrip(r *http.Request) (*http.Response, error) { retur
 // fault stands between a controller and the API server, for its writes to a Workflow and its objects.
 type fault func(request *http.Request, send roundTripper) (*http.Response, error)
 
+var bystanders = regexp.MustCompile("/(leases|events|selfsubjectaccessreviews)")
+
 // start runs a replica with the controller's own rights. Each believes that it owns everything.
 func (r *rig) start(f fault) (stop func()) {
 	cluster := rest.CopyConfig(server.Controller)
 	cluster.Wrap(func(next http.RoundTripper) http.RoundTripper {
 		return roundTripper(func(request *http.Request) (*http.Response, error) {
 			path := request.URL.Path
-			if f == nil || request.Method == http.MethodGet || request.URL.Query().Has("dryRun") || strings.Contains(path, "/leases") || strings.Contains(path, "/events") {
+			if f == nil || request.Method == http.MethodGet || request.URL.Query().Has("dryRun") || bystanders.MatchString(path) {
 				return next.RoundTrip(request)
 			}
 			return f(request, next.RoundTrip)

@@ -292,12 +292,12 @@ func TestExtractionWaitsWhileTheHomeIsClosed(t *testing.T) {
 	must(t, r.create("Workflow", "search", search(1)))
 	last := r.awaitHeld(1)[0]
 	admit := func(selector string) {
-		patch := client.RawPatch(types.MergePatchType, fmt.Appendf(nil, `{"spec":{"namespaceSelector":%s}}`, selector))
+		patch := client.RawPatch(types.MergePatchType, fmt.Appendf(nil, `{"spec":{"writeNamespaceSelector":%s}}`, selector))
 		must(t, server.Patch(t.Context(), &api.HomeServer{ObjectMeta: metav1.ObjectMeta{Name: "lab"}}, patch))
 	}
 	admit("null")
 	r.end(t.Context(), &last, 0)
-	r.awaitState("search", api.ReasonWaiting, "extraction waits: HomeServer lab has no namespaceSelector")
+	r.awaitState("search", api.ReasonWaiting, "extraction waits: HomeServer lab has no writeNamespaceSelector")
 	await(t, "a ticket to be withheld", func() error {
 		var events corev1.EventList
 		must(t, server.List(t.Context(), &events, client.InNamespace(r.namespace), client.MatchingFields{"reason": api.ReasonWaiting}))

@@ -1,6 +1,7 @@
 package workflow
 
 import (
+	"errors"
 	"testing"
 
 	corev1 "k8s.io/api/core/v1"
@@ -28,6 +29,32 @@ func TestAWorkflowKeepsWithinAQuota(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestWorkflowsLeaveRoomInTheQuotaForTheirCaches(t *testing.T) {
+	r := newRig(t, "1Gi")
+	must(t, server.Create(t.Context(), &corev1.ResourceQuota{
+		ObjectMeta: metav1.ObjectMeta{Namespace: r.namespace, Name: "storage"},
+		Spec:       corev1.ResourceQuotaSpec{Hard: corev1.ResourceList{corev1.ResourceRequestsStorage: resource.MustParse("45Mi")}},
+	}))
+	const spec = `{pipelines: 3, volumes: [{name: db, size: 20Mi, cache: {home: lab}}, {name: work, size: 10Mi, scratch: {}}],
+		jobs: [{name: only, mounts: {db: /db, work: /w}, template: POD}]}`
+	r.follow(holdFirst("only"))
+	must(t, errors.Join(r.create("Workflow", "first", spec), r.create("Workflow", "second", spec)))
+	r.start(nil)
+	r.awaitState("second", api.ReasonWaiting, "waits for quota")
+	held := r.awaitHeld(2)
+	r.follow(func(string, int) int32 { return 0 })
+	for _, pod := range held {
+		r.end(t.Context(), &pod, 0)
+	}
+	r.awaitState("first", api.ReasonSucceeded, "")
+	r.awaitState("second", api.ReasonSucceeded, "")
+	r.locked(func() {
+		if r.peak != 20*mib {
+			t.Errorf("the volumes came to %d bytes", r.peak)
+		}
+	})
 }
 
 func TestACacheIsCountedAtItsLargestShare(t *testing.T) {

@@ -46,6 +46,9 @@ func (p *pass) kept(wanted pipeline.Wanted) map[string]bool {
 // wait for a CachePlacement, which stays for as long as a dead node has its files.
 func (p *pass) sweep(ctx context.Context, listed inventory, kept map[string]bool) (clean bool, err error) {
 	clean = true
+	if !p.on {
+		listed.jobs, listed.pods = nil, nil
+	}
 	for name, job := range listed.jobs {
 		if !kept[name] {
 			clean, err = false, errors.Join(err, p.remove(ctx, job))

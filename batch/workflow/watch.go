@@ -36,14 +36,12 @@ func Cached() cache.ByObject {
 	return cache.ByObject{Label: labels.NewSelector().Add(*ours)}
 }
 
-// Pods are created only in dry runs, and deleted only from nodes that are dead.
-//
 // +kubebuilder:rbac:groups=storage.sluice.dev,resources=workflows,verbs=get;list;watch;patch
 // +kubebuilder:rbac:groups=storage.sluice.dev,resources=workflows/status,verbs=update
 // +kubebuilder:rbac:groups=storage.sluice.dev,resources=cacheplacements,verbs=list;watch;create;delete
 // +kubebuilder:rbac:groups=storage.sluice.dev,resources=homeservers,verbs=get;list;watch
-// +kubebuilder:rbac:groups=batch,resources=jobs,verbs=get;list;watch;create;patch;delete
-// +kubebuilder:rbac:groups="",resources=pods,verbs=list;watch;create;delete
+// +kubebuilder:rbac:groups=batch,resources=jobs,verbs=get;list;watch
+// +kubebuilder:rbac:groups="",resources=pods,verbs=list;watch
 // +kubebuilder:rbac:groups="",resources=namespaces,verbs=get;list;watch
 // +kubebuilder:rbac:groups="",resources=resourcequotas,verbs=list;watch
 

@@ -53,6 +53,12 @@ webIdentity:
   # The URL of an HTTP proxy to the STS.
   proxy: ""
 
+# Where Workflows may run. Only there may the controller create Jobs and delete pods.
+workflows:
+  # Namespaces that exist.
+  namespaces: []
+  allNamespaces: false
+
 # How load leaves a crowded backend, and how fast a drain goes.
 moves:
   # The weights in a backend's bid, with remaining >= trend >= occupation >= 0.

@@ -59,7 +59,7 @@ func advise(v *api.QoSVolume, backends []api.StorageBackend, quotas []api.QoSQuo
 	a.Workload = v.Status.Workload
 	offer, offered := admission.Terms(ptr.Deref(v.Status.Offer, api.Offer{})), v.Status.Offer != nil
 	if len(backends) > 0 {
-		offer, offered = admission.Best(v, backends)
+		offer, offered = admission.TenantOf(v.Namespace, quotas).Best(v, backends)
 		offer = offer.Rounded()
 	}
 	switch {
@@ -114,7 +114,7 @@ func (a *Advice) suggest(v *api.QoSVolume, offer workload.Terms, quota workload.
 }
 
 func cut[T ~int64](field string, wanted, given, ceiling, quota T) []string {
-	why := "all that its backends have free"
+	why := "all that its backends have free for its namespace"
 	switch given {
 	case wanted:
 		return nil

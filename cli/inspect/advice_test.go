@@ -29,7 +29,7 @@ The most that it could be given now:
 		"too little": {status: used + ", offer: {iops: 800, bandwidth: 50Mi, latency: {percentile: 99, within: 8ms}}", want: uses + `
 A contract that would cover that, as far as can be given:
   kubectl -n shop patch qosvolume db --type merge -p '{"spec":{"iops":{"reserved":800},"latency":{"percentile":99,"within":"8ms"}}}'
-  iops.reserved is cut from 1200 IOPS to 800 IOPS, which is all that its backends have free.
+  iops.reserved is cut from 1200 IOPS to 800 IOPS, which is all that its backends have free for its namespace.
   latency.within is eased from 6ms to 8ms, the best that its backends promise.
 
 The most that it could be given now:
@@ -37,8 +37,8 @@ The most that it could be given now:
 `},
 		"nothing": {status: used + ", offer: {iops: 0, bandwidth: 0}", want: uses + `
 No contract that would cover that can be given now:
-  bandwidth.reserved is cut from 12Mi/s to 0/s, which is all that its backends have free.
-  iops.reserved is cut from 1500 IOPS to 0 IOPS, which is all that its backends have free.
+  bandwidth.reserved is cut from 12Mi/s to 0/s, which is all that its backends have free for its namespace.
+  iops.reserved is cut from 1500 IOPS to 0 IOPS, which is all that its backends have free for its namespace.
   a latency target of 6ms is left out, since its backends promise none.
 
 The most that it could be given now:

@@ -88,13 +88,13 @@ func Explain(ctx context.Context, cluster client.Reader, namespace, name string)
 			return e, err
 		}
 	}
-	e.Backends = verdicts(v, backends, zones)
-
-	if e.Breach, err = breachOf(ctx, view, v, backends); err != nil {
-		return e, err
-	}
 	var quotas api.QoSQuotaList
 	if err := view.Excuse(view.List(ctx, &quotas, client.InNamespace(namespace)), "the namespace's QoSQuotas"+unlisted); err != nil {
+		return e, err
+	}
+	e.Backends = verdicts(v, admission.TenantOf(namespace, quotas.Items), backends, zones)
+
+	if e.Breach, err = breachOf(ctx, view, v, backends); err != nil {
 		return e, err
 	}
 	advice, notes := advise(v, backends, quotas.Items)
@@ -120,12 +120,12 @@ func problems(v *api.QoSVolume) []metav1.Condition {
 	return found
 }
 
-func verdicts(v *api.QoSVolume, backends []api.StorageBackend, zones map[string]string) []Verdict {
+func verdicts(v *api.QoSVolume, tenant admission.Tenant, backends []api.StorageBackend, zones map[string]string) []Verdict {
 	spec := v.Spec
 	spec.Contract = ptr.Deref(v.Status.Contract, spec.Contract)
 	contract := admission.Asked(spec)
 	view := func(b *api.StorageBackend) placement.Backend {
-		return admission.Offer(b, admission.Among(b, backends, zones[b.Spec.Disk.Node], v.Status.Placement), contract, bidding.DefaultWeights())
+		return admission.Offer(b, tenant.Among(b, backends, zones[b.Spec.Disk.Node], v.Status.Placement), contract, bidding.DefaultWeights())
 	}
 
 	all, states := []Verdict{}, map[string]api.ReplicaState{}

@@ -9,6 +9,7 @@ import (
 	"sigs.k8s.io/yaml"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/admission"
 )
 
 func decode[T any](t *testing.T, text string) (object T) {
@@ -103,7 +104,7 @@ spec: {disk: {node: `+name+`}, capacity: 1Ti, bandwidth: 100Mi, iops: 100000, re
 status: {reservations: [{volume: `+holds+`, bandwidth: 60Mi}]}`)
 	}
 	backends := []api.StorageBackend{backend("slow", "hdd", "own"), backend("full", "ssd", "other"), backend("has", "ssd", "own"), backend("left", "ssd", "own")}
-	same(t, verdicts(&v, backends, nil), []Verdict{
+	same(t, verdicts(&v, admission.Tenant{}, backends, nil), []Verdict{
 		{Name: "has", Node: "n1", Replica: api.ReplicaInSync},
 		{Name: "full", Node: "full", WhyNot: "has 40Mi/s free, and a replica needs 60Mi/s"},
 		{Name: "left", Node: "left", WhyNot: "would do as well; among equals, the least loaded at the time are taken"},

@@ -94,10 +94,11 @@ func admit(in manifest.Objects, v *api.QoSVolume, strategy readplan.Strategy) Vo
 	// A volume that exists has its reservations under its placement's name.
 	id := cmp.Or(v.Status.Placement, v.Namespace+"/"+v.Name)
 
+	tenant := admission.TenantOf(v.Namespace, in.Quotas)
 	var candidates []placement.Backend
 	for i := range in.Backends {
 		if b := &in.Backends[i]; admission.Matches(selector, b) {
-			view := admission.Among(b, in.Backends, in.Zones[b.Spec.Disk.Node], id)
+			view := tenant.Among(b, in.Backends, in.Zones[b.Spec.Disk.Node], id)
 			candidates = append(candidates, admission.Offer(b, view, contract, bidding.DefaultWeights()))
 		}
 	}
@@ -118,12 +119,12 @@ func admit(in manifest.Objects, v *api.QoSVolume, strategy readplan.Strategy) Vo
 		b := &in.Backends[i]
 		b.Status.Reservations = without(b.Status.Reservations, id)
 		if slices.Contains(result.Replicas, b.Name) {
-			b.Status.Reservations = append(b.Status.Reservations, ledger.Entry(id, contract.Booking()))
+			b.Status.Reservations = append(b.Status.Reservations, ledger.Entry(v.Namespace, id, contract.Booking()))
 		}
 	}
 	for i := range in.Quotas {
 		if q := &in.Quotas[i]; q.Namespace == v.Namespace {
-			q.Status.Reservations = append(without(q.Status.Reservations, id), ledger.Entry(id, placement.Booking{Resources: contract.Resources}))
+			q.Status.Reservations = append(without(q.Status.Reservations, id), ledger.Entry(v.Namespace, id, placement.Booking{Resources: contract.Resources}))
 		}
 	}
 	return result

@@ -62,6 +62,14 @@ func TestEachVolumeGetsWhatTheEarlierOnesLeft(t *testing.T) {
 		api.ReasonInsufficientCapacity, api.ReasonTooFewBackends, "cheap,dear")
 }
 
+func TestANamespaceWithNoQuotaHasHalfOfEachBackend(t *testing.T) {
+	const floor = "size: 1Gi, replicas: {min: 1}, bandwidth: {reserved: 30Mi}"
+	in := read(t, backend("only", "capacity: 10Gi, bandwidth: 100Mi, iops: 10000"),
+		object("QoSVolume", "first", floor), object("QoSVolume", "second", floor), object("QoSVolume", "theirs", floor))
+	in.Volumes[2].Namespace = "other"
+	expect(t, Make(in, readplan.Best), "only", api.ReasonQuotaExceeded, "only")
+}
+
 func TestTheTableSaysWhy(t *testing.T) {
 	const rated = "bandwidth: 1Gi, iops: 1000, availability: 99, "
 	got := Make(read(t,
@@ -99,7 +107,7 @@ func TestAClusterGivesItsBackendsZonesAndReservations(t *testing.T) {
 		if b.Name == "down" {
 			b.Status.Conditions = []metav1.Condition{{Type: api.ConditionReady, Status: metav1.ConditionFalse, Reason: "AgentAway", LastTransitionTime: metav1.Now()}}
 		} else if b.Name != "b" {
-			b.Status.Reservations = []api.Reservation{ledger.Entry("pvc-1", placement.Booking{Resources: placement.Resources{Size: 1 << 30}})}
+			b.Status.Reservations = []api.Reservation{ledger.Entry("", "pvc-1", placement.Booking{Resources: placement.Resources{Size: 1 << 30}})}
 		}
 		apitest.Must(t, server.Status().Update(t.Context(), &b))
 	}
@@ -120,6 +128,7 @@ func TestDrainsAndReadOnlyManyAreTreatedAsTheControllerDoes(t *testing.T) {
 		backend("disk", rates+", cost: {storage: 1}"),
 		backend("draining", rates+", drain: true"),
 		object("StorageBackend", "bucket", "s3: {bucket: data, secretRef: {name: keys}}"),
+		object("QoSQuota", "floors", "bandwidth: 1Gi"),
 		object("QoSVolume", "first", shared+"replicas: {min: 1}, bandwidth: {reserved: 60Mi}"),
 		object("QoSVolume", "written", "size: 1Gi, replicas: {min: 1}, bandwidth: {reserved: 60Mi}"),
 		object("QoSVolume", "second", shared+"replicas: {min: 1}, bandwidth: {reserved: 60Mi}"),

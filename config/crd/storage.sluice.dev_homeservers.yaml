@@ -65,8 +65,8 @@ spec:
             properties:
               namespaceSelector:
                 description: |-
-                  NamespaceSelector chooses the namespaces that may read and write below the
-                  prefix. If it is left out none may, and if it is {} all may.
+                  NamespaceSelector chooses the namespaces that may read below the prefix,
+                  through cache volumes. If it is left out none may, and if it is {} all may.
                 properties:
                   matchExpressions:
                     description: matchExpressions is a list of label selector requirements.
@@ -203,6 +203,55 @@ spec:
                 - fieldPath: .secretRef
                   message: give either secretRef or webIdentity
                   rule: has(self.secretRef) != has(self.webIdentity)
+              writeNamespaceSelector:
+                description: |-
+                  WriteNamespaceSelector chooses the namespaces that may extract files to any path
+                  below the prefix, replacing what is there. It gives no right to read. If it is
+                  left out none may, and if it is {} all may.
+                properties:
+                  matchExpressions:
+                    description: matchExpressions is a list of label selector requirements.
+                      The requirements are ANDed.
+                    items:
+                      description: |-
+                        A label selector requirement is a selector that contains values, a key, and an operator that
+                        relates the key and values.
+                      properties:
+                        key:
+                          description: key is the label key that the selector applies
+                            to.
+                          type: string
+                        operator:
+                          description: |-
+                            operator represents a key's relationship to a set of values.
+                            Valid operators are In, NotIn, Exists and DoesNotExist.
+                          type: string
+                        values:
+                          description: |-
+                            values is an array of string values. If the operator is In or NotIn,
+                            the values array must be non-empty. If the operator is Exists or DoesNotExist,
+                            the values array must be empty. This array is replaced during a strategic
+                            merge patch.
+                          items:
+                            type: string
+                          type: array
+                          x-kubernetes-list-type: atomic
+                      required:
+                      - key
+                      - operator
+                      type: object
+                    type: array
+                    x-kubernetes-list-type: atomic
+                  matchLabels:
+                    additionalProperties:
+                      type: string
+                    description: |-
+                      matchLabels is a map of {key,value} pairs. A single {key,value} in the matchLabels
+                      map is equivalent to an element of matchExpressions, whose key field is "key", the
+                      operator is "In", and the values array contains only "value". The requirements are ANDed.
+                    type: object
+                type: object
+                x-kubernetes-map-type: atomic
             required:
             - s3
             type: object

@@ -38,7 +38,8 @@ spec:
         description: |-
           QoSQuota bounds the sum of the floors, Firm and Soft, of a namespace's
           volumes. It is the administrator's: tenants may only read it. Where a
-          namespace has several, a volume must fit in each.
+          namespace has several, a volume must fit in each. For each kind of floor that
+          it bounds, it replaces the default: half of what each backend can reserve.
         properties:
           apiVersion:
             description: |-
@@ -67,7 +68,7 @@ spec:
                 - type: string
                 description: |-
                   Bandwidth bounds the sum of bandwidth.reserved, such as 200Mi. If it is
-                  left out there is no bound.
+                  left out, such floors keep to the default.
                 pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                 x-kubernetes-int-or-string: true
                 x-kubernetes-validations:
@@ -77,8 +78,8 @@ spec:
                     == 0 || quantity(string(self)).compareTo(quantity('1')) >= 0)
                     && quantity(string(self)).compareTo(quantity('1Pi')) <= 0
               iops:
-                description: IOPS bounds the sum of iops.reserved. If it is left out
-                  there is no bound.
+                description: IOPS bounds the sum of iops.reserved. If it is left out,
+                  such floors keep to the default.
                 format: int64
                 minimum: 0
                 type: integer
@@ -112,6 +113,10 @@ spec:
                       description: IOPS is in requests a second.
                       format: int64
                       type: integer
+                    namespace:
+                      description: Namespace is that of the volume's claim, if there
+                        are floors here.
+                      type: string
                     readPercent:
                       description: ReadPercent is the part of the floors here that
                         is sure to be reads.

@@ -962,6 +962,10 @@ spec:
                       description: IOPS is in requests a second.
                       format: int64
                       type: integer
+                    namespace:
+                      description: Namespace is that of the volume's claim, if there
+                        are floors here.
+                      type: string
                     readPercent:
                       description: ReadPercent is the part of the floors here that
                         is sure to be reads.

@@ -29,14 +29,6 @@ rules:
   - ""
   resources:
   - pods
-  verbs:
-  - create
-  - delete
-  - list
-  - watch
-- apiGroups:
-  - ""
-  resources:
   - resourcequotas
   verbs:
   - list
@@ -104,11 +96,8 @@ rules:
   resources:
   - jobs
   verbs:
-  - create
-  - delete
   - get
   - list
-  - patch
   - watch
 - apiGroups:
   - snapshot.storage.k8s.io

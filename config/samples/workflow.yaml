@@ -1,7 +1,7 @@
 # Twelve pipelines each pick their own lines out of the files below lab/genomes/ in a
 # bucket, and send a summary back to lab/results/. docs/tasks/workflows.md shows a run.
 #
-# The administrator's part. The Secret is in Sluice's namespace.
+# The administrator's part, beside turning workflows on in the namespace. The Secret is in Sluice's namespace.
 apiVersion: storage.sluice.dev/v1alpha1
 kind: HomeServer
 metadata:
@@ -13,6 +13,8 @@ spec:
     prefix: lab/
     secretRef: {name: lab-keys}
   namespaceSelector:
+    matchLabels: {kubernetes.io/metadata.name: default}
+  writeNamespaceSelector:
     matchLabels: {kubernetes.io/metadata.name: default}
 ---
 # The image is the local cluster's; elsewhere, any with a shell, grep and coreutils will do.

@@ -5,6 +5,7 @@ package auction
 import (
 	"cmp"
 	"context"
+	"errors"
 	"slices"
 	"time"
 
@@ -33,6 +34,9 @@ func Run(ctx context.Context, cache client.Reader, p *api.VolumePlacement, repli
 		return nil, 0, err
 	}
 	a.rehouse()
+	if err := a.confine(ctx, cache); err != nil {
+		return nil, 0, err
+	}
 	again = a.rebid()
 	a.answer()
 	slices.SortFunc(a.grants, func(a, b api.Grant) int { return cmp.Compare(a.Node, b.Node) })
@@ -57,6 +61,16 @@ type auction struct {
 	backends []placement.Backend
 	quotas   []ledger.Quota
 	grants   []api.Grant
+}
+
+// confine holds what follows to the namespace's allowance. A reader whose replica has gone is not held to it.
+func (a *auction) confine(ctx context.Context, cache client.Reader) error {
+	tenant, err := inventory.TenantOf(ctx, cache, a.p)
+	for i := range a.bidders {
+		b := &a.bidders[i]
+		err = errors.Join(err, inventory.Confine(ctx, cache, tenant.Attaching(a.p.Spec.Contract, api.AccessRead), &b.room, b.backend.Name, a.p.Name))
+	}
+	return errors.Join(err, inventory.ConfineAll(ctx, cache, tenant.Attaching(a.p.Spec.Contract, api.AccessWrite), a.backends, a.p.Name))
 }
 
 // award returns the winner's name, or "" if no replica has room. Among equal

@@ -53,7 +53,11 @@ func (r *reconciler) showOffer(ctx context.Context, status *api.QoSVolumeStatus,
 			}
 		}
 	}
-	most, ok := admission.Best(&api.QoSVolume{Spec: v.Spec, Status: *status}, backends)
+	tenant, err := inventory.TenantOf(ctx, r, p)
+	if err != nil {
+		return err
+	}
+	most, ok := tenant.Best(&api.QoSVolume{Spec: v.Spec, Status: *status}, backends)
 	if !ok {
 		return nil
 	}
@@ -63,6 +67,20 @@ func (r *reconciler) showOffer(ctx context.Context, status *api.QoSVolumeStatus,
 	}
 	status.Offer = new(admission.OfferOf(workload.Reoffer(earlier, most)))
 	return nil
+}
+
+// offeredIn are the volumes with an offer in a quota's namespace, whose allowance that quota lifts.
+func (r *reconciler) offeredIn(ctx context.Context, quota client.Object) (requests []reconcile.Request) {
+	var volumes api.QoSVolumeList
+	if err := r.List(ctx, &volumes, client.InNamespace(quota.GetNamespace()), client.UnsafeDisableDeepCopy); err != nil {
+		log.FromContext(ctx).Error(err, "Cannot look up volumes", "namespace", quota.GetNamespace())
+	}
+	for i := range volumes.Items {
+		if v := &volumes.Items[i]; v.Status.Offer != nil {
+			requests = append(requests, reconcile.Request{NamespacedName: client.ObjectKeyFromObject(v)})
+		}
+	}
+	return requests
 }
 
 // offerEvents wakes the claims whose offers a change of a backend may outdate.
@@ -75,7 +93,7 @@ func (r *reconciler) offerEvents() handler.EventHandler {
 	bearing := func(object client.Object) outlook {
 		b := object.(*api.StorageBackend)
 		view := admission.Backend(b, "", "")
-		view.Capacity, view.Stored, view.Soft = 0, 0, 0
+		view.Capacity, view.Stored = 0, 0
 		return outlook{view, ptr.Deref(b.Status.Free, api.Resources{}).IOPS}
 	}
 	return handler.Funcs{UpdateFunc: func(ctx context.Context, e event.UpdateEvent, q kube.Queue) {

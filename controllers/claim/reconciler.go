@@ -17,6 +17,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/handler"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
+	"sigs.k8s.io/controller-runtime/pkg/predicate"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
@@ -51,6 +52,7 @@ func Add(mgr manager.Manager, c kube.Cluster) error {
 		For(&api.QoSVolume{}).
 		Watches(&corev1.PersistentVolumeClaim{}, &handler.EnqueueRequestForObject{}).
 		Watches(&api.StorageBackend{}, r.offerEvents()).
+		Watches(&api.QoSQuota{}, handler.EnqueueRequestsFromMapFunc(r.offeredIn), builder.WithPredicates(predicate.GenerationChangedPredicate{})).
 		Watches(&api.VolumePlacement{}, handler.EnqueueRequestsFromMapFunc(func(_ context.Context, o client.Object) []reconcile.Request {
 			if p := o.(*api.VolumePlacement); p.Spec.Claim != nil {
 				return []reconcile.Request{{NamespacedName: p.ClaimKey()}}

@@ -2,6 +2,7 @@ package inventory
 
 import (
 	"context"
+	"errors"
 	"fmt"
 	"slices"
 	"time"
@@ -21,15 +22,18 @@ type Survey struct {
 	Backends  []api.StorageBackend
 	Views     []placement.Backend
 	prospects []placement.Stay
+	quotas    []api.QoSQuota
+	confined  bool
 }
 
 // TakeSurvey reads all backends from the cache.
 func TakeSurvey(ctx context.Context, c client.Reader) (Survey, error) {
 	var list api.StorageBackendList
-	if err := c.List(ctx, &list, client.UnsafeDisableDeepCopy); err != nil {
+	var quotas api.QoSQuotaList
+	if err := errors.Join(c.List(ctx, &list, client.UnsafeDisableDeepCopy), c.List(ctx, &quotas, client.UnsafeDisableDeepCopy)); err != nil {
 		return Survey{}, err
 	}
-	s := Survey{Taken: time.Now(), Backends: list.Items, Views: make([]placement.Backend, len(list.Items))}
+	s := Survey{Taken: time.Now(), Backends: list.Items, Views: make([]placement.Backend, len(list.Items)), quotas: quotas.Items}
 	for i := range s.Backends {
 		var err error
 		if s.Views[i], err = Locate(ctx, c, &s.Backends[i], ""); err != nil {
@@ -44,11 +48,21 @@ func TakeSurvey(ctx context.Context, c client.Reader) (Survey, error) {
 	return s, nil
 }
 
+// Confined is s for copies that a tenant's own load can bring about, and that so keep to its allowance.
+func (s Survey) Confined() Survey {
+	s.confined = true
+	return s
+}
+
 // Destinations are the backends that match p's selector, as its copy would find them.
 func (s Survey) Destinations(p *api.VolumePlacement, contract placement.Contract, weights bidding.Weights) ([]placement.Backend, error) {
 	selector, err := admission.Selector(p.Spec.Contract)
 	if err != nil {
 		return nil, err
+	}
+	var tenant admission.Tenant
+	if s.confined && p.Spec.Claim != nil {
+		tenant = admission.TenantOf(p.Spec.Claim.Namespace, s.quotas)
 	}
 	failures := RecentFailures(p)
 	var matching []placement.Backend
@@ -57,7 +71,11 @@ func (s Survey) Destinations(p *api.VolumePlacement, contract placement.Contract
 		if !admission.Matches(selector, b) {
 			continue
 		}
-		view := Offer(p, contract, b, s.Views[i], weights).On(s.prospects[i])
+		view := s.Views[i]
+		if contract.HasFloor() {
+			view.Room = tenant.Confine(view.Room, b, s.Backends, p.Name)
+		}
+		view = Offer(p, contract, b, view, weights).On(s.prospects[i])
 		if j := slices.IndexFunc(failures, func(f api.FailedCopy) bool { return f.Backend == b.Name }); j >= 0 && view.Unfit != placement.Draining {
 			view.Unfit = fmt.Sprintf("failed a copy, as it %s, and is tried again at %s", failures[j].Why, failures[j].RetryAt.UTC().Format(time.RFC3339))
 		}

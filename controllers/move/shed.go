@@ -107,7 +107,7 @@ func (r *reconciler) allows(v sheddable, newZone bool) func(add, remove string) 
 	contract := inventory.Contract(v.p, v.p.Spec.Contract)
 	destinations := sync.OnceValue(func() map[string]placement.Backend {
 		// A selector that is not valid allows none.
-		all, _ := r.surveyed.Destinations(v.p, contract, r.options.Weights)
+		all, _ := r.surveyed.Confined().Destinations(v.p, contract, r.options.Weights)
 		byName := make(map[string]placement.Backend, len(all))
 		for _, b := range all {
 			byName[b.Name] = b

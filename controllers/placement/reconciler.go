@@ -41,6 +41,9 @@ import (
 	"github.com/sluice-storage/sluice/internal/volume"
 )
 
+// recheckQuota is how soon a volume that is over its namespace's quota is tried again. No one event says that storage has been freed.
+const recheckQuota = 3 * time.Second
+
 // A reconciler has one worker, so that volumes do not race for room in vain. The ledger does not depend on that.
 type reconciler struct {
 	kube.Cluster
@@ -52,6 +55,7 @@ type reconciler struct {
 }
 
 // +kubebuilder:rbac:groups=storage.sluice.dev,resources=volumeplacements,verbs=get;list;watch;create;update;delete
+// +kubebuilder:rbac:groups="",resources=resourcequotas,verbs=list;watch
 // +kubebuilder:rbac:groups=storage.sluice.dev,resources=volumeplacements/status;storagebackends/status,verbs=update
 
 // Add has each replica of the controller reconcile the placements in its shards.
@@ -124,11 +128,21 @@ func (r *reconciler) decide(ctx context.Context, stored, p *api.VolumePlacement)
 	if v.Source, err = hydration.Follow(ctx, r.Cluster, p); err != nil {
 		return v, err
 	}
+	_, hasStorageQuota, err := r.room.Storage(p).Limit(ctx)
+	if err != nil {
+		return v, err
+	}
 	for _, step := range volume.Due(p) {
 		if last, err := r.take(ctx, step, p, &v); err != nil {
 			return v, err
 		} else if last {
 			break
+		}
+	}
+
+	for _, refusal := range []*metav1.Condition{v.Replicas, v.Growth} {
+		if hasStorageQuota && refusal != nil && refusal.Reason == api.ReasonQuotaExceeded {
+			v.again = kube.Sooner(v.again, recheckQuota)
 		}
 	}
 

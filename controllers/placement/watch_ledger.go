@@ -41,9 +41,10 @@ func (r *reconciler) backendEvents() handler.EventHandler {
 		}
 
 		wakeRefused := func() { placementsWanting.Wake(context.WithoutCancel(ctx), r, index.Any, q) }
-		before, after := ledger.Backend{StorageBackend: was}.Room().Free(), ledger.Backend{StorageBackend: now}.Room().Free()
-		// A volume that asks for a change may be helped though nothing is free.
-		eased := now.Status.FirmPercent < was.Status.FirmPercent || !slices.Equal(was.Status.Flushes, now.Status.Flushes)
+		old, room := ledger.Backend{StorageBackend: was}.Room(), ledger.Backend{StorageBackend: now}.Room()
+		before, after := old.Free(), room.Free()
+		// A volume that asks for a change, or for more of its allowance, may be helped though no more is free.
+		eased := now.Status.FirmPercent < was.Status.FirmPercent || room.Soft < old.Soft || !slices.Equal(was.Status.Flushes, now.Status.Flushes)
 		switch {
 		case changed || eased || !before.Covers(after) || !maps.Equal(was.Labels, now.Labels):
 			retry.set(retryRefused, wakeRefused)

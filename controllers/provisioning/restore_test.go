@@ -107,7 +107,7 @@ func (r controllerRig) restoredPersistentVolumes(t *testing.T) {
 	pv := makePV()
 	apitest.Must(t, r.server.Patch(t.Context(), claim, client.RawPatch(types.MergePatchType, fmt.Appendf(nil, `{"spec":{"volumeName":%q}}`, pv.Name))))
 	awaitBound(pv)
-	wantCode(t, remove(), codes.FailedPrecondition, "still bound to the claim default/bound")
+	wantCode(t, remove(), codes.FailedPrecondition, "still bound to a claim, by the PersistentVolume")
 
 	// It comes back before its claim, and with that claim's old UID.
 	apitest.Must(t, r.server.Status().Patch(t.Context(), p, client.RawPatch(types.MergePatchType, []byte(`{"status":{"contents":"InUse"}}`))))

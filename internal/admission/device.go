@@ -1,6 +1,7 @@
 package admission
 
 import (
+	"iter"
 	"slices"
 
 	"k8s.io/utils/ptr"
@@ -32,6 +33,29 @@ func flushesOn(b *api.StorageBackend, except string) (perSecond float64) {
 	return perSecond
 }
 
+// neighbours are those of some backends, other than b, whose floors count against b's device.
+func neighbours(b *api.StorageBackend, backends []api.StorageBackend) iter.Seq[*api.StorageBackend] {
+	return func(yield func(*api.StorageBackend) bool) {
+		m := Binding(b)
+		if m == nil || b.Status.Device == "" {
+			return
+		}
+		for i := range backends {
+			other := &backends[i]
+			if other.Status.Device != b.Status.Device || other.Name == b.Name {
+				continue
+			}
+			if !m.Settled && StatesRates(other) {
+				// Its floors rest on its administrator's word, which these figures cannot overrule.
+				continue
+			}
+			if !yield(other) {
+				return
+			}
+		}
+	}
+}
+
 // Beside adds to b's room what all but one volume have booked on the other backends of its device. They are found among some that may include b.
 func Beside(room placement.Room, b *api.StorageBackend, backends []api.StorageBackend, except string) placement.Room {
 	m := Binding(b)
@@ -39,15 +63,7 @@ func Beside(room placement.Room, b *api.StorageBackend, backends []api.StorageBa
 		return room
 	}
 	nodes := map[string]bool{b.Spec.Disk.Node: true}
-	for i := range backends {
-		other := &backends[i]
-		if other.Status.Device != b.Status.Device || other.Name == b.Name {
-			continue
-		}
-		if !m.Settled && StatesRates(other) {
-			// Its floors rest on its administrator's word, which these figures cannot overrule.
-			continue
-		}
+	for other := range neighbours(b, backends) {
 		nodes[other.Spec.Disk.Node] = true
 		for j := range other.Status.Reservations {
 			if held := &other.Status.Reservations[j]; held.Volume != except {

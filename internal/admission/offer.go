@@ -27,15 +27,15 @@ const (
 // Best is the highest Firm floors and the tightest latency target that a volume would
 // be admitted to, all at once, with the rest of its spec. A volume that has replicas
 // keeps them, so only the backends on their devices matter. It is false if the rest of the spec would
-// be refused. It takes no account of quotas, nor of the volume's own ceilings.
-func Best(v *api.QoSVolume, backends []api.StorageBackend) (workload.Terms, bool) {
-	fits := fitsAnywhere
+// be refused. It keeps to the tenant's allowance, but not to the sums in quotas, nor to the volume's own ceilings.
+func (t Tenant) Best(v *api.QoSVolume, backends []api.StorageBackend) (workload.Terms, bool) {
+	fits := t.fitsAnywhere
 	if v.Status.Contract != nil {
-		fits = fitsInPlace
+		fits = t.fitsInPlace
 	}
 	fit := fits(v, backends)
-	admitted := func(t workload.Terms) bool {
-		c := Under(v, t)
+	admitted := func(terms workload.Terms) bool {
+		c := Under(v, terms)
 		c.Admission = api.AdmissionFirm
 		return fit(c)
 	}
@@ -69,22 +69,23 @@ func Under(v *api.QoSVolume, t workload.Terms) api.Contract {
 }
 
 // fitsAnywhere settles for the largest size there is, if the volume's own is too much.
-func fitsAnywhere(v *api.QoSVolume, backends []api.StorageBackend) func(api.Contract) bool {
+func (t Tenant) fitsAnywhere(v *api.QoSVolume, backends []api.StorageBackend) func(api.Contract) bool {
 	largest := func(c api.Contract) placement.Bytes {
-		size, _ := Largest(c, v.Spec.AccessMode == corev1.ReadOnlyMany, backends)
+		size, _ := t.largest(c, v.Spec.AccessMode == corev1.ReadOnlyMany, backends)
 		return size
 	}
 	size := max(min(Asked(v.Spec).Size, largest(Under(v, workload.Terms{}))), placement.MiB)
 	return func(c api.Contract) bool { return largest(c) >= size }
 }
 
-func fitsInPlace(v *api.QoSVolume, backends []api.StorageBackend) func(api.Contract) bool {
+func (t Tenant) fitsInPlace(v *api.QoSVolume, backends []api.StorageBackend) func(api.Contract) bool {
 	held := Held(v, backends)
 	selector, err := Selector(v.Spec.Contract)
 	reselected := !equality.Semantic.DeepEqual(v.Spec.BackendSelector, v.Status.Contract.BackendSelector)
 	var set []placement.Backend
-	for _, h := range held {
+	for i, h := range held {
 		b := &backends[slices.IndexFunc(backends, func(b api.StorageBackend) bool { return b.Name == h.Backend.Name })]
+		held[i].Backend.Room = t.Confine(h.Backend.Room, b, backends, v.Status.Placement)
 		if err == nil && (!reselected || Matches(selector, b)) {
 			set = append(set, h.Backend)
 		}
@@ -155,6 +156,10 @@ func Terms(offer api.Offer) workload.Terms {
 // Largest is the size of the largest volume of a contract that the backends would
 // admit now, or zero. It takes no account of quotas.
 func Largest(c api.Contract, readOnlyMany bool, backends []api.StorageBackend) (placement.Bytes, error) {
+	return Tenant{}.largest(c, readOnlyMany, backends)
+}
+
+func (t Tenant) largest(c api.Contract, readOnlyMany bool, backends []api.StorageBackend) (placement.Bytes, error) {
 	selector, err := Selector(c)
 	if err != nil {
 		return 0, err
@@ -167,7 +172,7 @@ func Largest(c api.Contract, readOnlyMany bool, backends []api.StorageBackend) (
 			continue
 		}
 		// Zones and bids decide where a volume goes, but not whether it fits.
-		offer := Offer(b, Among(b, backends, "", ""), contract, bidding.Weights{})
+		offer := Offer(b, t.Among(b, backends, "", ""), contract, bidding.Weights{})
 		if b.Spec.S3 != nil {
 			offer.Capacity = min(offer.Capacity, offer.Stored+objectstore.MaxVolumeSize)
 		}

@@ -20,7 +20,7 @@ type Book interface {
 	object() client.Object
 	blank() Book
 	entries() *[]api.Reservation
-	admits(name string, old, next placement.Booking) bool
+	admits(t admission.Tenant, name string, old, next placement.Booking) bool
 	tally()
 }
 
@@ -52,8 +52,9 @@ func (b Backend) Owed(p *api.VolumePlacement) placement.Booking {
 	return owed
 }
 
-func (b Backend) admits(name string, old, next placement.Booking) bool {
-	return (b.Closed() == "" && !b.Spec.Drain || old.Size > 0) && admission.Room(b.StorageBackend, name).Admits(old, next)
+func (b Backend) admits(t admission.Tenant, name string, old, next placement.Booking) bool {
+	room := t.Confine(admission.Room(b.StorageBackend, name), b.StorageBackend, nil, name)
+	return (b.Closed() == "" && !b.Spec.Drain || old.Size > 0) && room.Admits(old, next)
 }
 
 // Room is what the backend has, and what is booked of it.
@@ -119,7 +120,7 @@ func Readers(grants []api.Grant) int {
 	return n
 }
 
-func (q Quota) admits(name string, old, next placement.Booking) bool {
+func (q Quota) admits(_ admission.Tenant, name string, old, next placement.Booking) bool {
 	return q.Counted() && q.Without(name).Admit(old.Resources, next.Resources) == nil
 }
 

@@ -44,6 +44,7 @@ func (l Ledger) checkDevice(ctx context.Context, book Book, p *api.VolumePlaceme
 		}
 		room = admission.Beside(room, b.StorageBackend, all.Items, p.Name).Times(min(len(nodes), volume.Copies(p)))
 	}
+	room = l.Tenant.Confine(room, b.StorageBackend, all.Items, p.Name)
 	old := b.Owed(p)
 	if old.Size, next.Size = 0, 0; !room.Admits(old, next) {
 		return ErrStale

@@ -46,6 +46,8 @@ type Ledger struct {
 	// Live must not be a cache.
 	Live   client.Reader
 	Status client.SubResourceWriter
+	// Tenant has the allowance that reservations on backends must keep to.
+	Tenant admission.Tenant
 }
 
 // Reserve sets next aside for a change that is to be made to p as it is now,
@@ -71,7 +73,7 @@ func (l Ledger) Reserve(ctx context.Context, book Book, p *api.VolumePlacement, 
 		}
 		// Only one of the contracts that it covers will hold, and the others have been admitted.
 		asked := next
-		if asked.Size = hold.Size; !book.admits(p.Name, old, asked) {
+		if asked.Size = hold.Size; !book.admits(l.Tenant, p.Name, old, asked) {
 			return false, ErrStale
 		}
 		if err := l.checkNeighbours(ctx, book, hold.Size-max(old.Size, sizeOf(book, p.Name))); err != nil {
@@ -117,7 +119,8 @@ func Settled(book Book, volume string, p *api.VolumePlacement) bool {
 	if held == nil {
 		return book.Owed(p) == placement.Booking{}
 	}
-	return held.UID == p.UID && admission.Booking(held) == book.Owed(p)
+	owed := book.Owed(p)
+	return held.UID == p.UID && admission.Booking(held) == owed && held.Namespace == payer(p, owed)
 }
 
 // Count enters in a new quota the volumes that its namespace already has. Until
@@ -195,14 +198,22 @@ func enterOwed(book Book, p *api.VolumePlacement) {
 
 func enter(book Book, p *api.VolumePlacement, generation int64, booking placement.Booking) {
 	remove(book, p.Name)
-	entry := Entry(p.Name, booking)
+	entry := Entry(payer(p, booking), p.Name, booking)
 	entry.UID, entry.Generation = p.UID, generation
 	*book.entries() = append(*book.entries(), entry)
 }
 
+// payer is the namespace against whose allowance a booking counts, or "".
+func payer(p *api.VolumePlacement, booking placement.Booking) string {
+	if p.Spec.Claim == nil || !booking.HasFloor() {
+		return ""
+	}
+	return p.Spec.Claim.Namespace
+}
+
 // Entry is a volume's booking as a book holds it, with no stamp.
-func Entry(volume string, booking placement.Booking) api.Reservation {
-	return api.Reservation{Volume: volume, Soft: booking.Soft, ReadPercent: int32(booking.ReadPercent), Resources: toAPI(booking.Resources)}
+func Entry(namespace, volume string, booking placement.Booking) api.Reservation {
+	return api.Reservation{Namespace: namespace, Volume: volume, Soft: booking.Soft, ReadPercent: int32(booking.ReadPercent), Resources: toAPI(booking.Resources)}
 }
 
 func remove(book Book, volume string) {

@@ -29,7 +29,7 @@ func TestALoneVolumeRunsAtFullSpeed(t *testing.T) {
 		b.Await(t, h.True(api.ConditionReady))
 		unlimited = append(unlimited, b)
 	}
-	ns := newNamespace(t)
+	ns := newNamespace(t).Unbounded()
 	pods := []*h.Pod{requestRaw(ns, "on-the-charts", 1024, h.Node1), requestRaw(ns, "on-unlimited", 1024, h.Node1, unlimited...)}
 	fill(pods...)
 	for _, row := range rows {

@@ -43,7 +43,7 @@ func newWriter(t *testing.T, pod *h.Pod) *writer {
 func (w *writer) attained() float64 { return w.written.rate(time.Second) / commitBytes / w.floor }
 
 func TestACommittingWriterKeepsItsFloor(t *testing.T) {
-	ns := newNamespace(t)
+	ns := newNamespace(t).Unbounded()
 	pod, others := requestRaw(ns, "writer", 256, h.Node1), requestNeighbours(ns, 10<<10)
 	fill(append(others.pods, pod)...)
 	w := newWriter(t, pod)

@@ -37,7 +37,7 @@ func slowDown(t *testing.T, node h.Node, iops int) (restore func()) {
 func TestAMissedContractIsNeverShownAsMet(t *testing.T) {
 	// The engine judges once a second, and its word then passes through the controller.
 	const missedFor, reportedAfter = 10, 2
-	pod := requestRaw(newNamespace(t), "writer", 256, h.Node1)
+	pod := requestRaw(newNamespace(t).Unbounded(), "writer", 256, h.Node1)
 	fill(pod)
 	w := newWriter(t, pod)
 	startFio(t, committing, pod)

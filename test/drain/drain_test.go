@@ -20,7 +20,7 @@ import (
 func awaitHeld(t *testing.T, node h.Node, words ...string) {
 	t.Helper()
 	h.Await(t, fmt.Sprintf("an event of %s that says %q", node, words), func() error {
-		return h.Contains(kubectl(t, "--namespace=default", "events", "--for", "node/"+string(node)), append(words, "DrainHeld")...)
+		return h.Contains(kubectl(t, "--namespace=kube-system", "events", "--for", "node/"+string(node)), append(words, "DrainHeld")...)
 	})
 }
 

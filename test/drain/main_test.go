@@ -107,7 +107,7 @@ func drainAsKarpenter(t *testing.T, node h.Node) {
 			return
 		}
 		if time.Since(began) > long {
-			t.Fatalf("%s still waits for %s: %s", node, waiting[0].Name, kubectl(t, "--namespace=default", "events", "--for", "node/"+string(node)))
+			t.Fatalf("%s still waits for %s: %s", node, waiting[0].Name, kubectl(t, "--namespace=kube-system", "events", "--for", "node/"+string(node)))
 		}
 		if ordinary := slices.DeleteFunc(slices.Clone(waiting), critical); len(ordinary) > 0 {
 			waiting = ordinary

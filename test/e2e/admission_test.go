@@ -20,7 +20,7 @@ func TestRacingVolumesNeverOvercommitABackend(t *testing.T) {
 	const racers, room = 20, 9
 	backend := h.Node1.NewBackend(t, h.Node1.Folder(t), "{capacity: 1Gi, bandwidth: 100Mi, iops: 1000}")
 	backend.Await(t, h.True(api.ConditionReady))
-	ns := h.NewNamespace(t)
+	ns := h.NewNamespace(t).Unbounded()
 	controllerNode := h.Node(h.Controller.Pods(t)[0].Spec.NodeName)
 	controller := controllerNode.PID(t, h.Controller)
 

@@ -36,7 +36,7 @@ func sluiceSays(t *testing.T, line string, parts ...string) {
 func TestStatusTopAndExplain(t *testing.T) {
 	t.Parallel()
 	backends := []h.Backend{h.Node1.RatedBackend(t, 10*h.MiB, 10000), h.Node2.RatedBackend(t, 10*h.MiB, 10000)}
-	ns := h.NewNamespace(t)
+	ns := h.NewNamespace(t).Unbounded()
 	in := " -n " + ns.Name
 	pod := ns.Volume("busy", "{size: 16Mi, volumeMode: Block, bandwidth: {reserved: 1Mi, limit: 2Mi}}", backends).Pod("fio", h.Node3, h.WithCPU)
 	ns.Request("greedy", "{size: 16Mi, bandwidth: {reserved: 9Mi}}", backends).Await(h.False(api.ConditionAdmitted, api.ReasonInsufficientBandwidth))

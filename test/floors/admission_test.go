@@ -25,7 +25,7 @@ func TestBackendWithNoRatesIsMeasured(t *testing.T) {
 	})
 	t.Logf("measured %s/s and %d IOPS in %.1f s", status.Bandwidth, status.IOPS, took.Seconds())
 
-	ns := h.NewNamespace(t)
+	ns := h.NewNamespace(t).Unbounded()
 	measured := int(status.Bandwidth.Value())
 	half, all := requestRaw(ns, "half", crowdMiB, reserved(measured/2), backend), requestRaw(ns, "all", crowdMiB, reserved(measured), backend)
 	half.Await(h.True(api.ConditionAdmitted))
@@ -71,7 +71,7 @@ func TestQuotaBoundsANamespace(t *testing.T) {
 func TestBackendLoweredBelowItsReservationsEvictsNothing(t *testing.T) {
 	t.Parallel()
 	backend := newBackend(t, h.Node3, h.Node3.Folder(t), 100)
-	ns := h.NewNamespace(t)
+	ns := h.NewNamespace(t).Unbounded()
 	volume := requestRaw(ns, "data", crowdMiB, reserved(15*h.MiB), backend)
 	pod := volume.Pod("user", h.Node3)
 	sum := pod.Fill(crowdMiB)
@@ -89,4 +89,17 @@ func TestBackendLoweredBelowItsReservationsEvictsNothing(t *testing.T) {
 	h.Must(t, h.TryPatch(backend.Object(), "{spec: {bandwidth: 20Mi}}"))
 	backend.Await(t, h.True(api.ConditionReservationsCovered))
 	late.Await(h.True(api.ConditionAdmitted))
+}
+
+func TestANamespaceLeavesHalfOfABackendToOthers(t *testing.T) {
+	t.Parallel()
+	const half = backendBandwidth * 45 / 100
+	backend := newBackend(t, h.Node1, h.Node1.Folder(t), 90)
+	greedy := h.NewNamespace(t)
+	requestRaw(greedy, "first", crowdMiB, reserved(half), backend).Await(h.True(api.ConditionAdmitted))
+	for name, contract := range map[string]string{"firm": reserved(half), "soft": "admission: Soft, " + reserved(1<<40)} {
+		refusal := requestRaw(greedy, name, crowdMiB, contract, backend).Await(h.False(api.ConditionAdmitted, api.ReasonQuotaExceeded))
+		h.Must(t, h.Contains(refusal.Message, "QoSQuota"))
+	}
+	requestRaw(h.NewNamespace(t), "other", crowdMiB, reserved(half), backend).Await(h.True(api.ConditionAdmitted))
 }

@@ -73,7 +73,7 @@ func TestContractChangesWhileMounted(t *testing.T) {
 		t.Run(r.name, func(t *testing.T) {
 			t.Parallel()
 			backend := newBackend(t, r.node, r.node.Folder(t), 90)
-			ns := h.NewNamespace(t)
+			ns := h.NewNamespace(t).Unbounded()
 			volume := ns.Request("data", "{size: 64Mi, replicas: {min: 1}, bandwidth: {reserved: 2Mi, limit: 4Mi}}", []h.Backend{backend})
 			pod := volume.RequestPod("user", r.node, withCPU)
 			// A floor, however small, puts the neighbours in the volume's class.

@@ -82,7 +82,7 @@ func newStreet(t *testing.T, l layout) *street {
 	if len(s.backends) == 1 {
 		s.rebuiltOn = []h.Backend{s.backends[0], newBackend(t, h.Node3, h.Node3.Folder(t), floorPercent)}
 	}
-	ns := h.NewNamespace(t)
+	ns := h.NewNamespace(t).Unbounded()
 	s.pod = requestRaw(ns, "floored", rebuiltMiB, ofBytes.contract, s.backends...).RequestPod("floored", l.pod, withCPU)
 	s.rebuilt = s.pod
 	if len(s.backends) == 1 {

@@ -53,7 +53,7 @@ func TestWeightsDivideABackend(t *testing.T) {
 func TestSoftFloorsNeverEatAFirmOne(t *testing.T) {
 	t.Parallel()
 	backend := newBackend(t, h.Node2, h.Node2.Folder(t), 90)
-	ns := h.NewNamespace(t)
+	ns := h.NewNamespace(t).Unbounded()
 	soft := requestCrowd(ns, h.Node2, slices.Repeat([]string{"admission: Soft, weight: 10000, " + reserved(bandwidthFloor)}, 3), backend)
 	firm := requestRaw(ns, "firm", workingMiB, reserved(bandwidthFloor), backend).Pod("firm", h.Node2, withCPU)
 	firm.Fill(workingMiB)

@@ -39,7 +39,7 @@ func TestSlowedBackendIsNamed(t *testing.T) {
 	const within = 30 * time.Second
 	disk := h.Node3.Disk(t, "128M")
 	backend := newBackend(t, h.Node3, disk, 90)
-	ns := h.NewNamespace(t)
+	ns := h.NewNamespace(t).Unbounded()
 	volume := requestRaw(ns, "data", workingMiB, reserved(bandwidthFloor), backend)
 	pod := volume.Pod("writer", h.Node1, withCPU)
 	met := h.True(api.ConditionContractMet)

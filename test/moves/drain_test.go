@@ -19,7 +19,7 @@ func TestDrainUnderVerification(t *testing.T) {
 	const floor, leastAttained = 10 * h.MiB, 0.97
 	there, stays := newBackend(t, h.Node1, h.Node1.Folder(t), false), newBackend(t, h.Node2, h.Node2.Folder(t), false)
 	back := newBackend(t, h.Node3, h.Node3.Folder(t), true)
-	ns, all := h.NewNamespace(t), []h.Backend{there, stays, back}
+	ns, all := h.NewNamespace(t).Unbounded(), []h.Backend{there, stays, back}
 	request := func(name, contract string) *h.Volume {
 		return ns.Request(name, fmt.Sprintf("{size: %dMi, volumeMode: Block, replicas: {min: 2, max: 2}, %s}", restingMiB+workingMiB, contract), all)
 	}

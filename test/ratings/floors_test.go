@@ -117,7 +117,7 @@ func atLeast(t *testing.T, what string, got, of, least float64) {
 
 func TestTheLargestFloorIsLargeAndIsDelivered(t *testing.T) {
 	settled(t)
-	ns, everywhere := h.NewNamespace(t), h.On(h.Nodes...)
+	ns, everywhere := h.NewNamespace(t).Unbounded(), h.On(h.Nodes...)
 	var pods []*h.Pod
 	for i, name := range []string{"holder", "streams", "random"} {
 		pods = append(pods, ns.Request(name, "{"+form+"}", everywhere).RequestPod(name, h.Nodes[i], h.WithCPU))

@@ -53,7 +53,7 @@ func TestAReaderWithNoRoomStartsOnceThereIsSome(t *testing.T) {
 	t.Parallel()
 	backend := h.Node2.RatedBackend(t, backendBandwidth, backendIOPS)
 	const floor = backendBandwidth * 4 / 10
-	volume := h.NewNamespace(t).Volume("data", fmt.Sprintf(
+	volume := h.NewNamespace(t).Unbounded().Volume("data", fmt.Sprintf(
 		"{size: %dMi, volumeMode: Block, accessMode: ReadOnlyMany, replicas: {min: 1, max: 1}, bandwidth: {reserved: %d}}", dataMiB, floor), []h.Backend{backend})
 	awaitReserved := func(floors int64) {
 		t.Helper()

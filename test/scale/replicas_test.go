@@ -29,7 +29,7 @@ func TestThreeReplicas(t *testing.T) {
 	for _, node := range []h.Node{h.Node1, h.Node2} {
 		backends = append(backends, node.NewBackend(t, node.Folder(t), "{capacity: 1Gi, bandwidth: 100Mi, iops: 10000}"))
 	}
-	w := workload{ns: h.NewNamespace(t), backends: backends}
+	w := workload{ns: h.NewNamespace(t).Unbounded(), backends: backends}
 	for range 12 {
 		w.add("{size: 8Mi, bandwidth: {reserved: 2Mi}}")
 	}

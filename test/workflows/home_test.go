@@ -10,6 +10,7 @@ import (
 	"testing"
 
 	corev1 "k8s.io/api/core/v1"
+	rbacv1 "k8s.io/api/rbac/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
@@ -19,7 +20,7 @@ import (
 
 const homePrefix = "lab/"
 
-// lab is a namespace, with a home that only it may use.
+// lab is a namespace in which workflows are turned on, with a home that only it may use.
 type lab struct {
 	t      *testing.T
 	server *s3test.Server
@@ -33,6 +34,11 @@ func newLab(t *testing.T) *lab {
 	l := &lab{t: t, server: s3test.Start(t)}
 	l.link = newLink(t, strings.TrimPrefix(l.server.Endpoint, "http://"))
 	l.name = h.NewNamespace(t).Name
+	h.Create(t, &rbacv1.RoleBinding{
+		ObjectMeta: metav1.ObjectMeta{Namespace: l.name, Name: "workflows"},
+		RoleRef:    rbacv1.RoleRef{Kind: "ClusterRole", Name: "sluice-workflows-run"},
+		Subjects:   []rbacv1.Subject{{Kind: rbacv1.ServiceAccountKind, Namespace: h.SystemNamespace, Name: "sluice-controller"}},
+	})
 	secret := &corev1.Secret{
 		ObjectMeta: metav1.ObjectMeta{Namespace: h.SystemNamespace, Name: l.name},
 		StringData: map[string]string{"AWS_ACCESS_KEY_ID": s3test.AccessKeyID, "AWS_SECRET_ACCESS_KEY": s3test.SecretAccessKey},
@@ -42,7 +48,8 @@ func newLab(t *testing.T) *lab {
 	home := &api.HomeServer{ObjectMeta: metav1.ObjectMeta{Name: l.name}}
 	h.Decode(t, fmt.Sprintf(`
 s3: {endpoint: "http://%s", bucket: %s, prefix: %s, secretRef: {name: %s}}
-namespaceSelector: {matchLabels: {kubernetes.io/metadata.name: %[4]s}}`, l.link.address, s3test.Bucket, homePrefix, l.name), &home.Spec)
+namespaceSelector: {matchLabels: {kubernetes.io/metadata.name: %[4]s}}
+writeNamespaceSelector: {matchLabels: {kubernetes.io/metadata.name: %[4]s}}`, l.link.address, s3test.Bucket, homePrefix, l.name), &home.Spec)
 	h.Create(t, home)
 	t.Cleanup(func() { h.Delete(t, home) })
 	return l

@@ -18,6 +18,7 @@ import (
 func TestBadWorkflowsAreRefusedBeforeAnythingRuns(t *testing.T) {
 	t.Parallel()
 	l := newLab(t)
+	l.putGenomes(1, 1, 100)
 	good := search(2, template("true"), template("true"))
 	for _, c := range []struct {
 		from, to string
@@ -27,6 +28,7 @@ func TestBadWorkflowsAreRefusedBeforeAnythingRuns(t *testing.T) {
 		{"parents: [align]", "parents: [aling]", []string{"unknown parent", "aling"}},
 		{"{db: /db,", "{bd: /db,", []string{"unknown volume", "bd"}},
 		{"path: genomes/", "path: genomes/../../other", []string{"genomes/../../other"}},
+		{"path: genomes/", "path: genoms/", []string{"cache volume db", "genoms/"}},
 		{"file: out.txt", "file: ../out.txt", []string{"../out.txt"}},
 		{`"results/`, `"../results/`, []string{"../results/"}},
 		{"size: 32Mi, scratch", "size: 15Ti, scratch", []string{"never fit", "align", "work"}},

@@ -15,6 +15,22 @@ metadata:
 ---
 {{ include "sluice.binding" (list $ $role.kind $role.metadata.name "sluice-controller") }}
 {{- end }}
+{{- if (.Values.workflows).allNamespaces }}
+---
+{{ include "sluice.binding" (list . "ClusterRole" "sluice-workflows-run" "sluice-controller") }}
+{{- end }}
+{{- range (.Values.workflows).namespaces }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+metadata:
+  name: sluice-workflows-run
+  namespace: {{ quote . }}
+  labels: {{- include "sluice.labels" $ | nindent 4 }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: sluice-workflows-run}
+subjects:
+  - {kind: ServiceAccount, name: sluice-controller, namespace: {{ $.Release.Namespace | quote }}}
+{{- end }}
 ---
 # What the sidecars need beyond the controller's own rights.
 apiVersion: rbac.authorization.k8s.io/v1

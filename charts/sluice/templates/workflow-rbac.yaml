@@ -24,6 +24,21 @@ rules:
     resources: [workflows]
     verbs: [get, list, watch]
 ---
+# What the controller needs in a namespace to run its Workflows. Binding it turns them on.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: sluice-workflows-run
+  labels: {{- include "sluice.labels" . | nindent 4 }}
+rules:
+  - apiGroups: [batch]
+    resources: [jobs]
+    verbs: [create, patch, delete]
+  # Pods are created only in dry runs, and deleted only from nodes that are dead.
+  - apiGroups: [""]
+    resources: [pods]
+    verbs: [create, delete]
+---
 # The controller makes a Workflow's Jobs with its own rights, so the author must
 # have them too. The spec cannot be changed afterwards.
 apiVersion: admissionregistration.k8s.io/v1

@@ -21,6 +21,7 @@ import (
 	"github.com/sluice-storage/sluice/internal/ledger"
 	"github.com/sluice-storage/sluice/internal/policy/hotspot"
 	"github.com/sluice-storage/sluice/internal/policy/placement"
+	"github.com/sluice-storage/sluice/internal/storagequota"
 	"github.com/sluice-storage/sluice/internal/volume"
 )
 
@@ -32,13 +33,31 @@ type Reserver struct {
 	Load hotspot.Config
 }
 
+// within is r for what a tenant asks, which must keep to its allowance.
+func (r *Reserver) within(t admission.Tenant) *Reserver {
+	confined := *r
+	confined.Ledger.Tenant = t
+	return &confined
+}
+
 // Admit reserves room for all of a new volume's replicas and adds them to p, or
 // returns the refusal.
 func (r *Reserver) Admit(ctx context.Context, p *api.VolumePlacement) (*metav1.Condition, error) {
+	tenant, err := inventory.TenantOf(ctx, r, p)
+	if err != nil {
+		return nil, err
+	}
+	r = r.within(tenant)
 	contract := p.Spec.Contract
 	chosen, refusal, err := r.Choose(ctx, p, contract, nil)
 	if refusal != nil || err != nil {
 		return refusal, err
+	}
+	size := placement.Bytes(p.Spec.Size.Value())
+	if why, err := r.Storage(p).CheckVolume(ctx, p, size); err != nil {
+		return nil, err
+	} else if why != "" {
+		return new(kube.Condition(api.ConditionAdmitted, false, api.ReasonQuotaExceeded, fmt.Sprintf("cannot reserve %v: %s", size, why))), nil
 	}
 	if refusal, err := r.charge(ctx, p, contract); refusal != nil || err != nil {
 		return refusal, err
@@ -164,6 +183,9 @@ func (r *Reserver) Candidates(ctx context.Context, p *api.VolumePlacement, contr
 // attempt has reserved is still there for it.
 func (r *Reserver) View(ctx context.Context, p *api.VolumePlacement, contract placement.Contract, b *api.StorageBackend) (placement.Backend, error) {
 	located, err := inventory.Locate(ctx, r, b, p.Name)
+	if err == nil {
+		err = inventory.Confine(ctx, r, r.Ledger.Tenant, &located.Room, b.Name, p.Name)
+	}
 	prospect, errNode := inventory.Prospect(ctx, r, b)
 	return inventory.Offer(p, contract, b, located, r.Load.Weights).On(prospect), errors.Join(err, errNode)
 }
@@ -176,6 +198,11 @@ func NewOnes(p *api.VolumePlacement, set []placement.Backend) []placement.Backen
 // Refused is a refusal as the condition Admitted.
 func Refused(refusal *placement.Refusal) *metav1.Condition {
 	return new(kube.Condition(api.ConditionAdmitted, false, admission.Reason(refusal.Lack), refusal.Message))
+}
+
+// Storage is that of p's namespace.
+func (r *Reserver) Storage(p *api.VolumePlacement) storagequota.Counter {
+	return storagequota.Counter{Namespace: storagequota.NamespaceOf(p), Cache: r, Live: r.Ledger.Live}
 }
 
 // QuotasOf are the quotas of p's namespace. They are the cache's own.

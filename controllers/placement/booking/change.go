@@ -18,10 +18,22 @@ import (
 // that the volume has and some set keeps the rest of it. Otherwise it returns the
 // refusal, and changes nothing.
 func (r *Reserver) Change(ctx context.Context, p *api.VolumePlacement, replicas volume.Replicas) (*metav1.Condition, error) {
+	tenant, err := inventory.TenantOf(ctx, r, p)
+	if err != nil {
+		return nil, err
+	}
+	r = r.within(tenant)
 	next := *volume.RequestedContract(p)
 	contract := inventory.Contract(p, next)
 	replicas = replicas.Where(volume.Replica.Written)
 	backends, err := inventory.Backends(ctx, r, p, replicas)
+	if err == nil {
+		if p.Spec.ReadOnlyMany && next.Admission == p.Spec.Contract.Admission {
+			// An idle replica has no booking to show for the floors that it was admitted with.
+			tenant = tenant.Attaching(p.Spec.Contract, api.AccessWrite)
+		}
+		err = inventory.ConfineAll(ctx, r, tenant, backends, p.Name)
+	}
 	if err != nil {
 		return nil, err
 	}

@@ -75,11 +75,30 @@ func (r *Reserver) reserveGrants(ctx context.Context, p *api.VolumePlacement, re
 			}
 		}
 	}
+	tenant, err := inventory.TenantOf(ctx, r, p)
+	if err != nil {
+		return err
+	}
 	for _, each := range replicas.Where(volume.Replica.Written) {
 		if attaches := volume.AttachesOn(grants, each.Backend); attaches > volume.AttachesOn(p.Spec.Grants, each.Backend) {
-			if err := r.Ledger.Reserve(ctx, ledger.Backend{StorageBackend: each.StorageBackend}, p, contract.Carrying(attaches).Booking()); err != nil {
+			books := r.Ledger
+			if g := newGrantOn(p, grants, each.Backend); g != nil {
+				books.Tenant = tenant.Attaching(p.Spec.Contract, g.Access)
+			}
+			if err := books.Reserve(ctx, ledger.Backend{StorageBackend: each.StorageBackend}, p, contract.Carrying(attaches).Booking()); err != nil {
 				return err
 			}
+		}
+	}
+	return nil
+}
+
+// newGrantOn returns a grant that p did not have and that a backend carries, or nil.
+func newGrantOn(p *api.VolumePlacement, grants []api.Grant, backend string) *api.Grant {
+	for i, g := range grants {
+		had := slices.ContainsFunc(p.Spec.Grants, func(old api.Grant) bool { return old.Node == g.Node && old.Refusal == "" })
+		if !had && g.Refusal == "" && (g.Backend == backend || g.Access == api.AccessWrite) {
+			return &grants[i]
 		}
 	}
 	return nil

@@ -54,6 +54,11 @@ func (r *Reserver) bookGrowth(ctx context.Context, p *api.VolumePlacement, repli
 	if refusal := placement.Grow(placement.Bytes(p.Spec.Size.Value()), to, backends); refusal != nil {
 		return new(kube.Condition(api.ConditionResized, false, admission.Reason(refusal.Lack), refusal.Message)), nil
 	}
+	if why, err := r.Storage(p).CheckVolume(ctx, p, to); err != nil {
+		return nil, err
+	} else if why != "" {
+		return new(kube.Condition(api.ConditionResized, false, api.ReasonQuotaExceeded, fmt.Sprintf("cannot grow to %v: %s", to, why))), nil
+	}
 	for _, each := range replicas {
 		book := ledger.Backend{StorageBackend: each.StorageBackend}
 		booking := book.Owed(p)

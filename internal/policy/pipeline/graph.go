@@ -34,6 +34,7 @@ type step struct {
 	index           int
 	extract         bool
 	parents         []int
+	children        []int
 	scratch, caches []int
 	cacheBytes      int64
 }
@@ -221,6 +222,7 @@ func (s Spec) ordered(steps []step) ([]step, error) {
 		next.parents = make([]int, len(next.parents))
 		for k, parent := range steps[i].parents {
 			next.parents[k] = position[parent]
+			order[position[parent]].children = append(order[position[parent]].children, position[i])
 		}
 		order = append(order, next)
 		for _, child := range children[i] {

@@ -2,6 +2,7 @@ package pipeline
 
 import (
 	"bytes"
+	"fmt"
 	"maps"
 	"reflect"
 	"slices"
@@ -31,12 +32,32 @@ type model struct {
 	everMade  map[ID]bool
 	succeeded map[[2]int]int // by pipeline and job
 	extracted map[[2]int]int
+	// home has, by pipeline and extraction, the file from the volume of the highest ID.
+	home map[[2]int]file
+}
+
+// origin is, for each job that went into some data, the attempt that did.
+type origin map[int]ID
+
+type file struct {
+	volume ID
+	origin
 }
 
 type write struct {
 	job     int
 	attempt ID
 	whole   bool
+	origin
+}
+
+func (m *model) merge(into, from origin, what any) {
+	for job, attempt := range from {
+		if other, has := into[job]; has && other != attempt {
+			m.t.Fatalf("%+v comes from two runs of job %d, %d and %d", what, job, other, attempt)
+		}
+		into[job] = attempt
+	}
 }
 
 func newModel(t fataler, spec Spec, nodes ...Node) *model {
@@ -49,7 +70,7 @@ func newModel(t fataler, spec Spec, nodes ...Node) *model {
 		t: t, spec: spec, graph: graph,
 		World:  World{Now: time.Unix(1e9, 0), Nodes: nodes, Volumes: map[ID]VolumeStatus{}, Tasks: map[ID]TaskStatus{}},
 		writes: map[ID][]write{}, peers: map[ID][]string{}, attempts: map[ID]Task{}, everMade: map[ID]bool{},
-		succeeded: map[[2]int]int{}, extracted: map[[2]int]int{},
+		succeeded: map[[2]int]int{}, extracted: map[[2]int]int{}, home: map[[2]int]file{},
 	}
 	m.run, m.steady = m.load(nil), m.load(nil)
 	return m
@@ -150,6 +171,10 @@ func (m *model) start(task Task) {
 			m.t.Fatalf("%+v starts before its ancestor %d", task, job)
 		}
 	}
+	read := origin{}
+	if !task.Extract {
+		read[task.Index] = task.ID
+	}
 	for _, mount := range task.Mounts {
 		if !m.everMade[mount.ID] {
 			m.t.Fatalf("%+v starts before volume %d is ready", task, mount.ID)
@@ -162,7 +187,9 @@ func (m *model) start(task Task) {
 		}
 		found := map[int]int{}
 		for _, w := range m.writes[mount.ID] {
-			found[w.job]++
+			if found[w.job]++; task.Extract || m.descends(task.Index, w.job) {
+				m.merge(read, w.origin, task)
+			}
 			if _, live := m.Tasks[w.attempt]; !w.whole && !live {
 				m.t.Fatalf("%+v finds what a dead attempt at job %d half wrote", task, w.job)
 			}
@@ -174,8 +201,11 @@ func (m *model) start(task Task) {
 				m.t.Fatalf("%+v finds job %d's writes %d times in volume %d", task, job, found[job], mount.Volume)
 			}
 		}
-		if !task.Extract {
-			m.writes[mount.ID] = append(m.writes[mount.ID], write{job: task.Index, attempt: task.ID})
+		// A file may be at home though its extraction is never seen to end.
+		if key := [2]int{task.Pipeline, task.Index}; !task.Extract {
+			m.writes[mount.ID] = append(m.writes[mount.ID], write{job: task.Index, attempt: task.ID, origin: read})
+		} else if mount.ID > m.home[key].volume {
+			m.home[key] = file{mount.ID, read}
 		}
 	}
 }
@@ -189,9 +219,7 @@ func (m *model) succeed(id ID, took time.Duration) {
 	m.Tasks[id] = TaskStatus{State: Succeeded, Took: took}
 	key := [2]int{task.Pipeline, task.Index}
 	if task.Extract {
-		if m.extracted[key]++; m.extracted[key] > 1 {
-			m.t.Fatalf("%+v is extracted twice", task)
-		}
+		m.extracted[key]++
 		return
 	}
 	m.succeeded[key]++
@@ -271,5 +299,13 @@ func (m *model) finish() Progress {
 	if len(m.Volumes)+len(m.Tasks) > 0 || len(m.run.Promised()) > 0 {
 		m.t.Fatalf("left behind: %+v, %+v", m.Volumes, m.Tasks)
 	}
-	return m.run.Progress()
+	progress := m.run.Progress()
+	for p := range m.spec.Pipelines {
+		if all := (origin{}); !slices.ContainsFunc(progress.Failures, func(f Failure) bool { return f.Pipeline == p }) {
+			for e := range m.spec.Extracts {
+				m.merge(all, m.home[[2]int{p, e}].origin, fmt.Sprintf("what pipeline %d sent home", p))
+			}
+		}
+	}
+	return progress
 }

@@ -139,13 +139,15 @@ func TestOutputsSurviveAnyFaults(t *testing.T) {
 			m.Nodes[i].Away, m.Nodes[i].Closed = false, false
 		}
 		got := m.finish()
-		if got.Succeeded+got.Failed != m.spec.Pipelines || got.Extracted != len(m.extracted) || len(got.Failures) != got.Failed {
+		// A pipeline that fails may leave an outdated file at home, which does not count.
+		if got.Succeeded+got.Failed != m.spec.Pipelines || len(got.Failures) != got.Failed ||
+			got.Extracted > len(m.extracted) || got.Extracted < got.Succeeded*len(m.spec.Extracts) {
 			m.t.Fatalf("%d files are home: %+v", len(m.extracted), got)
 		}
 		for p := range m.spec.Pipelines {
 			failed := slices.ContainsFunc(got.Failures, func(f Failure) bool { return f.Pipeline == p })
 			for e := range m.spec.Extracts {
-				if !failed && m.extracted[[2]int{p, e}] != 1 {
+				if !failed && m.extracted[[2]int{p, e}] == 0 {
 					m.t.Fatalf("file %d of pipeline %d is not home", e, p)
 				}
 			}
@@ -173,7 +175,7 @@ func TestItFinishesThoughOthersTakeItsRoom(t *testing.T) {
 }
 
 // fewestReruns tries every set of a pipeline's finished jobs, for the smallest
-// that lets it finish from the given volumes alone.
+// that lets it finish from the given volumes alone, with one run of each job in its files.
 func (m *model) fewestReruns(p int, left map[int]ID) int {
 	var finished uint
 	for job := range m.spec.Jobs {
@@ -181,15 +183,26 @@ func (m *model) fewestReruns(p int, left map[int]ID) int {
 	}
 	enough := func(again uint) bool {
 		runs := func(job int) bool { return (again|^finished)>>job&1 == 1 }
+		var outdated func(job int) bool
+		outdated = func(job int) bool {
+			for v := range m.spec.Volumes {
+				for writer := range m.spec.Jobs {
+					if m.mounts(job, v) && m.mounts(writer, v) && m.descends(job, writer) && outdated(writer) {
+						return true
+					}
+				}
+			}
+			return runs(job)
+		}
 		for v, volume := range m.spec.Volumes {
 			e := slices.IndexFunc(m.spec.Extracts, func(e ExtractSpec) bool { return e.Volume == volume.Name })
 			for job := range m.spec.Jobs {
 				needed := e >= 0 && m.extracted[[2]int{p, e}] == 0
 				for user := range m.spec.Jobs {
-					needed = needed || runs(user) && m.mounts(user, v) && m.descends(user, job)
+					needed = needed || m.mounts(user, v) && (runs(user) && m.descends(user, job) || e >= 0 && outdated(user))
 				}
 				kept := slices.ContainsFunc(m.writes[left[v]], func(w write) bool { return w.job == job })
-				if needed && m.mounts(job, v) && !runs(job) && !kept {
+				if needed && m.mounts(job, v) && !runs(job) && (!kept || outdated(job)) {
 					return false
 				}
 			}

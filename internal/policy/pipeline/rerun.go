@@ -29,18 +29,21 @@ func (o observer) repair(p *pipeline, l loss) {
 	}
 	*p = best.pipeline
 	o.jobsDone -= best.undone
+	o.extracted -= best.recalled
 	o.reruns += best.undone + best.stopped
 }
 
-// rollback finds what a loss undoes. It keeps three rules:
+// rollback finds what a loss undoes. It keeps four rules:
 //
 //   - A volume that is reset needs the writes of every job that mounted it and
 //     is an ancestor of a step that will mount it. Those jobs run again.
 //   - A job that was running on a volume that is reset runs again.
 //   - A job that runs again must not find what it wrote before, so all its
 //     volumes are reset.
+//   - A job need not write the same twice. So what was made from its earlier run is
+//     outdated: no step may read it, and a file of it that is at home is sent again.
 //
-// A finished extraction is never undone, and neither is a job that base holds.
+// A step that base holds is never undone.
 type rollback struct {
 	g    *Graph
 	from *pipeline
@@ -49,13 +52,17 @@ type rollback struct {
 	running, again, reset []bool
 	// traced marks, for each volume that is reset, the steps whose ancestors have been looked at.
 	traced [][]bool
+	// outdated has the steps whose descendants have been told that a volume's data is outdated.
+	outdated map[stepVolume]bool
 }
 
+type stepVolume struct{ step, volume int }
+
 // rolledBack is a pipeline after a loss, with the count of the finished and
-// the running jobs that the loss cost.
+// the running jobs that the loss cost, and of the files to be sent again.
 type rolledBack struct {
-	pipeline        pipeline
-	undone, stopped int
+	pipeline                  pipeline
+	undone, stopped, recalled int
 }
 
 // rollBack leaves p as it is. With a base, the loss must be of every volume.
@@ -63,7 +70,7 @@ func (g *Graph) rollBack(p *pipeline, l loss, base *checkpoint) rolledBack {
 	b := rollback{
 		g: g, from: p, base: base,
 		running: make([]bool, len(g.steps)), again: make([]bool, len(g.steps)),
-		reset: make([]bool, len(g.users)), traced: make([][]bool, len(g.users)),
+		reset: make([]bool, len(g.users)), traced: make([][]bool, len(g.users)), outdated: map[stepVolume]bool{},
 	}
 	for _, t := range p.tasks {
 		b.running[t.step] = t.phase != allotted && !g.steps[t.step].extract
@@ -94,14 +101,40 @@ func (b *rollback) resetVolume(v int) {
 	}
 }
 
-func (b *rollback) runAgain(job int) {
-	if b.again[job] {
+func (b *rollback) runAgain(step int) {
+	if b.again[step] {
 		return
 	}
-	b.again[job] = true
-	for _, v := range b.g.steps[job].scratch {
+	b.again[step] = true
+	for _, v := range b.g.steps[step].scratch {
 		b.resetVolume(v)
-		b.trace(v, job)
+		b.trace(v, step)
+		b.outdate(v, step)
+	}
+}
+
+func (b *rollback) copied(step int) bool { return b.base != nil && b.base.done[step] }
+
+// outdate follows what a step wrote to v into its descendants. A finished job that
+// has read it runs again only if that leads on to a file at home or to a step that is to come.
+func (b *rollback) outdate(v, step int) {
+	if b.outdated[stepVolume{step, v}] {
+		return
+	}
+	b.outdated[stepVolume{step, v}] = true
+	for _, child := range b.g.steps[step].children {
+		switch reader := b.g.steps[child]; {
+		case b.copied(child) || !slices.Contains(reader.scratch, v):
+		case !b.from.done[child]:
+			b.resetVolume(v)
+		case reader.extract:
+			b.runAgain(child)
+		default:
+			for _, written := range reader.scratch {
+				b.outdate(written, child)
+			}
+		}
+		b.outdate(v, child)
 	}
 }
 
@@ -112,8 +145,7 @@ func (b *rollback) trace(v, step int) {
 	}
 	b.traced[v][step] = true
 	for _, parent := range b.g.steps[step].parents {
-		copied := b.base != nil && b.base.done[parent]
-		if b.from.done[parent] && !copied && slices.Contains(b.g.steps[parent].scratch, v) {
+		if b.from.done[parent] && !b.copied(parent) && slices.Contains(b.g.steps[parent].scratch, v) {
 			b.runAgain(parent)
 		}
 		b.trace(v, parent)
@@ -132,7 +164,11 @@ func (b *rollback) apply(l loss) rolledBack {
 		case !again:
 		case p.done[s]:
 			p.done[s] = false
-			result.undone++
+			if b.g.steps[s].extract {
+				result.recalled++
+			} else {
+				result.undone++
+			}
 			if p.kept != nil && p.kept.done[s] {
 				p.kept = nil
 			}

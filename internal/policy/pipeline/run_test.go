@@ -107,6 +107,23 @@ func TestALostVolumeSparesThoseBesideIt(t *testing.T) {
 	}
 }
 
+func TestAFileAtHomeIsSentAgainOnlyIfItsJobRunsAgain(t *testing.T) {
+	for copying, want := range map[Copying]int{CopyNever: 2, CopyAlways: 1} {
+		spec := chain(1, 1)
+		spec.Copying = copying
+		spec.Extracts = append(spec.Extracts, ExtractSpec{Volume: "work", File: "log", Path: "log"})
+		m := newModel(t, spec, nodes(2, 10, 1)...)
+		m.round()
+		first := m.wanted.Tasks[0]
+		m.succeed(first.ID, time.Second)
+		m.settle()
+		m.wipe(first.Node)
+		if got := m.finish(); got.Extracted != 2 || got.Reruns != want-1 || m.extracted[[2]int{0, first.Index}] != want {
+			t.Errorf("with copying %d: %+v, having sent %v", copying, got, m.extracted)
+		}
+	}
+}
+
 func TestEachCacheIsFilledOnce(t *testing.T) {
 	for name, m := range map[string]*model{
 		"when one fits at a time":             newModel(t, withCaches(chain(8, 4), 900), nodes(4, 1000, 1)...),

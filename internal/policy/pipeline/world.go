@@ -3,7 +3,8 @@ package pipeline
 import "time"
 
 // ID names one scratch volume, copy, opening of a cache or attempt at a task.
-// It is never zero, and a run never gives it out twice.
+// It is never zero, and a run never gives it out twice. Of two volumes from which
+// one file is extracted, that with the higher ID has the later data.
 type ID uint64
 
 // World is what can be observed. It may lag behind what has been made.
@@ -135,7 +136,8 @@ type Progress struct {
 	// Jobs over all pipelines. JobsDone falls when a loss undoes some.
 	Jobs, JobsDone int
 	// Reruns counts the jobs, finished or under way, that a loss or a failed attempt undid.
-	Reruns    int
+	Reruns int
+	// Extracted falls when a file that is at home must be sent again.
 	Extracted int
 	// Copies counts the times that a pipeline's volumes were copied.
 	Copies int

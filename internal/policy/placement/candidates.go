@@ -19,7 +19,8 @@ type candidate struct {
 }
 
 func candidates(c Contract, current, others []Backend) []candidate {
-	needs, booking, usage := c.needs(), c.Booking(), c.usage()
+	needs, others := c.weighing(others)
+	booking, usage := c.Booking(), c.usage()
 	pool := make([]candidate, 0, len(current)+len(others))
 	for i := range current {
 		pool = append(pool, candidate{Backend: c.judging(&current[i]), held: true, fixedCost: usage.fixedCost(current[i].Prices)})

@@ -64,7 +64,7 @@ func unbooked(backends []Backend) []Backend {
 }
 
 func (r Room) unbooked() Room {
-	r.Firm, r.Device.Firm, r.Device.Flushes = 0, 0, 0
+	r.Firm, r.Device.Firm, r.Device.Flushes, r.Allowance.Booked, r.Allowance.OnDevice = 0, 0, 0, 0, 0
 	return r
 }
 
@@ -225,7 +225,8 @@ func pick(c Contract, backends, beside []Backend, n int) []Backend {
 		take(b.Site)
 	}
 	var chosen []Backend
-	needs, booking, usage := c.needs(), c.Booking(), c.usage()
+	needs, backends := c.weighing(backends)
+	booking, usage := c.Booking(), c.usage()
 	open := slices.Clone(backends)
 	for len(chosen) < n {
 		open = slices.DeleteFunc(open, func(b Backend) bool {

@@ -31,17 +31,26 @@ func (s Speeds) part(floors Resources, readPercent int) float64 {
 }
 
 // floorsIn is the highest floors that take no more than a part of the time.
-func (s Speeds) floorsIn(part float64, readPercent int) (floors Resources) {
-	if part <= slack {
-		return floors
+func (s Speeds) floorsIn(part float64, readPercent int) Resources {
+	floors := s.nominalFloorsIn(part, readPercent)
+	if s.Rates.BytesPerSecond == 0 {
+		floors.Bandwidth = 0
 	}
-	if s.Rates.BytesPerSecond > 0 {
-		floors.Bandwidth = BytesPerSecond((part + slack) / s.part(Resources{Bandwidth: 1}, readPercent))
-	}
-	if s.Rates.IOPS > 0 {
-		floors.IOPS = IOPS((part + slack) / s.part(Resources{IOPS: 1}, readPercent))
+	if s.Rates.IOPS == 0 {
+		floors.IOPS = 0
 	}
 	return floors
+}
+
+// nominalFloorsIn prices a rate that is not known as the I/O scheduler does.
+func (s Speeds) nominalFloorsIn(part float64, readPercent int) Resources {
+	if part <= slack {
+		return Resources{}
+	}
+	return Resources{
+		Bandwidth: BytesPerSecond((part + slack) / s.part(Resources{Bandwidth: 1}, readPercent)),
+		IOPS:      IOPS((part + slack) / s.part(Resources{IOPS: 1}, readPercent)),
+	}
 }
 
 // Device is the disk beneath a backend, whose time all the backends on it share. The zero value bounds nothing.
@@ -83,6 +92,8 @@ func (d Device) carried(c Contract) Resources {
 // An asker is what a Room's free floors depend on, of the volume that would book them.
 type asker struct {
 	readPercent int
+	// soft is set for floors that only the allowance bounds.
+	soft bool
 	// copies is how many of its replicas lie on the device, if more than one.
 	copies int
 	// most is what its engine's limit comes to on one replica, if there is one.
@@ -106,9 +117,12 @@ func (r Room) Times(copies int) Room {
 	return r
 }
 
-// freeFloors are the highest that fit the backend, its device and the volume's engine.
+// freeFloors are the highest that fit the backend, its device, the volume's engine and the allowance.
 func (r Room) freeFloors() Resources {
-	free := r.speeds().floorsIn(r.Share-r.Firm, r.asker.readPercent)
+	if r.asker.soft {
+		return r.allowed()
+	}
+	free := r.speeds().floorsIn(r.Share-r.Firm, r.asker.readPercent).lower(r.allowed())
 	if d := r.Device; d.measured() {
 		free = free.lower(d.floorsIn((d.Share-d.Firm-d.Flushes)/float64(max(r.asker.copies, 1)), r.asker.readPercent))
 	}

@@ -9,7 +9,8 @@ import (
 // has room and is on another node. Readers that are sent to a shared volume's
 // replica use it alone, so it must keep their latency by itself.
 func CanAdd(c Contract, staying []Backend, b Backend) bool {
-	return b.Unfit == "" && b.Free().Covers(c.needs()) && !SharesNode(staying, b.Site) &&
+	needs, weighed := c.weighing([]Backend{b})
+	return b.Unfit == "" && weighed[0].Free().Covers(needs) && !SharesNode(staying, b.Site) &&
 		(!c.Shared || b.Latency.At(c.Latency.Within) >= c.Latency.Fraction)
 }
 

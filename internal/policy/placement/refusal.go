@@ -52,11 +52,13 @@ func refuse(c Contract, backends []Backend) *Refusal {
 			list(unfitFirst, func(b Backend) string { return "is on " + cmp.Or(b.Node, "no node") }), wayOut)}
 	}
 
-	return shortOfRoom(c, c.needs(), backends, c.Replicas, "add a backend")
+	needs, backends := c.weighing(backends)
+	return shortOfRoom(c, needs, backends, c.Replicas, "add a backend")
 }
 
 func refuseChange(c Contract, backends []Backend) *Refusal {
-	return shortOfRoom(c, c.needs().without(LackSize), backends, len(backends), "make room on those backends")
+	needs, backends := c.weighing(backends)
+	return shortOfRoom(c, needs.without(LackSize), backends, len(backends), "make room on those backends")
 }
 
 // shortOfRoom prefers to name a resource of which less would be enough, with the
@@ -67,22 +69,25 @@ func shortOfRoom(c Contract, demand Resources, backends []Backend, n int, remedy
 		if !ok || lack == LackSize && Bytes(most) < MiB && !c.Copy {
 			continue
 		}
-		advice := lack.advise(c, most)
-		if lack != LackSize {
+		advice, note, cause := lack.advise(c, most), allowanceNote(demand, backends), lack
+		if lack != LackSize && note == "" {
 			advice += ", set admission: Soft"
 		}
-		return &Refusal{lack, fmt.Sprintf("cannot reserve %s on %s: %s. %s, or %s.",
-			lack.spell(demand), count(n, "backend"), figures(lack, demand, backends), advice, remedy)}
+		if note != "" && fitsLifted(demand, backends, n) {
+			cause = LackQuota
+		}
+		return &Refusal{cause, fmt.Sprintf("cannot reserve %s on %s: %s. %s, or %s.%s",
+			lack.spell(demand), count(n, "backend"), figures(lack, demand, backends), advice, remedy, note)}
 	}
 	return shortOfSeveral(demand, backends, n, "on "+count(n, "backend"), "Ask for less, or "+remedy)
 }
 
 func refuseMore(c Contract, backends, beside []Backend, n int) *Refusal {
-	others := apartFrom(beside, backends)
+	needs, others := c.weighing(apartFrom(beside, backends))
 	if len(others) == 0 {
 		return &Refusal{LackBackends, "no other node has a matching backend. Add one."}
 	}
-	return shortOfSeveral(c.needs(), others, n, "on "+count(n, "other node"), "Add a backend, or make room on one")
+	return shortOfSeveral(needs, others, n, "on "+count(n, "other node"), "Add a backend, or make room on one")
 }
 
 // RefuseAttach explains why a shared volume's floors fit on none of these
@@ -90,6 +95,7 @@ func refuseMore(c Contract, backends, beside []Backend, n int) *Refusal {
 // includes what the volume has booked.
 func RefuseAttach(c Contract, replicas []Backend, writer bool) *Refusal {
 	floors := c.without(LackSize)
+	_, replicas = c.weighing(replicas)
 	where, wayOut := "for a reader on any replica", "It goes on once one has room. Stop another reader, raise replicas.max, lower the floor, or set admission: Soft"
 	if writer {
 		where, wayOut = "for the writer on every replica", "It goes on once they have room. Lower the floor, or set admission: Soft"
@@ -121,8 +127,8 @@ func shortOfSeveral(demand Resources, backends []Backend, n int, where, wayOut s
 			first = lack
 		}
 	}
-	return &Refusal{first, fmt.Sprintf("cannot reserve %s %s: %s. %s.",
-		strings.Join(wanted, " and "), where, figures(first, demand, backends), wayOut)}
+	return &Refusal{first, fmt.Sprintf("cannot reserve %s %s: %s. %s.%s",
+		strings.Join(wanted, " and "), where, figures(first, demand, backends), wayOut, allowanceNote(demand, backends))}
 }
 
 // mostThatFits is how much of one resource n backends on different nodes can
@@ -158,10 +164,17 @@ func figures(lack Lack, demand Resources, backends []Backend) string {
 			}
 		}
 		if copies := b.asker.copies; copies > 1 && lack != LackSize && b.Times(1).Free() != b.Free() {
-			return fmt.Sprintf("has %s free for each of %d replicas on its device", strings.Join(free, " and "), copies)
+			return fmt.Sprintf("has %s %s for each of %d replicas on its device", strings.Join(free, " and "), b.freeWords(demand), copies)
 		}
-		return "has " + strings.Join(free, " and ") + " free"
+		return "has " + strings.Join(free, " and ") + " " + b.freeWords(demand)
 	})
+}
+
+func (r Room) freeWords(demand Resources) string {
+	if r.heldBack(demand) {
+		return "left to this namespace"
+	}
+	return "free"
 }
 
 func list(backends []Backend, say func(Backend) string) string {

@@ -51,7 +51,9 @@ type Room struct {
 
 	// Device bounds Firm floors too.
 	Device Device
-	asker  asker
+	// Allowance is that of the namespace that asks. Once it is set, further bookings count as that one's.
+	Allowance Allowance
+	asker     asker
 }
 
 func (r Room) speeds() Speeds { return Speeds{r.Rates, r.ReadRates} }
@@ -60,6 +62,9 @@ func (r Room) part(b Booking) float64 { return r.speeds().part(b.Resources, b.Re
 
 // With is r with one more booking.
 func (r Room) With(b Booking) Room {
+	if r.confined() {
+		r = r.WithOwn(b)
+	}
 	r.Stored, r.Device = r.Stored+b.Size, r.Device.With(b)
 	if b.Soft {
 		r.Soft += r.part(b)
@@ -81,13 +86,13 @@ func (r Room) Free() Resources {
 // Admits reports whether a replica that has old, which r leaves out, may have
 // next instead. To ask for no more is always allowed, even of a backend that is short.
 func (r Room) Admits(old, next Booking) bool {
-	r.asker.readPercent = next.ReadPercent
+	r.asker.readPercent, r.asker.soft = next.ReadPercent, next.Soft
 	free := r.Free()
 	if next.Size > max(free.Size, old.Size) {
 		return false
 	}
 	free.Size = next.Size
-	return next.Soft || free.Covers(next.Resources) || !old.Soft && r.part(next) <= r.part(old)
+	return free.Covers(next.Resources) || (next.Soft || !old.Soft) && r.part(next) <= r.part(old)
 }
 
 // Short reports whether Firm floors take more time than they may.

@@ -16,7 +16,8 @@ func WhyNot(c Contract, set []Backend, b Backend) string {
 	if b.NoSpace {
 		return noSpace
 	}
-	if lacks := lacking(c.needs(), b.Free()); lacks != "" {
+	needs, weighed := c.weighing([]Backend{b})
+	if lacks := lacking(needs, weighed[0].Room); lacks != "" {
 		return lacks
 	}
 	if len(set) == 0 {
@@ -53,7 +54,8 @@ func WhyNot(c Contract, set []Backend, b Backend) string {
 	return "would do as well; among equals, the least loaded at the time are taken"
 }
 
-func lacking(needs, free Resources) string {
+func lacking(needs Resources, r Room) string {
+	free := r.Free()
 	var has, wants []string
 	for _, lack := range []Lack{LackSize, LackBandwidth, LackIOPS} {
 		if lack.of(free) < lack.of(needs) {
@@ -63,7 +65,7 @@ func lacking(needs, free Resources) string {
 	if len(has) == 0 {
 		return ""
 	}
-	return fmt.Sprintf("has %s free, and a replica needs %s", strings.Join(has, " and "), strings.Join(wants, " and "))
+	return fmt.Sprintf("has %s %s, and a replica needs %s", strings.Join(has, " and "), r.freeWords(needs), strings.Join(wants, " and "))
 }
 
 func zonesOf(set []Backend) int {

@@ -27,7 +27,7 @@ import (
 
 var silent = slog.New(slog.DiscardHandler)
 
-// addNodes makes nodes in three zones, each with a backend whose floors may add up to room.
+// addNodes makes nodes in three zones, each with a backend on which a namespace's floors may add up to room.
 func (c *cluster) addNodes(n int, room int64) {
 	transport, err := rest.HTTPClientFor(c.Admin)
 	apitest.Must(c, err)
@@ -38,7 +38,7 @@ func (c *cluster) addNodes(n int, room int64) {
 		backend := &api.StorageBackend{ObjectMeta: metav1.ObjectMeta{Name: name}, Spec: api.StorageBackendSpec{
 			Disk:          api.Disk{Node: name, Path: "/disk"},
 			Bandwidth:     resource.NewQuantity(2*room, resource.BinarySI),
-			RealTimeShare: api.RealTimeShare{Max: new(int32(50))},
+			RealTimeShare: api.RealTimeShare{Max: new(int32(100))},
 		}}
 		apitest.Must(c, errors.Join(
 			c.Create(c.Context(), &corev1.Node{ObjectMeta: metav1.ObjectMeta{Name: name, Labels: map[string]string{corev1.LabelTopologyZone: fmt.Sprint("zone-", i%3)}}}),

@@ -184,8 +184,8 @@ spec:
                           type: string
                         path:
                           description: |-
-                            Path is the folder, below the HomeServer's prefix. If it is left out, the
-                            volume shows all that is there.
+                            Path is the folder, below the HomeServer's prefix. It must exist. If it is
+                            left out, the volume shows all that is there.
                           maxLength: 512
                           type: string
                       required:
@@ -380,7 +380,9 @@ spec:
                 format: int32
                 type: integer
               extracted:
-                description: Extracted counts the files that have reached home.
+                description: |-
+                  Extracted counts the files that have reached home. It falls when one must be
+                  sent again, because a job that went into it runs again.
                 format: int32
                 type: integer
               failures:
