@@ -22,11 +22,14 @@ import (
 	"github.com/prometheus/client_golang/prometheus"
 	"golang.org/x/sync/errgroup"
 	corev1 "k8s.io/api/core/v1"
+	"k8s.io/apimachinery/pkg/util/wait"
 	"k8s.io/client-go/rest"
 
+	"github.com/sluice-storage/sluice/agent/access"
 	"github.com/sluice-storage/sluice/agent/attach"
 	"github.com/sluice-storage/sluice/agent/backend"
 	"github.com/sluice-storage/sluice/agent/events"
+	"github.com/sluice-storage/sluice/agent/identity"
 	"github.com/sluice-storage/sluice/agent/image"
 	"github.com/sluice-storage/sluice/agent/orphan"
 	"github.com/sluice-storage/sluice/agent/pods"
@@ -41,7 +44,6 @@ import (
 	"github.com/sluice-storage/sluice/csi/staged"
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/dataplane/memcg"
-	"github.com/sluice-storage/sluice/internal/bucketkeys"
 	"github.com/sluice-storage/sluice/internal/liveness"
 	"github.com/sluice-storage/sluice/internal/watch"
 	"github.com/sluice-storage/sluice/internal/workloop"
@@ -55,7 +57,7 @@ type Config struct {
 	Address string
 	// MetricsAddress is the host and port of /metrics and /healthz.
 	MetricsAddress string
-	// CertDir holds ca.crt, tls.crt and tls.key.
+	// CertDir holds the shared certificate, while agents of release 0.1 need it.
 	CertDir string
 	// StateDir and KubeletDir have the same paths here as on the host.
 	StateDir, KubeletDir string
@@ -74,12 +76,14 @@ type agent struct {
 	cluster    *cluster
 	record     record.Record
 	lease      *presence.Lease
+	identity   *identity.Identity
+	access     *access.Replicas
 	placements watch.Cache[*api.VolumePlacement]
 	usage      *usage.Accounts
 	plane      *dataplane.Node
 	cacheFS    *cachefs.Service
 	// The loops take names from the moment that the data plane starts.
-	backends, schedules, images, engines, requests, mounts *workloop.Loop
+	backends, schedules, images, engines, requests, mounts, peers *workloop.Loop
 }
 
 // Run serves until ctx ends, and then leaves the devices with the keeper. The
@@ -94,17 +98,26 @@ func Run(ctx context.Context, config Config) error {
 	a := &agent{
 		Config: config, cluster: cluster, placements: cluster.source.Placements(config.Node),
 		backends: loop("backends"), schedules: loop("schedules"), images: loop("images"),
-		engines: loop("engines"), requests: loop("requests"), mounts: loop("mounts"),
+		engines: loop("engines"), requests: loop("requests"), mounts: loop("mounts"), peers: loop("peers"),
 	}
 	a.lease = presence.NewLease(presence.LeaseConfig{
 		Client: cluster.client, Namespace: a.Namespace, Node: a.Node, File: filepath.Join(a.StateDir, "lease.json"), CountChanged: a.lookAtPlacements, Log: a.Log,
 	})
 	a.record = record.Record{Client: cluster.client, Node: a.Node, Restores: a.lease}
 	a.usage = usage.New(a.record, time.Now)
+	a.identity = identity.Open(identity.Config{
+		Node: a.Node, File: filepath.Join(a.StateDir, "identity.json"), Client: cluster.client, Source: cluster.source, Log: a.Log,
+	})
+	a.access = access.Open(access.Config{
+		Dir: filepath.Join(a.StateDir, "access"), Record: a.record, Placements: a.placements,
+		Backends: func() []dataplane.Backend { return a.plane.Backends() }, Recheck: a.peers.Add, Log: a.Log,
+	})
 	a.plane, err = dataplane.Start(dataplane.Config{
-		Name: a.Node, Listen: a.Address, CertDir: a.CertDir, StateDir: a.StateDir, Record: a.record, Log: a.Log,
+		Name: a.Node, Listen: a.Address, StateDir: a.StateDir, Record: a.record, Log: a.Log,
+		Identity: a.identity.Current, CertDir: a.CertDir, Admit: a.access.Admit,
 		Extend: func(loan dataplane.Loan) dataplane.Extension {
-			a.cacheFS = cachefs.Start(cachefs.Config{Node: a.Node, Loan: loan, PeerTimeout: cachefs.DefaultPeerTimeout, Log: a.Log})
+			peers := &access.Caches{Client: cluster.client}
+			a.cacheFS = cachefs.Start(cachefs.Config{Node: a.Node, Loan: loan, Admits: peers.Admits, PeerTimeout: cachefs.DefaultPeerTimeout, Log: a.Log})
 			return a.cacheFS
 		},
 		MemoryLimit: memcg.Limit,
@@ -172,9 +185,19 @@ func (a *agent) backendChanged(name string) {
 	a.schedules.Add(name)
 }
 
+// readiness holds a rollout at this node until it has a certificate of its own, and its replicas have caught up.
+func (a *agent) readiness() func() error {
+	gate := rollout.NewGate(a.Node, a.placements, time.Now)
+	return func() error {
+		if a.identity.Current() == nil {
+			return errors.New("the controller has yet to give this node its certificate")
+		}
+		return gate.Ready()
+	}
+}
+
 func (a *agent) serve(ctx context.Context) error {
 	placements, backends := a.placements, a.cluster.source.Backends(a.Node)
-	keys := watch.Secret(a.cluster.core.RESTClient(), a.Namespace, bucketkeys.SecretName)
 	nodes := liveness.NewDetector(a.cluster.client, a.Namespace, time.Now)
 	sender := events.NewSender(a.record, a.cluster.core.Events(corev1.NamespaceAll), a.Log)
 
@@ -188,10 +211,8 @@ func (a *agent) serve(ctx context.Context) error {
 	}
 	attacher := attach.New(attach.Config{
 		Engines: a.plane, Mounts: mounts, Record: a.record, Cached: placements.Get, Nodes: nodes, Events: sender, Usage: a.usage,
-		BucketKeys: func() (*corev1.Secret, bool) {
-			known := keys.Synced()
-			return keys.Get(a.Namespace + "/" + bucketkeys.SecretName), known
-		},
+		BucketKeys:     a.identity.BucketKeys,
+		Certified:      func() bool { return a.plane.Credentials().Check() == nil },
 		CeilingChanged: a.mounts.Add, ScrubInterval: a.ScrubInterval, Started: time.Now(), Now: time.Now, Log: a.Log,
 	})
 	volumes := &pods.Volumes{Node: a.Node, Attacher: attacher, Mounts: mounts, Loop: a.mounts, PodWanted: a.cluster.podWanted, Warn: sender.Warn, Log: a.Log}
@@ -205,7 +226,7 @@ func (a *agent) serve(ctx context.Context) error {
 	pacer := &backend.Pacer{Schedulers: a.plane, Client: a.cluster.client, Cached: backends.Get, Now: time.Now}
 	cached := caches.New(caches.Config{
 		Node: a.Node, KubeletDir: a.KubeletDir, FS: a.cacheFS, Client: a.cluster.client, Source: a.cluster.source, Metrics: registry, Log: a.Log,
-		Keys: func() *corev1.Secret { return keys.Get(a.Namespace + "/" + bucketkeys.SecretName) },
+		Keys: a.identity.BucketKeys,
 	})
 	orphaned := orphan.NewScanner(orphan.ScannerConfig{
 		Node: a.Node, Namespace: a.Namespace, HostRoot: a.HostRoot, DefaultPath: filepath.Join(a.StateDir, "backend"), Plane: a.plane,
@@ -224,7 +245,11 @@ func (a *agent) serve(ctx context.Context) error {
 	defer stop()
 	go a.lease.Renew(background)
 	go sender.Run(background)
-	go a.backends.Run(background, 4, folders.Reconcile)
+	go func() {
+		// A backend's first probe needs a certificate, and so would a replica there.
+		_ = wait.PollUntilContextCancel(background, 50*time.Millisecond, true, func(context.Context) (bool, error) { return a.plane.Credentials().Check() == nil, nil })
+		a.backends.Run(background, 4, folders.Reconcile)
+	}()
 	go prober.Run(background)
 	go a.schedules.Run(background, 2, pacer.Reconcile)
 	go a.images.Run(background, 4, images.Reconcile)
@@ -233,15 +258,16 @@ func (a *agent) serve(ctx context.Context) error {
 
 	group, ctx := errgroup.WithContext(ctx)
 	group.Go(func() error { a.engines.Run(background, 8, attacher.Reconcile); return nil })
+	group.Go(func() error { a.peers.Run(background, 4, a.access.Reconcile); return nil })
 	group.Go(func() error { a.requests.Run(background, 4, attacher.ReconcileRequest); return nil })
 	group.Go(func() error {
-		return placements.Run(background, func(name string) { a.placementChanged(name); orphaned.PlacementChanged(name) })
+		return placements.Run(background, func(name string) { a.peers.Add(name); a.placementChanged(name); orphaned.PlacementChanged(name) })
 	})
 	group.Go(func() error {
 		return backends.Run(background, func(name string) { a.backendChanged(name); orphaned.BackendChanged(name) })
 	})
 	group.Go(func() error { return orphaned.Run(background) })
-	group.Go(func() error { return keys.Run(background, func(string) { a.lookAtEngines(); cached.LookAtAll() }) })
+	group.Go(func() error { return a.identity.Run(background, func() { a.lookAtEngines(); cached.LookAtAll() }) })
 	group.Go(func() error { return cached.Run(ctx) })
 	group.Go(func() error {
 		select {
@@ -253,7 +279,7 @@ func (a *agent) serve(ctx context.Context) error {
 	})
 	group.Go(func() error {
 		relay := &extract.Relay{Home: cached.Home, Cluster: a.cluster.client, Node: a.Node, Log: a.Log}
-		return a.serveHTTP(background, listener, rollout.NewGate(a.Node, placements, time.Now).Ready, relay, registry)
+		return a.serveHTTP(background, listener, a.readiness(), relay, registry)
 	})
 	group.Go(func() error {
 		defer stop()

@@ -5,7 +5,6 @@ import (
 	"os"
 	"testing"
 
-	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
@@ -20,10 +19,7 @@ func TestACaretakerRebuildsFromABucketAndEveryRequestIsAccounted(t *testing.T) {
 	server := s3test.Start(t)
 	place := api.Bucket{Endpoint: server.Endpoint, Name: s3test.Bucket}
 	credentials := objectstore.Keys{ID: s3test.AccessKeyID, Secret: s3test.SecretAccessKey}
-	encoded := bucketkeys.Encode(credentials)
-	secret := &corev1.Secret{ObjectMeta: metav1.ObjectMeta{Namespace: namespace, Name: bucketkeys.SecretName}, Data: map[string][]byte{"s3": encoded}}
-	must(t, cluster.Create(t.Context(), secret))
-	defer func() { must(t, cluster.Delete(t.Context(), secret)) }()
+	publish(t, "s3", credentials)
 
 	nodes := newNodes(t, 2, 0)
 	a, b, v := nodes[0], nodes[1], newVolume(t, nodes[0])

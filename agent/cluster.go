@@ -40,6 +40,7 @@ func newCluster(config *rest.Config) (*cluster, error) {
 	kinds.Add(coordinationv1.SchemeGroupVersion.WithKind("Lease"), meta.RESTScopeNamespace)
 	kinds.Add(api.GroupVersion.WithKind("CachePlacement"), meta.RESTScopeRoot)
 	kinds.Add(api.GroupVersion.WithKind("HomeServer"), meta.RESTScopeRoot)
+	kinds.Add(api.GroupVersion.WithKind("NodeIdentity"), meta.RESTScopeRoot)
 	kinds.Add(api.GroupVersion.WithKind("OrphanedImage"), meta.RESTScopeRoot)
 	kinds.Add(api.GroupVersion.WithKind("QoSVolume"), meta.RESTScopeNamespace)
 	kinds.Add(api.GroupVersion.WithKind("StorageBackend"), meta.RESTScopeRoot)

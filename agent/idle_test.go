@@ -84,7 +84,7 @@ func TestAnIdleVolumeSetsNoTimerAndCausesNoRequest(t *testing.T) {
 			Engines: test.engines, Record: r, Usage: usage.New(r, time.Now), Nodes: liveness.NewDetector(counted, namespace, time.Now), Now: time.Now,
 			Cached:         func(string) *api.VolumePlacement { return p },
 			Mounts:         idleMounts{staged: test.node == a},
-			BucketKeys:     func() (*corev1.Secret, bool) { return nil, true },
+			BucketKeys:     func() *corev1.Secret { return nil },
 			CeilingChanged: func(string) {},
 		})
 		for _, reconcile := range []func(context.Context, string) (time.Duration, error){attacher.Reconcile, attacher.ReconcileRequest} {

@@ -2,15 +2,11 @@ package agent_test
 
 import (
 	"context"
-	"crypto/ed25519"
-	"crypto/x509"
 	"encoding/json"
-	"encoding/pem"
 	"errors"
 	"fmt"
 	"io"
 	"log/slog"
-	"math/big"
 	"net"
 	"net/http"
 	"os"
@@ -28,11 +24,12 @@ import (
 	"google.golang.org/grpc/credentials/insecure"
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
-	"k8s.io/client-go/rest"
 	"k8s.io/client-go/util/connrotation"
+	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/sluice-storage/sluice/agent"
 	"github.com/sluice-storage/sluice/dataplane/keeper"
+	"github.com/sluice-storage/sluice/internal/apitest"
 )
 
 // node is a real agent and keeper, with the test in the kubelet's place.
@@ -51,7 +48,6 @@ var nodeCount atomic.Int32
 
 // newNodes starts nodes that trust each other. Each has a usable backend of its name.
 func newNodes(t *testing.T, count int, scrubInterval time.Duration) []*node {
-	certDir := writeCertificate(t)
 	nodes := make([]*node, count)
 	for i := range nodes {
 		number := nodeCount.Add(1)
@@ -69,8 +65,8 @@ func newNodes(t *testing.T, count int, scrubInterval time.Duration) []*node {
 		})
 		n.config = agent.Config{
 			Node: n.name, Namespace: namespace, Address: freeAddress(t, number), MetricsAddress: freeAddress(t, number),
-			CertDir: certDir, StateDir: dir + "/state", KubeletDir: kubeletDir, HostRoot: dir + "/host",
-			ScrubInterval: scrubInterval, Kubernetes: rest.CopyConfig(cluster.Admin), Log: newLog(t).With("node", n.name),
+			CertDir: t.TempDir(), StateDir: dir + "/state", KubeletDir: kubeletDir, HostRoot: dir + "/host",
+			ScrubInterval: scrubInterval, Kubernetes: cluster.AgentConfig(t, n.name), Log: newLog(t).With("node", n.name),
 		}
 		n.config.Kubernetes.Dial = n.dialer.DialContext
 		must(t, cluster.Create(t.Context(), &corev1.Node{ObjectMeta: metav1.ObjectMeta{Name: n.name}}))
@@ -158,7 +154,20 @@ var rawAccess = &spec.VolumeCapability{
 
 func (n *node) device(v volume) string { return filepath.Join(n.config.KubeletDir, v.name) }
 
+// schedule binds a pod that uses the volume to the node. As with a kubelet, what follows races with the controller.
+func (n *node) schedule(v volume) *corev1.Pod {
+	cluster.Bind(n.t, v.name, client.ObjectKey{Namespace: namespace, Name: v.name})
+	pod := apitest.Pod(client.ObjectKey{Namespace: namespace, Name: v.name + "-" + n.name}, n.name, apitest.Claim(v.name))
+	must(n.t, client.IgnoreAlreadyExists(cluster.Create(n.t.Context(), pod)))
+	return pod
+}
+
 func (n *node) use(v volume) error {
+	n.schedule(v)
+	return n.stageAndPublish(v)
+}
+
+func (n *node) stageAndPublish(v volume) error {
 	if _, err := n.csi.NodeStageVolume(n.t.Context(), &spec.NodeStageVolumeRequest{
 		VolumeId: v.name, StagingTargetPath: n.device(v) + "-staging", VolumeCapability: rawAccess,
 	}); err != nil {
@@ -236,25 +245,6 @@ func freeAddress(t *testing.T, node int32) string {
 	must(t, err)
 	must(t, listener.Close())
 	return listener.Addr().String()
-}
-
-// writeCertificate makes one that is its own authority.
-func writeCertificate(t *testing.T) (dir string) {
-	public, private, err := ed25519.GenerateKey(nil)
-	must(t, err)
-	template := &x509.Certificate{
-		SerialNumber: big.NewInt(1), DNSNames: []string{"agent.sluice"},
-		NotBefore: time.Now().Add(-time.Hour), NotAfter: time.Now().Add(time.Hour),
-		ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth, x509.ExtKeyUsageServerAuth},
-	}
-	certificate, certErr := x509.CreateCertificate(nil, template, template, public, private)
-	key, keyErr := x509.MarshalPKCS8PrivateKey(private)
-	dir = t.TempDir()
-	save := func(name, kind string, der []byte) error {
-		return os.WriteFile(filepath.Join(dir, name), pem.EncodeToMemory(&pem.Block{Type: kind, Bytes: der}), 0o600)
-	}
-	must(t, certErr, keyErr, save("ca.crt", "CERTIFICATE", certificate), save("tls.crt", "CERTIFICATE", certificate), save("tls.key", "PRIVATE KEY", key))
-	return dir
 }
 
 // testLog keeps what an agent logs, even after its test has ended.

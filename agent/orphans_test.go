@@ -95,6 +95,7 @@ func TestAnOrphanIsErasedOnlyWhenItIsNamed(t *testing.T) {
 	// This node is not told of a placement that does not list it, and only that knows which one is in sync.
 	again := &api.VolumePlacement{ObjectMeta: metav1.ObjectMeta{Name: v.name}, Spec: api.VolumePlacementSpec{Size: saved.Spec.Size, PlacedFor: saved.UID}}
 	must(t, cluster.Create(t.Context(), again))
+	v.await("the controller has spoken for the image", func(s api.VolumePlacementStatus) bool { return len(s.InSync) > 0 })
 	n.awaitRefusal(v, erasure(o.Status.Version, time.Hour), "in the in-sync set")
 	if s := v.get().Status; s.Epoch != saved.Status.Epoch || !s.InDoubt || s.Contents != api.ContentsInUse {
 		t.Fatalf("the record has been brought to %+v", s)

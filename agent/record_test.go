@@ -87,6 +87,10 @@ func TestRacingNodesNeverShareAnEpoch(t *testing.T) {
 	t.Parallel()
 	v := newRecordedVolume(t)
 	epochs := make([]int64, 6)
+	for i := range epochs {
+		(&node{t: t, name: string(rune('a' + i))}).schedule(v)
+	}
+	v.await("the pods are seen", func(s api.VolumePlacementStatus) bool { return len(s.PodNodes) == len(epochs) })
 	var racing sync.WaitGroup
 	for i := range epochs {
 		racing.Go(func() {

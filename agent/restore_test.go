@@ -74,7 +74,8 @@ func staleAndNewest(t *testing.T, noticed bool) (v volume, stale, newest *node) 
 	nodes, own := newNodes(t, 2, 0), ownNamespace(t)
 	for _, n := range nodes {
 		n.stopAgent()
-		n.config.Namespace = own
+		// The chart gives agents no rights there.
+		n.config.Namespace, n.config.Kubernetes = own, cluster.Admin
 		must(t, os.RemoveAll(n.config.StateDir+"/lease.json"))
 		n.startAgent()
 	}

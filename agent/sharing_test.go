@@ -32,6 +32,7 @@ func newSharedVolume(t *testing.T, all []*node, members ...*node) volume {
 }
 
 func (n *node) read(v volume) error {
+	n.schedule(v)
 	_, err := n.csi.NodePublishVolume(n.t.Context(), &spec.NodePublishVolumeRequest{
 		VolumeId: v.name, StagingTargetPath: n.device(v) + "-staging", TargetPath: n.device(v), VolumeCapability: rawAccess, Readonly: true,
 	})

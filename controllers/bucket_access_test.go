@@ -1,6 +1,11 @@
 package controllers
 
 import (
+	"crypto/ecdsa"
+	"crypto/elliptic"
+	"crypto/rand"
+	"crypto/x509"
+	"errors"
 	"fmt"
 	"net/http"
 	"net/http/httptest"
@@ -12,10 +17,14 @@ import (
 	"testing"
 	"time"
 
+	corev1 "k8s.io/api/core/v1"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/batch/extract"
 	"github.com/sluice-storage/sluice/batch/homes"
+	"github.com/sluice-storage/sluice/internal/apitest"
 	"github.com/sluice-storage/sluice/internal/bucketkeys"
 	"github.com/sluice-storage/sluice/internal/objectstore"
 	"github.com/sluice-storage/sluice/internal/s3test"
@@ -137,6 +146,7 @@ func TestARolesKeysReachTheAgentsAndAreRenewed(t *testing.T) {
 		}
 	}
 	awaitRenewal()
+	w.awaitSessionsOnANode("lab")
 	// The agents may still reach it.
 	cutOff.Store(true)
 	w.awaitCondition(b, api.ConditionReady, api.ReasonBucketUnreachable)
@@ -157,6 +167,37 @@ func TestARolesKeysReachTheAgentsAndAreRenewed(t *testing.T) {
 	w.patch(homeServer("lab"), another)
 	w.awaitCondition(b, api.ConditionReady, api.ReasonRoleDenied, "AccessDenied")
 	w.awaitHome("lab", api.ReasonRoleDenied, "AccessDenied")
+}
+
+// awaitSessionsOnANode gives a node a use for a home, and waits until it has been sent two sessions' keys.
+func (w *world) awaitSessionsOnANode(home string) {
+	private, public, err := bucketkeys.NewSealingKey()
+	must(w, err)
+	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
+	must(w, err)
+	der, err := x509.MarshalPKIXPublicKey(key.Public())
+	must(w, err)
+	ticket, err := extract.Ticket{Home: home}.Sign("any")
+	must(w, err)
+	node := &api.NodeIdentity{ObjectMeta: metav1.ObjectMeta{Name: "user"}, Spec: api.NodeIdentitySpec{PublicKey: der, SealingKey: public}}
+	pod := apitest.Pod(client.ObjectKey{Namespace: tenant, Name: "extractor"}, node.Name, apitest.Claim("any"))
+	pod.Spec.Containers[0].Env = []corev1.EnvVar{{Name: extract.TicketVariable, Value: ticket}}
+	w.patch(homeServer(home), "spec: {writeNamespaceSelector: {}}")
+	must(w, errors.Join(server.Create(w.Context(), node), server.Create(w.Context(), pod)))
+	sessions := map[string]bool{}
+	await(w, "the node to be sent the role's keys", func() error {
+		if given := get(w, node).Status.BucketKeys; given != nil {
+			part, err := bucketkeys.Unseal(given.Sealed, private)
+			must(w, err)
+			if token := bucketkeys.Credentials(part, homes.SecretKey(home)).Token; token != "" {
+				sessions[token] = true
+			}
+		}
+		if len(sessions) < 2 {
+			return fmt.Errorf("it has had %v", sessions)
+		}
+		return nil
+	})
 }
 
 func TestABucketThatCannotFenceIsRefusedAndCanBeEmptied(t *testing.T) {

@@ -13,7 +13,8 @@
 //	node          gives each node its default backend
 //	drain         holds a node's drain while it has the last copy of anything
 //	rollout       replaces agents and keepers in an order that keeps volumes up
-//	certificates  renews the agents' certificate
+//	entitlement   says what each node may reach
+//	certificates  renews the authority that vouches for the nodes
 //
 // They read the cache through index and inventory, and share auction and accounting.
 // Those of workflows and caches are under batch.
@@ -51,6 +52,7 @@ import (
 	"github.com/sluice-storage/sluice/controllers/certificates"
 	"github.com/sluice-storage/sluice/controllers/claim"
 	"github.com/sluice-storage/sluice/controllers/drain"
+	"github.com/sluice-storage/sluice/controllers/entitlement"
 	"github.com/sluice-storage/sluice/controllers/index"
 	"github.com/sluice-storage/sluice/controllers/metrics"
 	"github.com/sluice-storage/sluice/controllers/move"
@@ -148,7 +150,7 @@ func awaitAPI(ctx context.Context, config *rest.Config) error {
 		c, err := kube.NewClient(config)
 		for _, list := range []client.ObjectList{
 			&api.StorageBackendList{}, &api.VolumePlacementList{}, &api.QoSVolumeList{}, &api.QoSQuotaList{},
-			&api.WorkflowList{}, &api.CachePlacementList{}, &api.HomeServerList{}, &api.OrphanedImageList{},
+			&api.WorkflowList{}, &api.CachePlacementList{}, &api.HomeServerList{}, &api.OrphanedImageList{}, &api.NodeIdentityList{},
 		} {
 			if err == nil {
 				err = c.List(ctx, list, client.Limit(1))
@@ -218,6 +220,7 @@ func addReconcilers(ctx context.Context, mgr manager.Manager, c kube.Cluster, op
 		mgr.Add(agents),
 		claim.Add(mgr, c),
 		placement.Add(ctx, mgr, c, agents, timeouts, moves.Config),
+		entitlement.Add(ctx, mgr, c),
 		move.Add(ctx, mgr, c, moves),
 		quota.Add(mgr, c),
 		removal.Add(mgr, c, 15*pace.beat),

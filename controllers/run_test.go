@@ -5,7 +5,6 @@ import (
 	"fmt"
 	"strings"
 	"testing"
-	"time"
 
 	"github.com/prometheus/client_golang/prometheus/testutil"
 	coordinationv1 "k8s.io/api/coordination/v1"
@@ -62,28 +61,6 @@ sluice_volume_condition{condition="Replicated",namespace="",persistentvolumeclai
 	}
 }
 
-func TestCertificatesAreRenewedOnlyWhenDue(t *testing.T) {
-	w := newWorld(t)
-	c, err := kube.NewClient(server.Controller)
-	must(t, err)
-	renewer := certificates.New(kube.Cluster{Client: c, Live: c, Namespace: apitest.Namespace})
-	versionsAfter := func(days int) (authority, agent string) {
-		must(t, renewer.Renew(t.Context(), time.Now().AddDate(0, 0, days)))
-		return get(w, secret(certificates.AuthoritySecret)).ResourceVersion, get(w, secret(certificates.AgentSecret)).ResourceVersion
-	}
-	authority, agent := versionsAfter(0)
-	if a, b := versionsAfter(200); a != authority || b != agent {
-		t.Error("fresh certificates were written again")
-	}
-	if a, b := versionsAfter(250); a != authority || b == agent {
-		t.Error("after two thirds of a year, the agents' certificate alone should be renewed")
-	}
-	data := get(w, secret(certificates.AgentSecret)).Data
-	if string(data["ca.crt"]) != string(get(w, secret(certificates.AuthoritySecret)).Data[corev1.TLSCertKey]) {
-		t.Error("the agents do not trust the authority")
-	}
-}
-
 func TestUninstallIsRefusedWhileVolumesExist(t *testing.T) {
 	w := newWorld(t)
 	w.create("StorageBackend", "a", "{disk: {node: a, path: /disk}}")
@@ -115,7 +92,7 @@ func TestUninstallLeavesNothing(t *testing.T) {
 		if b := backendNamed("a"); own.Get(t.Context(), kube.Named("a"), b) != nil || !b.Available() {
 			return fmt.Errorf("the backend is %s", b.Readiness())
 		}
-		return same([]string{count()}, []string{"3 leases, 2 secrets"})
+		return same([]string{count()}, []string{"3 leases, 3 secrets"})
 	})
 	stop()
 	agent.Stop()

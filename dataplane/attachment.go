@@ -241,7 +241,7 @@ func (a *attachment) dial(r engine.Replica, hello wire.Hello, receiver wire.Rece
 		}
 		return a.node.connect(hello, receiver)
 	}
-	client := wire.Dial(r.Address, wire.Credentials(a.node.config.CertDir), hello, receiver)
+	client := wire.Dial(r.Address, a.node.Credentials().Expecting(r.Node), hello, receiver)
 	a.clients.Go(client.Wait)
 	return fastpath.CoalesceRequests(client, afterFunc)
 }

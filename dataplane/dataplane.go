@@ -5,6 +5,7 @@ import (
 	"errors"
 	"log/slog"
 
+	"github.com/sluice-storage/sluice/dataplane/wire"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
 )
 
@@ -14,9 +15,11 @@ type Config struct {
 	Name string
 	// Listen is the host and port at which replicas are served.
 	Listen string
-	// CertDir holds ca.crt, tls.crt and tls.key, read again for each connection.
-	// The certificate is for the DNS name agent.sluice, as client and as server.
-	CertDir string
+	// Identity and CertDir are the Own and the Shared of wire.Credentials. One of them is enough.
+	Identity func() *wire.Identity
+	CertDir  string
+	// Admit, if set, says which other nodes are served each replica.
+	Admit wire.Admit
 	// StateDir is a host folder that outlives the process. It holds the list of
 	// backends, the keeper's socket and the NBD sockets.
 	StateDir string

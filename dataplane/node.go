@@ -71,7 +71,7 @@ func Start(config Config) (*Node, error) {
 	n.loadBackends()
 	var ctx context.Context
 	ctx, n.stopServer = context.WithCancel(context.Background())
-	credentials := wire.Credentials(config.CertDir)
+	credentials := n.Credentials().Admitting(config.Admit)
 	var protocols []wire.Protocol
 	if config.Extend != nil {
 		n.extension = config.Extend(Loan{n.keeper, credentials, n.disks, int64(n.budget.currentLimit())})
@@ -89,6 +89,11 @@ func Start(config Config) (*Node, error) {
 	}
 	resuming.Wait()
 	return n, nil
+}
+
+// Credentials are those with which the node meets its peers.
+func (n *Node) Credentials() wire.Credentials {
+	return wire.Credentials{Own: n.config.Identity, Shared: n.config.CertDir}
 }
 
 func afterFunc(d time.Duration, f func()) fastpath.Timer { return time.AfterFunc(d, f) }

@@ -96,7 +96,7 @@ func (n *Node) serveScratch(ctx context.Context, fail context.CancelCauseFunc, r
 	if err != nil {
 		return r, err
 	}
-	credentials, connect := wire.Credentials(n.config.CertDir), flushingAhead(scratch)
+	credentials, connect := n.Credentials(), flushingAhead(scratch)
 	running.Go(func() {
 		wire.Serve(ctx, listener, credentials, fastpath.CoalesceReplies(connect, afterFunc), slog.New(slog.DiscardHandler))
 	})

@@ -54,7 +54,7 @@ func (n *Node) engineSettings(s Settings) engine.Settings {
 	}
 	for _, r := range s.Replicas {
 		settings.Replicas = append(settings.Replicas, engine.Replica{
-			Backend: r.Backend, Address: r.Address, Retiring: r.Retiring, ReadCost: r.ReadCost, Latency: r.Latency,
+			Backend: r.Backend, Node: r.Node, Address: r.Address, Retiring: r.Retiring, ReadCost: r.ReadCost, Latency: r.Latency,
 			Bucket: r.Bucket != nil, Local: r.Bucket == nil && r.Node == n.config.Name,
 			Share: wire.Share{Rates: r.Floor, Soft: s.Soft, Weight: s.Weight, RealTime: s.Latency.Within > 0},
 		})

@@ -81,8 +81,10 @@ type Config struct {
 	Nodes  *liveness.Detector
 	Events Events
 	Usage  *usage.Accounts
-	// BucketKeys returns the S3 backends' credentials, which may be nil, once they are known.
-	BucketKeys func() (keys *corev1.Secret, known bool)
+	// Certified says whether the node can meet its peers.
+	Certified func() bool
+	// BucketKeys returns the S3 backends' credentials that this node has been given, or nil.
+	BucketKeys func() *corev1.Secret
 	// CeilingChanged is called when Current has a new ceiling to give. It must not block.
 	CeilingChanged func(volume string)
 	// ScrubInterval is the time from one scrub's end to the next one's start. Zero means never.

@@ -88,6 +88,9 @@ func (a *Attacher) Attach(ctx context.Context, name string, access api.Access, w
 			a.waits.Delete(name)
 			return a.Current(name)
 		}
+		if errors.Is(err, record.ErrNotEntitled) {
+			err = errNoPodSeen
+		}
 		waited := a.Now().Sub(began)
 		obstacle, ok := errors.AsType[*waitError](err)
 		if !ok || !wait || a.waitedEnough(name, obstacle, waited) {
@@ -96,7 +99,7 @@ func (a *Attacher) Attach(ctx context.Context, name string, access api.Access, w
 		select {
 		case <-ctx.Done():
 			return Attachment{}, err
-		case <-time.After(pauseAfter(waited, access)):
+		case <-time.After(obstacle.pauseAfter(waited, access)):
 		}
 	}
 }

@@ -1,9 +1,9 @@
 package attach
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
-	"errors"
 	"slices"
 	"strings"
 
@@ -26,7 +26,7 @@ type request struct{ *localVolume }
 func (r request) file(ctx context.Context, access api.Access) (*api.VolumePlacement, error) {
 	var dead []api.Request
 	p, err := r.Record.Update(ctx, r.name, func(p *api.VolumePlacement) (err error) {
-		if err := errors.Join(record.Attachable(p), checkUsable(p)); err != nil {
+		if err := cmp.Or(record.Attachable(p), checkUsable(p), r.Record.CheckEntitled(p)); err != nil {
 			return err
 		}
 		if err := r.checkReadable(ctx, p); err != nil {

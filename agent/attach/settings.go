@@ -1,9 +1,6 @@
 package attach
 
 import (
-	"errors"
-	"slices"
-
 	corev1 "k8s.io/api/core/v1"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
@@ -14,19 +11,26 @@ import (
 	"github.com/sluice-storage/sluice/internal/volume"
 )
 
-// checkKeys keeps an engine from dropping a member in a bucket only because this
-// agent has just started.
+// checkKeys keeps an engine from dropping a member only because this agent has yet to be given what it needs.
 func (n *node) checkKeys(p *api.VolumePlacement) error {
-	if _, known := n.BucketKeys(); !known && slices.ContainsFunc(p.Spec.Replicas, func(r api.ReplicaLocation) bool { return r.S3 != nil }) {
-		return errors.New("the volume has a replica in a bucket, and the agent has not yet read the Secret " + bucketkeys.SecretName)
+	if !n.Certified() {
+		return errNoCertificate
+	}
+	var given map[string][]byte
+	if keys := n.BucketKeys(); keys != nil {
+		given = keys.Data
+	}
+	for _, replica := range p.Spec.Replicas {
+		if _, answered := given[replica.Backend]; replica.S3 != nil && !answered {
+			return errNoKeys
+		}
 	}
 	return nil
 }
 
 // settings has empty credentials where none are known, and the engine then keeps its own.
 func (n *node) settings(p *api.VolumePlacement) dataplane.Settings {
-	keys, _ := n.BucketKeys()
-	settings := settingsOf(p, keys)
+	settings := settingsOf(p, n.BucketKeys())
 	if p.Spec.ReadOnlyMany {
 		keepGrantedFloor(&settings, p, n.Record.Node)
 	}

@@ -28,6 +28,8 @@ type waitError struct {
 	// reason is the event's. With subject it tells one wait from another.
 	reason, subject string
 	message         string
+	// prompt is set if the controller usually ends the wait within milliseconds.
+	prompt bool
 }
 
 func (e *waitError) Unwrap() error { return csi.ErrMustWait }
@@ -38,6 +40,12 @@ var (
 		"Fill it from one pod that does not set persistentVolumeClaim.readOnly; readers start when that has ended"}
 	errUnanswered = &waitError{reason: "WaitingForRoom", subject: "controller",
 		message: "waiting for Sluice's controller to reserve the volume's floor. If this lasts, check that the controller runs"}
+	errNoPodSeen = &waitError{reason: "WaitingForController", subject: "pod", prompt: true,
+		message: "waiting for Sluice's controller to confirm that a pod on this node uses the volume. If this lasts, check that the controller runs"}
+	errNoCertificate = &waitError{reason: "WaitingForController", subject: "certificate", prompt: true,
+		message: "waiting for Sluice's controller to give this node its certificate. If this lasts, check that the controller runs"}
+	errNoKeys = &waitError{reason: "WaitingForController", subject: "keys", prompt: true,
+		message: "waiting for Sluice's controller to give this node the keys of the volume's bucket. If this lasts, check that the controller runs"}
 	errTooMany = &waitError{reason: "WaitingForRoom", subject: "requests",
 		message: fmt.Sprintf("waiting for one of the %d nodes that have the volume to let go, as no more can. Put its readers on fewer nodes", api.MaxRequests)}
 	errRequestLost = &waitError{reason: "WaitingForHolder", subject: "request",
@@ -77,8 +85,11 @@ func waitForRoom(refusal string) error {
 
 // pauseAfter is how long to leave between tries. Many nodes may wait for a ReadOnlyMany
 // volume, so theirs grows, but stays short enough to see another node die.
-func pauseAfter(waited time.Duration, access api.Access) time.Duration {
-	if access == "" {
+func (e *waitError) pauseAfter(waited time.Duration, access api.Access) time.Duration {
+	switch {
+	case e.prompt:
+		return min(max(waited/4, 10*time.Millisecond), time.Second)
+	case access == "":
 		return 500 * time.Millisecond
 	}
 	return min(max(waited/4, 50*time.Millisecond), 2*time.Second)

@@ -79,6 +79,10 @@ func (w *writer) reconcile(ctx context.Context, cached *api.VolumePlacement, sta
 	} else if p == nil {
 		return w.stopUnlessStaged(ctx)
 	}
+	// A restored record may entitle this node again, and it would not hear of that.
+	if w.Record.CheckEntitled(p) != nil {
+		poll = kube.Sooner(poll, time.Second)
+	}
 	again, err := w.work(ctx, p, status, w.describe)
 	if err == nil && status.Phase == engine.Failed {
 		return w.stopUnlessStaged(ctx)
@@ -125,7 +129,7 @@ func (w *writer) seal(ctx context.Context, status dataplane.Status) error {
 		return fmt.Errorf("sealing volume %s: %w", w.name, err)
 	}
 	w.Log.Info("sealed", "volume", w.name, "epoch", status.Epoch)
-	w.recordSoon(ctx, func(ctx context.Context, name string) error { return w.Record.Seal(ctx, name, status.Epoch) })
+	w.recordSoon(ctx, w.Usage.Save, func(ctx context.Context, name string) error { return w.Record.Seal(ctx, name, status.Epoch) })
 	w.release(ctx)
 	return nil
 }

@@ -21,6 +21,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/images"
 	"github.com/sluice-storage/sluice/internal/forward"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
+	"github.com/sluice-storage/sluice/internal/volume"
 )
 
 // ErrUnfinished means that a request is still being carried out.
@@ -109,7 +110,9 @@ func (s Site) withdraw(ctx context.Context, o *api.OrphanedImage) error {
 // it does not list does. After a restore of etcd such an image may have the newest data.
 func (s Site) inform(ctx context.Context, place folder.Place, memory lineage.Replica) (*api.VolumePlacement, error) {
 	p, err := record.Update(ctx, s.Live, s.Writer, place.Volume, func(p *api.VolumePlacement) error {
-		if place.SetAside == "" && memory.ID != "" && p.DeletionTimestamp == nil && !s.lists(p, place) {
+		// The controller speaks for an image on a node that may not write the placement.
+		entitled := s.Node == "" || volume.Entitled(p, s.Node)
+		if entitled && place.SetAside == "" && memory.ID != "" && p.DeletionTimestamp == nil && !s.lists(p, place) {
 			forward.To(p, memory)
 		}
 		return nil

@@ -3,6 +3,7 @@
 package record
 
 import (
+	"cmp"
 	"context"
 	"crypto/rand"
 	"errors"
@@ -30,6 +31,18 @@ const attachLength = 16
 
 // ErrGone means that the API server has said that there is no such placement.
 var ErrGone = errors.New("the volume's placement does not exist")
+
+// ErrNotEntitled means that this node may not write the placement. For what the node
+// has yet to report that is as if the placement were gone, so it is also ErrGone.
+var ErrNotEntitled error = notEntitled{}
+
+type notEntitled struct{}
+
+func (notEntitled) Error() string {
+	return "this node has no replica of the volume, and no pod that uses it"
+}
+
+func (notEntitled) Is(target error) bool { return target == ErrGone }
 
 // Record is one node's access to the placements.
 type Record struct {
@@ -59,9 +72,28 @@ func get(ctx context.Context, live client.Reader, name string) (*api.VolumePlace
 	return p, nil
 }
 
-// Update is the function of that name, with the node's client.
+// Update is the function of that name, with the node's client. It sends no change that
+// the admission policy would refuse for lack of entitlement.
 func (r Record) Update(ctx context.Context, name string, change func(*api.VolumePlacement) error) (*api.VolumePlacement, error) {
-	return Update(ctx, r.Client, r.Client, name, change)
+	return Update(ctx, r.Client, r.Client, name, func(p *api.VolumePlacement) error {
+		refusal := r.CheckEntitled(p)
+		if refusal == nil {
+			return change(p)
+		}
+		before := p.Status.DeepCopy()
+		if err := change(p); err != nil || equality.Semantic.DeepEqual(before, &p.Status) {
+			return err
+		}
+		return refusal
+	})
+}
+
+// CheckEntitled returns ErrNotEntitled or nil. A Record with no Node is not confined.
+func (r Record) CheckEntitled(p *api.VolumePlacement) error {
+	if r.Node != "" && !volume.Entitled(p, r.Node) {
+		return ErrNotEntitled
+	}
+	return nil
 }
 
 // Update applies change to the latest placement's status, again after each conflict, and
@@ -136,7 +168,7 @@ func (r Record) SetMembers(ctx context.Context, name string, proposal lineage.Pr
 // may still have been raised, and is then never used.
 func (r Record) Take(ctx context.Context, name string, purpose api.Purpose, allowed func(*api.VolumePlacement) error) (*api.VolumePlacement, error) {
 	return r.Update(ctx, name, func(p *api.VolumePlacement) error {
-		if err := Attachable(p); err != nil {
+		if err := cmp.Or(Attachable(p), r.CheckEntitled(p)); err != nil {
 			return err
 		}
 		if err := r.NoteRestore(ctx, p); err != nil {

@@ -21,6 +21,7 @@ func AddToScheme(scheme *runtime.Scheme) error {
 	scheme.AddKnownTypes(GroupVersion,
 		&CachePlacement{}, &CachePlacementList{},
 		&HomeServer{}, &HomeServerList{},
+		&NodeIdentity{}, &NodeIdentityList{},
 		&OrphanedImage{}, &OrphanedImageList{},
 		&QoSQuota{}, &QoSQuotaList{},
 		&QoSVolume{}, &QoSVolumeList{},

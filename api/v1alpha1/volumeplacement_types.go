@@ -45,6 +45,10 @@ type VolumePlacement struct {
 	Status VolumePlacementStatus `json:"status,omitzero"`
 }
 
+// BelieveAnnotation on a VolumePlacement is a person's word that a node which it does not
+// list has a later image of the volume. That image then brings the record forward.
+const BelieveAnnotation = "storage.sluice.dev/believe"
+
 // VolumePlacementSpec is the controller's decision for one volume.
 type VolumePlacementSpec struct {
 	// Size is the size of the block device, a whole number of MiB. It rises only
@@ -203,6 +207,10 @@ type VolumePlacementStatus struct {
 	Requests []Request `json:"requests,omitempty"`
 	// Holder is the node that holds the epoch. It is absent while the volume is detached.
 	Holder *Holder `json:"holder,omitempty"`
+	// PodNodes is the controller's note of the nodes that have a pod which uses the volume's claim.
+	// Beside those with a replica, only they may attach it.
+	// +listType=set
+	PodNodes []string `json:"podNodes,omitempty"`
 	// SilentNodes is the controller's note of the nodes whose pods have the volume, and
 	// whose agents it does not hear from. Their I/O hangs.
 	// +listType=set

@@ -459,7 +459,7 @@ func TestAPeerStaysInsideTheFolder(t *testing.T) {
 	}
 
 	other := testcerts.NewCA(t)
-	if conn, err := wire.Credentials(other.Issue(wire.PeerName, r.ca)).DialProtocol(t.Context(), r.peers[0].Address, protocol); err == nil {
+	if conn, err := (wire.Credentials{Shared: other.Issue(wire.PeerName, r.ca)}).DialProtocol(t.Context(), r.peers[0].Address, protocol); err == nil {
 		defer func() { _ = conn.Close() }()
 		_, _ = fmt.Fprintf(conn, "GET /%s/ping HTTP/1.0\r\n\r\n", testID)
 		if answer, _ := io.ReadAll(conn); len(answer) > 0 {

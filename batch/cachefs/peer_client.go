@@ -55,7 +55,7 @@ func (p *contact) failed(asked time.Time, timeout time.Duration) bool {
 }
 
 func (c *cache) call(p *contact, method, verb string, query url.Values) (status int, body []byte, err error) {
-	ctx, cancel := context.WithTimeout(c.life, c.PeerTimeout)
+	ctx, cancel := context.WithTimeout(context.WithValue(c.life, peerKey{}, p.Node), c.PeerTimeout)
 	defer cancel()
 	target := url.URL{Scheme: "http", Host: p.Address, Path: "/" + c.id + "/" + verb, RawQuery: query.Encode()}
 	request, err := http.NewRequestWithContext(ctx, method, target.String(), nil)

@@ -20,11 +20,17 @@ var verdicts = map[int]error{
 	http.StatusPreconditionFailed: objectstore.ErrCondition,
 }
 
+// peerKey has the node at the other end of a connection, in its context.
+type peerKey struct{}
+
 func (s *Service) routes() http.Handler {
 	mux := http.NewServeMux()
 	handle := func(pattern string, serve func(*cache, http.ResponseWriter, *http.Request)) {
 		mux.HandleFunc(pattern, func(w http.ResponseWriter, r *http.Request) {
-			if c := s.known(r.PathValue("cache")); c != nil {
+			// The shared certificate names no node.
+			if node := r.Context().Value(peerKey{}).(string); node != "" && s.Admits != nil && !s.Admits(r.Context(), node, r.PathValue("cache")) {
+				http.Error(w, "node "+node+" has no share of the cache, and no pod that mounts it", http.StatusUnauthorized)
+			} else if c := s.known(r.PathValue("cache")); c != nil {
 				serve(c, w, r)
 			} else {
 				http.Error(w, "this node does not know the cache", http.StatusNotFound)
@@ -75,7 +81,9 @@ func (s *Service) Protocol() wire.Protocol { return wire.Protocol{Name: protocol
 // servePeer answers a connection whose other end has proved to be an agent, until it is closed.
 func (s *Service) servePeer(conn net.Conn) {
 	// An idle connection is closed by the peer, or found dead by TCP.
-	server := http.Server{Handler: s.handler, ReadHeaderTimeout: s.PeerTimeout}
+	server := http.Server{Handler: s.handler, ReadHeaderTimeout: s.PeerTimeout, BaseContext: func(net.Listener) context.Context {
+		return context.WithValue(context.Background(), peerKey{}, wire.PeerOf(conn))
+	}}
 	_ = server.Serve(&loneListener{Conn: conn, closed: make(chan struct{})})
 }
 

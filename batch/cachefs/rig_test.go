@@ -172,7 +172,7 @@ type testNode struct {
 func newRig(t *testing.T, timeout time.Duration, sizes ...int64) *rig {
 	t.Parallel()
 	r := &rig{T: t, home: newLink(t), ca: testcerts.NewCA(t)}
-	certs := wire.Credentials(r.ca.Issue(wire.PeerName, r.ca))
+	certs := wire.Credentials{Shared: r.ca.Issue(wire.PeerName, r.ca)}
 	for i, size := range sizes {
 		// On 127.0.0.1 any connection could take the port while the node is stopped.
 		free, err := net.Listen("tcp", fmt.Sprintf("127.0.75.%d:0", i+1))

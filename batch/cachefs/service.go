@@ -34,6 +34,8 @@ var errClosed = errors.New("the cache service is stopping")
 type Config struct {
 	Node string
 	dataplane.Loan
+	// Admits, if set, says whether another node may have the cache with an ID.
+	Admits func(ctx context.Context, node, id string) bool
 	// PeerTimeout is how long a peer may be silent before others take its blocks.
 	PeerTimeout time.Duration
 	Log         *slog.Logger
@@ -73,7 +75,7 @@ func Start(config Config) *Service {
 		Config: config, blocks: newMemory(config.within(blockMemory)), listings: newMemory(config.within(listingMemory)),
 		transport: &http.Transport{
 			DialContext: func(ctx context.Context, _, address string) (net.Conn, error) {
-				return config.Credentials.DialProtocol(ctx, address, protocol)
+				return config.Credentials.Expecting(ctx.Value(peerKey{}).(string)).DialProtocol(ctx, address, protocol)
 			},
 			MaxIdleConnsPerHost: 2 * maxReadAhead, IdleConnTimeout: time.Minute, DisableCompression: true,
 		},

@@ -1553,6 +1553,14 @@ spec:
                 x-kubernetes-list-map-keys:
                 - backend
                 x-kubernetes-list-type: map
+              podNodes:
+                description: |-
+                  PodNodes is the controller's note of the nodes that have a pod which uses the volume's claim.
+                  Beside those with a replica, only they may attach it.
+                items:
+                  type: string
+                type: array
+                x-kubernetes-list-type: set
               requests:
                 description: Requests are the nodes that have a ReadOnlyMany volume,
                   or wait for it.

@@ -52,7 +52,7 @@ type proof struct {
 }
 
 // +kubebuilder:rbac:groups="",namespace=sluice-system,resources=secrets,verbs=get
-// +kubebuilder:rbac:groups="",namespace=sluice-system,resources=secrets,resourceNames=sluice-agent-buckets,verbs=update
+// +kubebuilder:rbac:groups="",namespace=sluice-system,resources=secrets,resourceNames=sluice-bucket-keys,verbs=update
 
 // Add has the leader probe the buckets, and each replica of the controller see to the images of its volumes.
 func Add(mgr manager.Manager, c kube.Cluster, sessions *webidentity.Sessions, pingEvery time.Duration) error {

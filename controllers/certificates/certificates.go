@@ -1,23 +1,30 @@
-// Package certificates keeps the authority and the agents' certificate fresh. It touches only
-// its two Secrets, and reads them by name, since a watch would need the right to list them all.
+// Package certificates keeps fresh the authority that vouches for the nodes, and the list of authorities
+// that they trust. While agents of release 0.1 run, it also keeps the certificate and the keys that those share.
+// It writes only Secrets.
 package certificates
 
 import (
 	"context"
 	"fmt"
+	"slices"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/equality"
+	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/utils/ptr"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/log"
 
+	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/controllers/certificates/pki"
+	"github.com/sluice-storage/sluice/internal/bucketkeys"
 	"github.com/sluice-storage/sluice/internal/kube"
 )
 
-// The names of the Secrets.
+// The names of the Secrets. The agents' has the trusted authorities. Its certificate
+// and key are the shared ones, and are empty once no agent needs them.
 const (
 	AuthoritySecret = "sluice-ca"
 	AgentSecret     = "sluice-agent-tls"
@@ -27,6 +34,7 @@ const (
 	trustKey = "ca.crt"
 
 	checkCertificates = time.Minute
+	checkUpgrade      = 5 * time.Second
 	retryCertificates = 2 * time.Second
 )
 
@@ -35,10 +43,14 @@ type Renewer struct {
 	kube.Cluster
 	// Expiry is the metric of when each certificate ends.
 	Expiry *prometheus.GaugeVec
+
+	// sharing is set while some agent has only the shared certificate.
+	sharing bool
 }
 
 // +kubebuilder:rbac:groups="",namespace=sluice-system,resources=secrets,verbs=get;create
-// +kubebuilder:rbac:groups="",namespace=sluice-system,resources=secrets,resourceNames=sluice-ca;sluice-agent-tls,verbs=update
+// +kubebuilder:rbac:groups="",namespace=sluice-system,resources=secrets,resourceNames=sluice-ca;sluice-agent-tls;sluice-bucket-keys;sluice-agent-buckets,verbs=update
+// +kubebuilder:rbac:groups="",namespace=sluice-system,resources=pods,verbs=list
 
 // New makes no request.
 func New(c kube.Cluster) *Renewer {
@@ -46,7 +58,7 @@ func New(c kube.Cluster) *Renewer {
 		Cluster: c,
 		Expiry: prometheus.NewGaugeVec(prometheus.GaugeOpts{
 			Name: "sluice_certificate_expiry_timestamp_seconds",
-			Help: "When the certificate in each of Sluice's Secrets ends.",
+			Help: "When the authority ends, and for sluice-agent-tls the first of the agents' certificates.",
 		}, []string{"secret"}),
 	}
 }
@@ -60,6 +72,8 @@ func (c *Renewer) Start(ctx context.Context) error {
 		} else if err := c.Renew(ctx, time.Now()); err != nil && ctx.Err() == nil {
 			log.FromContext(ctx).Error(err, "Cannot renew the certificates")
 			pause = retryCertificates
+		} else if c.sharing {
+			pause = checkUpgrade
 		}
 		select {
 		case <-ctx.Done():
@@ -71,45 +85,108 @@ func (c *Renewer) Start(ctx context.Context) error {
 }
 
 // Renew writes what is missing, or is due at a time.
-func (c *Renewer) Renew(ctx context.Context, now time.Time) error {
-	authority, err := c.keep(ctx, AuthoritySecret, func(old pki.Credentials) (pki.Credentials, error) {
+func (c *Renewer) Renew(ctx context.Context, now time.Time) (err error) {
+	if c.sharing, err = c.anyShares(ctx, now); err != nil {
+		return fmt.Errorf("looking for agents of an earlier release: %w", err)
+	}
+	authority, err := c.keep(ctx, AuthoritySecret, func(old contents) (contents, error) {
 		pair, err := pki.RenewAuthority(now, old.Pair)
-		return pki.Credentials{Pair: pair, Trust: pair.Cert}, err
+		return contents{pair, pair.Cert}, err
 	})
 	if err != nil {
 		return fmt.Errorf("renewing Secret %s: %w", AuthoritySecret, err)
 	}
-	if _, err := c.keep(ctx, AgentSecret, func(old pki.Credentials) (pki.Credentials, error) {
-		return pki.RenewAgent(now, authority.Pair, old)
-	}); err != nil {
+	agents, err := c.keep(ctx, AgentSecret, func(old contents) (next contents, err error) {
+		if next.trust, err = pki.RenewTrust(now, authority.Pair, old.trust); err != nil || !c.sharing {
+			return next, err
+		}
+		issuer, err := pki.NewIssuer(authority.Pair, next.trust)
+		if err == nil {
+			next.Pair, err = issuer.RenewShared(now, old.Pair)
+		}
+		return next, err
+	})
+	if err != nil {
 		return fmt.Errorf("renewing Secret %s: %w", AgentSecret, err)
+	}
+	if err := bucketkeys.Share(ctx, c.Cluster, c.sharing); err != nil {
+		return fmt.Errorf("seeing to Secret %s: %w", bucketkeys.SharedSecretName, err)
+	}
+	return c.measure(ctx, authority.Pair, agents.Pair)
+}
+
+// anyShares reports whether an agent's pod cannot run without the shared certificate. It goes by
+// the DaemonSet's pods and their specs, which no node can change to keep that certificate in use.
+func (c *Renewer) anyShares(ctx context.Context, now time.Time) (bool, error) {
+	var pods corev1.PodList
+	err := c.Live.List(ctx, &pods, client.InNamespace(c.Namespace), client.MatchingLabels(kube.ComponentLabels("agent")))
+	return slices.ContainsFunc(pods.Items, func(pod corev1.Pod) bool {
+		// A deleted pod's timestamp is the end of its grace period. On a dead node it stays for longer.
+		if metav1.HasAnnotation(pod.ObjectMeta, corev1.MirrorPodAnnotationKey) || kube.Deleting(&pod) && pod.DeletionTimestamp.Time.Before(now) {
+			return false
+		}
+		return slices.ContainsFunc(pod.Spec.Volumes, func(v corev1.Volume) bool {
+			return v.Secret != nil && v.Secret.SecretName == AgentSecret && !ptr.Deref(v.Secret.Optional, false)
+		})
+	}), err
+}
+
+func (c *Renewer) measure(ctx context.Context, authority, shared pki.Pair) error {
+	c.Expiry.WithLabelValues(AuthoritySecret).Set(float64(pki.Parse(authority.Cert).NotAfter.Unix()))
+	var ends []int64
+	if parsed := pki.Parse(shared.Cert); parsed != nil {
+		ends = append(ends, parsed.NotAfter.Unix())
+	}
+	var nodes api.NodeIdentityList
+	if err := c.List(ctx, &nodes); err != nil {
+		return err
+	}
+	for _, node := range nodes.Items {
+		if node.Status.Expires != nil {
+			ends = append(ends, node.Status.Expires.Unix())
+		}
+	}
+	if len(ends) == 0 {
+		c.Expiry.DeleteLabelValues(AgentSecret)
+	} else {
+		c.Expiry.WithLabelValues(AgentSecret).Set(float64(slices.Min(ends)))
 	}
 	return nil
 }
 
+// contents are either Secret's.
+type contents struct {
+	pki.Pair
+	trust []byte
+}
+
+func contentsOf(secret *corev1.Secret) contents {
+	return contents{pki.Pair{Cert: secret.Data[corev1.TLSCertKey], Key: secret.Data[corev1.TLSPrivateKeyKey]}, secret.Data[trustKey]}
+}
+
+// Issuer reads the two Secrets. It fails while the one has been written and the other has not.
+func Issuer(authority, agents *corev1.Secret) (issuer pki.Issuer, trust []byte, err error) {
+	trust = contentsOf(agents).trust
+	issuer, err = pki.NewIssuer(contentsOf(authority).Pair, trust)
+	return issuer, trust, err
+}
+
 // keep stores in a Secret what renew makes of its contents, and returns that.
-func (c *Renewer) keep(ctx context.Context, name string, renew func(pki.Credentials) (pki.Credentials, error)) (pki.Credentials, error) {
+func (c *Renewer) keep(ctx context.Context, name string, renew func(contents) (contents, error)) (contents, error) {
 	secret := kube.OwnSecret(c.Namespace, name, corev1.SecretTypeTLS)
 	if err := c.Live.Get(ctx, client.ObjectKeyFromObject(secret), secret); client.IgnoreNotFound(err) != nil {
-		return pki.Credentials{}, err
+		return contents{}, err
 	}
 	old := secret.Data
-	next, err := renew(pki.Credentials{Pair: pki.Pair{Cert: old[corev1.TLSCertKey], Key: old[corev1.TLSPrivateKeyKey]}, Trust: old[trustKey]})
+	next, err := renew(contentsOf(secret))
 	if err != nil {
 		return next, err
 	}
-	secret.Data = map[string][]byte{corev1.TLSCertKey: next.Cert, corev1.TLSPrivateKeyKey: next.Key, trustKey: next.Trust}
+	secret.Data = map[string][]byte{corev1.TLSCertKey: next.Cert, corev1.TLSPrivateKeyKey: next.Key, trustKey: next.trust}
 	if secret.ResourceVersion == "" {
 		err = c.Create(ctx, secret)
 	} else if !equality.Semantic.DeepEqual(old, secret.Data) {
 		err = c.Update(ctx, secret)
-	}
-	if err != nil {
-		return next, err
-	}
-	expiry, err := next.Expiry()
-	if err == nil {
-		c.Expiry.WithLabelValues(name).Set(float64(expiry.Unix()))
 	}
 	return next, err
 }

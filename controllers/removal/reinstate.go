@@ -50,7 +50,7 @@ type Reinstater struct {
 // With server-side apply, even the right to create can be given by name.
 //
 // +kubebuilder:rbac:groups=apiextensions.k8s.io,resources=customresourcedefinitions,verbs=get
-// +kubebuilder:rbac:groups=apiextensions.k8s.io,resources=customresourcedefinitions,resourceNames=cacheplacements.storage.sluice.dev;homeservers.storage.sluice.dev;orphanedimages.storage.sluice.dev;qosquotas.storage.sluice.dev;qosvolumes.storage.sluice.dev;storagebackends.storage.sluice.dev;volumeplacements.storage.sluice.dev;workflows.storage.sluice.dev,verbs=create;patch
+// +kubebuilder:rbac:groups=apiextensions.k8s.io,resources=customresourcedefinitions,resourceNames=cacheplacements.storage.sluice.dev;homeservers.storage.sluice.dev;nodeidentities.storage.sluice.dev;orphanedimages.storage.sluice.dev;qosquotas.storage.sluice.dev;qosvolumes.storage.sluice.dev;storagebackends.storage.sluice.dev;volumeplacements.storage.sluice.dev;workflows.storage.sluice.dev,verbs=create;patch
 // +kubebuilder:rbac:groups=storage.k8s.io,resources=csidrivers,resourceNames=csi.sluice.dev,verbs=get
 // +kubebuilder:rbac:groups=storage.sluice.dev,resources=volumeplacements,verbs=patch
 

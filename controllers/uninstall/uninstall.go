@@ -237,13 +237,14 @@ func (u uninstaller) deleteOwnObjects(ctx context.Context) error {
 		kube.IgnoreGone(u.Delete(ctx, &corev1.Secret{ObjectMeta: u.own(certificates.AuthoritySecret)})),
 		kube.IgnoreGone(u.Delete(ctx, &corev1.Secret{ObjectMeta: u.own(certificates.AgentSecret)})),
 		kube.IgnoreGone(u.Delete(ctx, &corev1.Secret{ObjectMeta: u.own(bucketkeys.SecretName)})),
+		kube.IgnoreGone(u.Delete(ctx, &corev1.Secret{ObjectMeta: u.own(bucketkeys.SharedSecretName)})),
 	)
 }
 
 // deleteCRDs is done here and not by Helm, which would also do it when told to
 // skip the check, and leave them waiting for a controller that has gone.
 func (u uninstaller) deleteCRDs(ctx context.Context) error {
-	for _, plural := range []string{"workflows", "cacheplacements", "homeservers", "orphanedimages", "qosquotas", "qosvolumes", "volumeplacements", "storagebackends"} {
+	for _, plural := range []string{"workflows", "cacheplacements", "homeservers", "nodeidentities", "orphanedimages", "qosquotas", "qosvolumes", "volumeplacements", "storagebackends"} {
 		crd := &unstructured.Unstructured{}
 		crd.SetAPIVersion("apiextensions.k8s.io/v1")
 		crd.SetKind("CustomResourceDefinition")

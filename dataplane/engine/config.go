@@ -113,6 +113,8 @@ type Settings struct {
 // Replica says where a replica is.
 type Replica struct {
 	Backend string `json:"backend"`
+	// Node is empty in the settings that release 0.1 saved.
+	Node    string `json:"node,omitempty"`
 	Address string `json:"address"`
 	// Bucket is set for a replica in an object store, which is read last.
 	Bucket bool `json:"bucket,omitempty"`

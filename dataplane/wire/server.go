@@ -60,8 +60,18 @@ func Serve(ctx context.Context, listener net.Listener, credentials Credentials, 
 			defer func() { _ = tcp.Close() }()
 			c, hello, err := greet(tcp, credentials, others)
 			<-handshakes
+			open, closed := context.WithCancel(ctx)
+			defer closed()
+			var refusal *Error
+			if err == nil {
+				refusal = c.authorize(open, credentials, hello)
+			}
 			switch {
 			case err != nil:
+			case refusal != nil:
+				c.Receive(Refuse(ConnectionTag, refusal))
+				_ = c.serve(deaf{}) // It ends once the refusal has been sent.
+				err = refusal
 			case c.other != nil:
 				c.other(c.writer.conn)
 			default:
@@ -126,6 +136,24 @@ func greet(tcp net.Conn, credentials Credentials, others []Protocol) (*serverCon
 	hello, err := decodeHello(first)
 	return c, hello, errors.Join(err, tcp.SetDeadline(time.Time{}))
 }
+
+// authorize returns the refusal, if there is one. ctx ends with the connection. Another Protocol decides for itself.
+func (c *serverConn) authorize(ctx context.Context, credentials Credentials, hello Hello) *Error {
+	cut := func() { _ = c.writer.socket.Close() }
+	switch node := PeerOf(c.writer.conn); {
+	case node == "" && credentials.Own != nil:
+		go credentials.whenSharedEnds(ctx, cut)
+	case node != "" && credentials.admit != nil && c.other == nil:
+		return credentials.admit(ctx, node, hello, cut)
+	}
+	return nil
+}
+
+// deaf takes the requests that a peer has sent before it hears of its refusal.
+type deaf struct{}
+
+func (deaf) Send(r Request) { r.Buffer.Release() }
+func (deaf) Close()         {}
 
 func (c *serverConn) serve(session Conn) error {
 	defer session.Close()

@@ -39,13 +39,16 @@ type testServer struct {
 	hellos      atomic.Int32
 }
 
-func startServer(t testing.TB) *testServer {
+func startServer(t testing.TB, changes ...func(*testServer)) *testServer {
 	listener, err := net.Listen("tcp", "127.0.0.1:0")
 	if err != nil {
 		t.Fatal(err)
 	}
 	s := &testServer{address: listener.Addr().String(), ca: testcerts.NewCA(t)}
-	s.credentials = Credentials(s.ca.Issue(PeerName, s.ca))
+	s.credentials = Credentials{Shared: s.ca.Issue(PeerName, s.ca)}
+	for _, change := range changes {
+		change(s)
+	}
 	ctx, cancel := context.WithCancel(context.Background())
 	var done sync.WaitGroup
 	done.Go(func() {
@@ -111,7 +114,7 @@ func TestOnlyAgentsOfOurCAAreHeard(t *testing.T) {
 		"a client of another name": s.ca.Issue("webhook.sluice", s.ca),
 		"no files":                 t.TempDir(),
 	} {
-		if _, replies := s.dial(t, Credentials(credentials), 1); (<-replies).Code != Failed {
+		if _, replies := s.dial(t, Credentials{Shared: credentials}, 1); (<-replies).Code != Failed {
 			t.Errorf("%s was let in", name)
 		}
 	}

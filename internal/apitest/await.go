@@ -62,7 +62,7 @@ func (s *Server) WipeAfter(t testing.TB) {
 	t.Cleanup(func() {
 		ctx := context.Background()
 		for _, list := range []client.ObjectList{
-			&api.CachePlacementList{}, &api.HomeServerList{}, &api.WorkflowList{}, &api.OrphanedImageList{},
+			&api.CachePlacementList{}, &api.HomeServerList{}, &api.WorkflowList{}, &api.OrphanedImageList{}, &api.NodeIdentityList{},
 			&corev1.PodTemplateList{}, &corev1.PodList{}, &policyv1.PodDisruptionBudgetList{},
 			&api.QoSQuotaList{}, &api.QoSVolumeList{}, &api.VolumePlacementList{}, &api.StorageBackendList{}, &corev1.PersistentVolumeClaimList{},
 			&corev1.PersistentVolumeList{}, &corev1.NodeList{}, &corev1.SecretList{}, &corev1.ConfigMapList{}, &corev1.ResourceQuotaList{}, &coordinationv1.LeaseList{},

@@ -1,6 +1,5 @@
-// Package bucketkeys is the Secret through which the controller hands the agents
-// the credentials of the S3 backends. With it, an agent may read one Secret and
-// not all those of Sluice's namespace, among which is the authority's key.
+// Package bucketkeys is how the credentials of S3 backends and HomeServers reach the agents. The controller
+// keeps them all in one Secret, which no agent may read, and seals for each node those that it needs.
 package bucketkeys
 
 import (
@@ -12,6 +11,7 @@ import (
 	"strings"
 
 	corev1 "k8s.io/api/core/v1"
+	apierrors "k8s.io/apimachinery/pkg/api/errors"
 	"k8s.io/client-go/util/retry"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
@@ -21,7 +21,7 @@ import (
 )
 
 // SecretName is in Sluice's namespace. The Secret has a key for each backend.
-const SecretName = "sluice-agent-buckets"
+const SecretName = "sluice-bucket-keys"
 
 // entry is needed because objectstore.Keys will not be marshalled.
 type entry struct {
@@ -64,24 +64,19 @@ func Read(ctx context.Context, c kube.Cluster, name string) (keys objectstore.Ke
 	return keys, problem, nil
 }
 
-// Publish sets a key in the agents' Secret, or removes it if value is nil.
+// Publish sets a key in the Secret, or removes it if value is nil.
 func Publish(ctx context.Context, c kube.Cluster, key string, value []byte) error {
-	return retry.RetryOnConflict(retry.DefaultRetry, func() error {
-		secret := kube.OwnSecret(c.Namespace, SecretName, corev1.SecretTypeOpaque)
-		if err := c.Live.Get(ctx, client.ObjectKeyFromObject(secret), secret); client.IgnoreNotFound(err) != nil {
+	lostRace := func(err error) bool { return apierrors.IsConflict(err) || apierrors.IsAlreadyExists(err) }
+	return retry.OnError(retry.DefaultRetry, lostRace, func() error {
+		secret, err := ensure(ctx, c)
+		if err != nil || bytes.Equal(secret.Data[key], value) {
 			return err
-		}
-		if bytes.Equal(secret.Data[key], value) {
-			return nil
 		}
 		if secret.Data == nil {
 			secret.Data = map[string][]byte{}
 		}
 		if secret.Data[key] = value; value == nil {
 			delete(secret.Data, key)
-		}
-		if secret.ResourceVersion == "" {
-			return c.Create(ctx, secret)
 		}
 		return c.Update(ctx, secret)
 	})

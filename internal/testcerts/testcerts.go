@@ -6,6 +6,7 @@ import (
 	"crypto/rand"
 	"crypto/x509"
 	"encoding/pem"
+	"net/url"
 	"os"
 	"path/filepath"
 	"testing"
@@ -27,9 +28,10 @@ func NewCA(t testing.TB) *CA {
 }
 
 // Issue returns a new folder with tls.crt and tls.key for a DNS name, and the ca.crt of trusted.
-func (ca *CA) Issue(name string, trusted *CA) string {
+// The certificate also has any URIs.
+func (ca *CA) Issue(name string, trusted *CA, uris ...*url.URL) string {
 	cert, key := ca.sign(&x509.Certificate{
-		DNSNames: []string{name}, ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth, x509.ExtKeyUsageServerAuth},
+		DNSNames: []string{name}, URIs: uris, ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageClientAuth, x509.ExtKeyUsageServerAuth},
 	})
 	keyBytes, err := x509.MarshalPKCS8PrivateKey(key)
 	ca.check(err)

@@ -3,6 +3,7 @@
 package e2e
 
 import (
+	"encoding/json"
 	"fmt"
 	"math/rand/v2"
 	"os"
@@ -10,8 +11,6 @@ import (
 	"strconv"
 	"strings"
 	"testing"
-
-	corev1 "k8s.io/api/core/v1"
 
 	h "github.com/sluice-storage/sluice/test/internal/harness"
 )
@@ -130,14 +129,14 @@ func TestStrangersAndOversizedFramesAreDropped(t *testing.T) {
 	}
 }
 
-// agentCertificate copies the agents' key pair to a folder on the node.
+// agentCertificate copies the node's key pair to a folder on it.
 func agentCertificate(t *testing.T, node h.Node) string {
 	t.Helper()
-	secret, err := h.TryGet[corev1.Secret](h.SystemNamespace, "sluice-agent-tls")
-	h.Must(t, err)
+	var identity struct{ Certificate, Key string }
+	h.Must(t, json.Unmarshal([]byte(node.Exec(t, "cat", "/var/lib/sluice/identity.json")), &identity))
 	folder := node.Folder(t)
-	for name, data := range secret.Data {
-		h.Must(t, os.WriteFile(node.Path(filepath.Join(folder, name)), data, 0o600))
+	for name, text := range map[string]string{"tls.crt": identity.Certificate, "tls.key": identity.Key} {
+		h.Must(t, os.WriteFile(node.Path(filepath.Join(folder, name)), []byte(text), 0o600))
 	}
 	return folder
 }

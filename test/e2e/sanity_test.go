@@ -23,6 +23,10 @@ func TestCSISanity(t *testing.T) {
 	parameters := node.Folder(t) + "/parameters.yaml"
 	h.Must(t, os.WriteFile(node.Path(parameters), []byte(`{iops.limit: "50000"}`), 0o644))
 
+	// It stages volumes with no pod, which only a node that has a replica may do.
+	everywhere := node.Folder(t) + "/everywhere.yaml"
+	h.Must(t, os.WriteFile(node.Path(everywhere), []byte(`{replicas.min: "3"}`), 0o644))
+
 	run := func(t *testing.T, access string, filter string) {
 		dir := "/var/lib/kubelet/sanity-" + rand.String(5)
 		out := node.Exec(t, sanity, "--ginkgo.no-color", filter,
@@ -32,6 +36,7 @@ func TestCSISanity(t *testing.T) {
 			"--csi.stagingdir="+dir+"-staging",
 			"--csi.testvolumesize=67108864",
 			"--csi.testvolumeexpandsize=134217728",
+			"--csi.testvolumeparameters="+everywhere,
 			"--csi.testvolumemutableparameters="+parameters,
 			"--csi.testvolumeaccesstype="+access)
 		summary := regexp.MustCompile(`\b([5-9]|[1-9]\d+) Passed \| 0 Failed.*`).FindString(out)

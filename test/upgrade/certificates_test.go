@@ -4,83 +4,114 @@ package upgrade
 
 import (
 	"bytes"
-	"context"
 	"crypto/rand"
 	"crypto/tls"
 	"crypto/x509"
 	"errors"
 	"fmt"
+	"os"
 	"slices"
-	"strings"
 	"testing"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/client-go/util/cert"
 
+	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/controllers/certificates"
+	"github.com/sluice-storage/sluice/controllers/certificates/pki"
+	"github.com/sluice-storage/sluice/dataplane/wire"
 	h "github.com/sluice-storage/sluice/test/internal/harness"
 )
 
-const (
-	authoritySecret = "sluice-ca"
-	agentSecret     = "sluice-agent-tls"
-	trustKey        = "ca.crt"
-
-	day = 24 * time.Hour
-)
+const day = 24 * time.Hour
 
 // The test stands in for the calendar by signing a certificate again with
-// earlier dates. Every new key, and every change of trust, is the controller's.
+// earlier dates. Every new key is an agent's, and every change of trust the controller's.
 func TestCertificatesRenewUnderLoad(t *testing.T) {
 	ns := h.NewNamespace(t)
 	running := startLoads(t, ns)
 	probe := ns.Volume("probe", "{size: 32Mi, replicas: {min: 3}}", everywhere)
 	agents := agentProcesses(t)
+	awaitSharedRefused(t)
 
-	// step takes a change to one node first, and connects while the others may still lack it.
-	step := func(what string, done func(agent credentials) bool) {
+	// step waits until each node has taken one, and then makes new connections.
+	step := func(what string, done func(identity) bool) {
 		t.Helper()
-		// The controller looks when it starts, which saves waiting for its next look.
-		kubectl(t, "delete", "pods", "--selector", "app.kubernetes.io/component=controller", "--wait=false")
-		var agent credentials
-		h.Await(t, what, func() error {
-			if agent = read(t, agentSecret); !done(agent) {
-				return errors.New("the controller has not done it")
-			}
-			return nil
-		})
-		agent.deliver(t, h.Node1)
+		for _, node := range h.Nodes {
+			h.Await(t, what+" on "+string(node), func() error {
+				i := readIdentity(t, node)
+				if i.Status.Renew || !done(i) {
+					return errors.New("it has not happened")
+				}
+				// It has no certificate of its own to offer, so it fails once it has been shown the agent's.
+				shown, _ := node.TryExec("", "openssl", "s_client", "-alpn", "sluice/1", "-connect", node.Backend().Get(t).Status.Address)
+				return h.Contains(shown+"\n", i.Status.Certificate)
+			})
+		}
 		writeEverywhere(t, probe, h.Node1)
-		agent.deliver(t, h.Node2, h.Node3)
 		running.awaitReplicated()
 		t.Log("connections work after", what)
 	}
+	// The controller looks at the authority when it starts, which saves waiting for its next look.
+	restartController := func() {
+		kubectl(t, "delete", "pods", "--selector", "app.kubernetes.io/component=controller", "--wait=false")
+	}
 
-	first, aged := read(t, authoritySecret), read(t, agentSecret)
-	aged.age(t, 250*day, first)
-	step("the renewal of the agents' certificate", func(agent credentials) bool {
-		return !bytes.Equal(agent.Leaf.RawSubjectPublicKeyInfo, aged.Leaf.RawSubjectPublicKeyInfo)
+	first, keys := readAuthority(t), map[string][]byte{}
+	for _, node := range h.Nodes {
+		i := readIdentity(t, node)
+		keys[i.Name], i.Status.Certificate = i.Spec.PublicKey, string(first.backdate(t, i.leaf, 250*day))
+		h.Must(t, h.Client.Status().Update(t.Context(), i.NodeIdentity))
+	}
+	step("the renewal of the node's certificate", func(i identity) bool {
+		return wire.NodeOf(i.leaf) == i.Name && !bytes.Equal(i.leaf.RawSubjectPublicKeyInfo, keys[i.Name])
 	})
 
 	h.Delete(t, first.secret)
-	step("a second authority is trusted", func(agent credentials) bool { return len(agent.trusted) == 2 })
+	restartController()
+	step("a second authority is trusted", func(i identity) bool { return len(i.trusted) == 2 && first.signed(i.leaf) })
 
-	second := read(t, authoritySecret)
-	second.age(t, day, second)
-	// Agents must trust the very certificate that the controller has.
-	agent := read(t, agentSecret)
-	agent.secret.Data[trustKey] = slices.Concat(first.secret.Data[corev1.TLSCertKey], second.secret.Data[corev1.TLSCertKey])
-	h.Must(t, h.Client.Update(context.Background(), agent.secret))
-	step("the second authority signs", func(agent credentials) bool { return agent.Leaf.CheckSignatureFrom(second.Leaf) == nil })
+	second := readAuthority(t)
+	readAuthority(t).age(t, first)
+	step("the second authority signs", func(i identity) bool { return second.signed(i.leaf) })
 
-	read(t, agentSecret).age(t, day, second)
-	step("the first authority is no longer trusted", func(agent credentials) bool { return len(agent.trusted) == 1 })
+	readAuthority(t).age(t, first)
+	restartController()
+	step("the first authority is no longer trusted", func(i identity) bool { return len(i.trusted) == 1 })
 
 	writeEverywhere(t, probe, h.Node3)
 	if now := agentProcesses(t); !slices.Equal(now, agents) {
 		t.Errorf("an agent restarted: the processes were %v, and are %v", agents, now)
 	}
 	running.finish()
+}
+
+// awaitSharedRefused waits until there is no shared certificate, and no agent accepts a copy that someone has kept.
+func awaitSharedRefused(t *testing.T) {
+	t.Helper()
+	var agents *corev1.Secret
+	h.Await(t, "the shared certificate to be withdrawn", func() error {
+		if agents = readSecret(t, certificates.AgentSecret); len(agents.Data[corev1.TLSPrivateKeyKey]) > 0 {
+			return errors.New("the Secret has its key")
+		}
+		return nil
+	})
+	issuer, _, err := certificates.Issuer(readAuthority(t).secret, agents)
+	h.Must(t, err)
+	kept, err := issuer.RenewShared(time.Now(), pki.Pair{})
+	h.Must(t, err)
+	for _, pod := range h.Agent.Pods(t) {
+		node := h.Node(pod.Spec.NodeName)
+		file := node.Folder(t) + "/shared.pem"
+		h.Must(t, os.WriteFile(node.Path(file), slices.Concat(kept.Cert, kept.Key), 0o600))
+		h.Await(t, "the agent on "+string(node)+" to refuse the shared certificate", func() error {
+			// The kubelet passes a Secret on within about a minute, or when the pod changes.
+			h.Must(t, h.TryPatch(&pod, fmt.Sprintf("{metadata: {annotations: {test.sluice.dev/nudged: '%d'}}}", time.Now().Unix())))
+			_, err := node.TryExec("", "timeout", "10", "openssl", "s_client", "-quiet", "-alpn", "sluice/1", "-cert", file, "-connect", node.Backend().Get(t).Status.Address)
+			return h.Contains(fmt.Sprint(err), "alert bad certificate")
+		})
+	}
 }
 
 func agentProcesses(t *testing.T) (pids []string) {
@@ -91,65 +122,64 @@ func agentProcesses(t *testing.T) (pids []string) {
 	return pids
 }
 
-// credentials is one of Sluice's Secrets, parsed.
-type credentials struct {
-	tls.Certificate
+// identity is a NodeIdentity, parsed.
+type identity struct {
+	*api.NodeIdentity
+	leaf    *x509.Certificate
 	trusted []*x509.Certificate
-	secret  *corev1.Secret
 }
 
-func read(t *testing.T, name string) (c credentials) {
+func readIdentity(t *testing.T, node h.Node) identity {
 	t.Helper()
-	var err error
-	c.secret, err = h.TryGet[corev1.Secret](h.SystemNamespace, name)
+	o, err := h.TryGet[api.NodeIdentity]("", string(node))
 	h.Must(t, err)
-	c.Certificate, err = tls.X509KeyPair(c.secret.Data[corev1.TLSCertKey], c.secret.Data[corev1.TLSPrivateKeyKey])
+	trusted, err := cert.ParseCertsPEM([]byte(o.Status.Authorities))
 	h.Must(t, err)
-	c.trusted, err = cert.ParseCertsPEM(c.secret.Data[trustKey])
-	h.Must(t, err)
-	return c
+	return identity{o, pki.Parse([]byte(o.Status.Certificate)), trusted}
 }
 
-// age stores the certificate as if it had been issued that much earlier.
-func (c credentials) age(t *testing.T, by time.Duration, signer credentials) {
+func readSecret(t *testing.T, name string) *corev1.Secret {
 	t.Helper()
-	older := *c.Leaf
+	secret, err := h.TryGet[corev1.Secret](h.SystemNamespace, name)
+	h.Must(t, err)
+	return secret
+}
+
+type authority struct {
+	tls.Certificate
+	secret *corev1.Secret
+}
+
+func readAuthority(t *testing.T) authority {
+	t.Helper()
+	secret := readSecret(t, certificates.AuthoritySecret)
+	pair, err := tls.X509KeyPair(secret.Data[corev1.TLSCertKey], secret.Data[corev1.TLSPrivateKeyKey])
+	h.Must(t, err)
+	return authority{pair, secret}
+}
+
+func (a authority) signed(c *x509.Certificate) bool { return c.CheckSignatureFrom(a.Leaf) == nil }
+
+// backdate returns a certificate as if it had been issued that much earlier, in PEM.
+func (a authority) backdate(t *testing.T, c *x509.Certificate, by time.Duration) []byte {
+	t.Helper()
+	older := *c
 	older.NotBefore, older.NotAfter = older.NotBefore.Add(-by), older.NotAfter.Add(-by)
-	der, err := x509.CreateCertificate(rand.Reader, &older, signer.Leaf, older.PublicKey, signer.PrivateKey)
+	der, err := x509.CreateCertificate(rand.Reader, &older, a.Leaf, older.PublicKey, a.PrivateKey)
 	h.Must(t, err)
-	c.secret.Data[corev1.TLSCertKey], err = cert.EncodeCertificates(&x509.Certificate{Raw: der})
+	text, err := cert.EncodeCertificates(&x509.Certificate{Raw: der})
 	h.Must(t, err)
-	h.Must(t, h.Client.Update(context.Background(), c.secret))
+	return text
 }
 
-// deliver waits until the agents on the nodes have the authorities, and present the certificate.
-func (c credentials) deliver(t *testing.T, nodes ...h.Node) {
+// age makes the authority a day older. Agents must trust the very certificate that the controller has.
+func (a authority) age(t *testing.T, predecessor authority) {
 	t.Helper()
-	for _, node := range nodes {
-		pod := podOn(t, h.Agent, node)
-		h.Await(t, "the certificates to reach "+string(node), func() error {
-			trust, err := node.TryExec("", "cat", "/proc/"+node.PID(t, h.Agent)+"/root/etc/sluice/tls/"+trustKey)
-			// It has no certificate of its own to offer, so it fails once it has been shown the agent's.
-			shown, _ := node.TryExec("", "openssl", "s_client", "-alpn", "sluice/1", "-connect", pod.Status.HostIP+":7470")
-			if err == nil && trust == c.text(trustKey) && strings.Contains(shown, c.text(corev1.TLSCertKey)) {
-				return nil
-			}
-			// The kubelet passes a Secret on within about a minute, or when the pod changes.
-			h.Must(t, h.TryPatch(pod, fmt.Sprintf("{metadata: {annotations: {test.sluice.dev/nudged: '%d'}}}", time.Now().Unix())))
-			return errors.Join(err, fmt.Errorf("the agent trusts\n%s\nand shows\n%s", trust, shown))
-		})
-	}
-}
-
-func (c credentials) text(key string) string { return strings.TrimSpace(string(c.secret.Data[key])) }
-
-func podOn(t *testing.T, c h.Component, node h.Node) *corev1.Pod {
-	t.Helper()
-	for _, pod := range c.Pods(t) {
-		if pod.Spec.NodeName == string(node) {
-			return &pod
-		}
-	}
-	t.Fatalf("%s has no %s", node, c)
-	return nil
+	a.secret.Data[corev1.TLSCertKey] = a.backdate(t, a.Leaf, day)
+	h.Must(t, h.Client.Update(t.Context(), a.secret))
+	h.Await(t, "a write to the trusted authorities", func() error {
+		agents := readSecret(t, certificates.AgentSecret)
+		agents.Data["ca.crt"] = slices.Concat(predecessor.secret.Data[corev1.TLSCertKey], a.secret.Data[corev1.TLSCertKey])
+		return h.Client.Update(t.Context(), agents)
+	})
 }

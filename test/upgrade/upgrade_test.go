@@ -83,6 +83,9 @@ func TestUpgradeUnderLoad(t *testing.T) {
 	}
 	readBack(idle, h.Node2, sum)
 
+	if *soak {
+		awaitSharedRefused(t)
+	}
 	checkKeepers(t)
 	running.finish()
 	if !*soak {

@@ -10,6 +10,7 @@ kind: ClusterRole
 metadata:
   name: sluice-agent
   labels: {{- include "sluice.labels" . | nindent 4 }}
+# agent-policy.yaml confines each write to the agent's own node.
 rules:
   - apiGroups: [storage.sluice.dev]
     resources: [cacheplacements, homeservers, storagebackends, volumeplacements]
@@ -20,6 +21,9 @@ rules:
   - apiGroups: [storage.sluice.dev]
     resources: [orphanedimages]
     verbs: [get, list, watch, create, update, delete]
+  - apiGroups: [storage.sluice.dev]
+    resources: [nodeidentities]
+    verbs: [get, list, watch, create, patch]
   # To address events to it.
   - apiGroups: [storage.sluice.dev]
     resources: [qosvolumes]
@@ -48,7 +52,7 @@ rules:
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
     verbs: [get, create, patch]
-  # The credentials of S3 backends and HomeServers, and no other Secret.
+  # For agents of release 0.1. The controller empties it once the last has gone.
   - apiGroups: [""]
     resources: [secrets]
     resourceNames: [sluice-agent-buckets]

@@ -96,8 +96,9 @@ spec:
           hostPath: {path: /dev, type: Directory}
         - name: state
           hostPath: {path: /var/lib/sluice, type: DirectoryOrCreate}
+        # The certificate that agents of release 0.1 share. The controller withdraws it once every agent has it as optional.
         - name: tls
-          secret: {secretName: sluice-agent-tls, defaultMode: 0400}
+          secret: {secretName: sluice-agent-tls, defaultMode: 0400, optional: true}
         {{- if .Values.defaultBackend.enabled }}
         # Here only to have the kubelet make the folder. The agent never makes one.
         - name: default-backend

@@ -65,6 +65,7 @@ rules:
     resourceNames:
       - cacheplacements.storage.sluice.dev
       - homeservers.storage.sluice.dev
+      - nodeidentities.storage.sluice.dev
       - orphanedimages.storage.sluice.dev
       - qosquotas.storage.sluice.dev
       - qosvolumes.storage.sluice.dev
@@ -90,7 +91,7 @@ rules:
     verbs: [list, deletecollection]
   - apiGroups: [""]
     resources: [secrets]
-    resourceNames: [sluice-ca, sluice-agent-tls, sluice-agent-buckets]
+    resourceNames: [sluice-ca, sluice-agent-tls, sluice-bucket-keys, sluice-agent-buckets]
     verbs: [delete]
   # Helm's record of the release, which a refusal puts back as it was.
   - apiGroups: [""]

@@ -1,28 +1,31 @@
 // Package pki makes and renews the certificates with which agents know each other.
 //
-// Agents see a change at different times, so a new authority comes in by three
-// steps, each Overlap after the one before: it is trusted, it signs, and the
-// old one is no longer trusted.
+// Agents see a change at different times, so a new authority comes in by three steps, each Overlap
+// after the one before: it is trusted, every certificate is renewed by it, and the old one is no longer trusted.
 package pki
 
 import (
+	"bytes"
+	"crypto"
 	"crypto/ecdsa"
 	"crypto/elliptic"
 	"crypto/rand"
 	"crypto/tls"
 	"crypto/x509"
 	"crypto/x509/pkix"
+	"errors"
 	"fmt"
+	"net/url"
 	"slices"
 	"time"
 
 	"k8s.io/client-go/util/cert"
 	"k8s.io/client-go/util/keyutil"
+
+	"github.com/sluice-storage/sluice/dataplane/wire"
 )
 
 const (
-	// AgentName is the DNS name in the agents' certificate.
-	AgentName = "agent.sluice"
 	// Overlap is how long every agent is given to see one step.
 	Overlap = 24 * time.Hour
 
@@ -37,20 +40,12 @@ type Pair struct {
 	Cert, Key []byte
 }
 
-// Credentials are what an agent mounts.
-type Credentials struct {
-	Pair
-	// Trust is the certificates of the trusted authorities, in PEM.
-	Trust []byte
-}
-
-// Expiry is when the certificate ends.
-func (p Pair) Expiry() (time.Time, error) {
-	parsed, err := tls.X509KeyPair(p.Cert, p.Key)
-	if err != nil {
-		return time.Time{}, err
+// Parse returns nil for what is no certificate in PEM.
+func Parse(text []byte) *x509.Certificate {
+	if parsed, err := cert.ParseCertsPEM(text); err == nil {
+		return parsed[0]
 	}
-	return parsed.Leaf.NotAfter, nil
+	return nil
 }
 
 // RenewAuthority returns old, or a new authority if old is unreadable or has
@@ -59,7 +54,7 @@ func RenewAuthority(now time.Time, old Pair) (Pair, error) {
 	if parsed, err := tls.X509KeyPair(old.Cert, old.Key); err == nil && parsed.Leaf.IsCA && !ageing(now, parsed.Leaf) {
 		return old, nil
 	}
-	return issue(&x509.Certificate{
+	template := &x509.Certificate{
 		Subject:               pkix.Name{CommonName: fmt.Sprintf("sluice-ca@%d", now.Unix())},
 		NotBefore:             now.Add(-backdate),
 		NotAfter:              now.Add(authorityLife),
@@ -67,92 +62,109 @@ func RenewAuthority(now time.Time, old Pair) (Pair, error) {
 		IsCA:                  true,
 		MaxPathLenZero:        true,
 		BasicConstraintsValid: true,
-	}, nil)
+	}
+	return newPair(func(key *ecdsa.PrivateKey) ([]byte, error) {
+		return sign(template, key.Public(), tls.Certificate{Leaf: template, PrivateKey: key})
+	})
 }
 
-// RenewAgent takes the agents' credentials at most one step towards a fresh
-// certificate from authority, with no other authority trusted. Credentials that
-// do not work are replaced at once.
-func RenewAgent(now time.Time, authority Pair, old Credentials) (Credentials, error) {
+// RenewTrust returns the authorities that are to be trusted, in PEM: the present one, and for a while those before it.
+func RenewTrust(now time.Time, authority Pair, old []byte) ([]byte, error) {
+	present := Parse(authority.Cert)
+	trusted, _ := cert.ParseCertsPEM(old) // What is unreadable is not trusted.
+	switch {
+	case present == nil:
+		return nil, errors.New("the authority has no certificate")
+	case !slices.ContainsFunc(trusted, present.Equal):
+		return cert.EncodeCertificates(append(trusted, present)...)
+	case age(now, present) >= 2*Overlap:
+		return authority.Cert, nil
+	}
+	return old, nil
+}
+
+// An Issuer signs the agents' certificates.
+type Issuer struct {
+	signer  tls.Certificate
+	trusted *x509.CertPool
+}
+
+// NewIssuer fails unless the authority is among those that are trusted.
+func NewIssuer(authority Pair, trust []byte) (Issuer, error) {
 	signer, err := tls.X509KeyPair(authority.Cert, authority.Key)
 	if err != nil {
-		return Credentials{}, fmt.Errorf("reading the authority: %w", err)
+		return Issuer{}, fmt.Errorf("reading the authority: %w", err)
 	}
-	leaf, trusted := verify(now, old)
-	next := old
-	switch {
-	case leaf == nil:
-		next.Trust = authority.Cert
-		next.Pair, err = issueAgent(now, &signer)
-	case !slices.ContainsFunc(trusted, signer.Leaf.Equal):
-		next.Trust, err = cert.EncodeCertificates(append(trusted, signer.Leaf)...)
-	case leaf.CheckSignatureFrom(signer.Leaf) != nil:
-		if settled(now, signer.Leaf) {
-			next.Pair, err = issueAgent(now, &signer)
-		}
-	case ageing(now, leaf):
-		next.Pair, err = issueAgent(now, &signer)
-	case len(trusted) > 1 && settled(now, leaf):
-		next.Trust = authority.Cert
+	if trusted, _ := cert.ParseCertsPEM(trust); !slices.ContainsFunc(trusted, signer.Leaf.Equal) {
+		return Issuer{}, errors.New("the authority is not trusted yet")
 	}
-	return next, err
+	i := Issuer{signer, x509.NewCertPool()}
+	i.trusted.AppendCertsFromPEM(trust)
+	return i, nil
 }
 
-// verify returns the parsed credentials, or nil if an agent would refuse them.
-func verify(now time.Time, c Credentials) (leaf *x509.Certificate, trusted []*x509.Certificate) {
-	parsed, err := tls.X509KeyPair(c.Cert, c.Key)
-	if err != nil {
-		return nil, nil
+// Due reports whether an agent's certificate is to be replaced.
+func (i Issuer) Due(now time.Time, c *x509.Certificate) bool {
+	_, err := c.Verify(x509.VerifyOptions{Roots: i.trusted, DNSName: wire.PeerName, CurrentTime: now})
+	return err != nil || ageing(now, c) || c.CheckSignatureFrom(i.signer.Leaf) != nil && age(now, i.signer.Leaf) >= Overlap
+}
+
+// Certifies reports whether a certificate, which may be nil, is for a node and a key in PKIX form.
+func Certifies(c *x509.Certificate, node string, publicKey []byte) bool {
+	return c != nil && wire.NodeOf(c) == node && bytes.Equal(c.RawSubjectPublicKeyInfo, publicKey)
+}
+
+// IssueNode returns a certificate in PEM, for a node and a key in PKIX form.
+func (i Issuer) IssueNode(now time.Time, node string, publicKey []byte) ([]byte, error) {
+	parsed, _ := x509.ParsePKIXPublicKey(publicKey) // It is nil after an error.
+	if key, ok := parsed.(*ecdsa.PublicKey); !ok || key.Curve != elliptic.P256() {
+		return nil, errors.New("the key is not one for ECDSA on P-256, in PKIX form")
 	}
-	if trusted, err = cert.ParseCertsPEM(c.Trust); err != nil {
-		return nil, nil
+	template := agentTemplate(now)
+	template.URIs = []*url.URL{wire.NodeURI(node)}
+	return sign(template, parsed, i.signer)
+}
+
+// RenewShared returns old, or a new certificate that names no node if old is unreadable or due.
+func (i Issuer) RenewShared(now time.Time, old Pair) (Pair, error) {
+	if parsed, err := tls.X509KeyPair(old.Cert, old.Key); err == nil && !i.Due(now, parsed.Leaf) {
+		return old, nil
 	}
-	roots := x509.NewCertPool()
-	for _, authority := range trusted {
-		roots.AddCert(authority)
-	}
-	if _, err := parsed.Leaf.Verify(x509.VerifyOptions{Roots: roots, DNSName: AgentName, CurrentTime: now}); err != nil {
-		return nil, nil
-	}
-	return parsed.Leaf, trusted
+	return newPair(func(key *ecdsa.PrivateKey) ([]byte, error) { return sign(agentTemplate(now), key.Public(), i.signer) })
 }
 
 func ageing(now time.Time, c *x509.Certificate) bool {
 	return c.NotAfter.Sub(now) < c.NotAfter.Sub(c.NotBefore)/3
 }
 
-func settled(now time.Time, c *x509.Certificate) bool {
-	return now.Sub(c.NotBefore) >= backdate+Overlap
-}
+func age(now time.Time, c *x509.Certificate) time.Duration { return now.Sub(c.NotBefore) - backdate }
 
-func issueAgent(now time.Time, signer *tls.Certificate) (Pair, error) {
-	return issue(&x509.Certificate{
-		Subject:     pkix.Name{CommonName: AgentName},
-		DNSNames:    []string{AgentName},
+func agentTemplate(now time.Time) *x509.Certificate {
+	return &x509.Certificate{
+		Subject:     pkix.Name{CommonName: wire.PeerName},
+		DNSNames:    []string{wire.PeerName},
 		NotBefore:   now.Add(-backdate),
 		NotAfter:    now.Add(agentLife),
 		KeyUsage:    x509.KeyUsageDigitalSignature,
 		ExtKeyUsage: []x509.ExtKeyUsage{x509.ExtKeyUsageServerAuth, x509.ExtKeyUsageClientAuth},
-	}, signer)
+	}
 }
 
-// issue makes a key and its certificate, which signs itself if signer is nil.
-func issue(template *x509.Certificate, signer *tls.Certificate) (Pair, error) {
+func sign(template *x509.Certificate, key crypto.PublicKey, signer tls.Certificate) ([]byte, error) {
+	der, err := x509.CreateCertificate(rand.Reader, template, signer.Leaf, key, signer.PrivateKey)
+	if err != nil {
+		return nil, fmt.Errorf("signing a certificate for %s: %w", template.Subject.CommonName, err)
+	}
+	return cert.EncodeCertificates(&x509.Certificate{Raw: der})
+}
+
+func newPair(certify func(*ecdsa.PrivateKey) ([]byte, error)) (pair Pair, err error) {
 	key, err := ecdsa.GenerateKey(elliptic.P256(), rand.Reader)
 	if err != nil {
 		return Pair{}, fmt.Errorf("making a key: %w", err)
 	}
-	if signer == nil {
-		signer = &tls.Certificate{Leaf: template, PrivateKey: key}
+	if pair.Cert, err = certify(key); err == nil {
+		pair.Key, err = keyutil.MarshalPrivateKeyToPEM(key)
 	}
-	der, err := x509.CreateCertificate(rand.Reader, template, signer.Leaf, &key.PublicKey, signer.PrivateKey)
-	if err != nil {
-		return Pair{}, fmt.Errorf("signing a certificate for %s: %w", template.Subject.CommonName, err)
-	}
-	var pair Pair
-	if pair.Cert, err = cert.EncodeCertificates(&x509.Certificate{Raw: der}); err != nil {
-		return Pair{}, err
-	}
-	pair.Key, err = keyutil.MarshalPrivateKeyToPEM(key)
 	return pair, err
 }

@@ -52,6 +52,7 @@ rules:
   resourceNames:
   - cacheplacements.storage.sluice.dev
   - homeservers.storage.sluice.dev
+  - nodeidentities.storage.sluice.dev
   - orphanedimages.storage.sluice.dev
   - qosquotas.storage.sluice.dev
   - qosvolumes.storage.sluice.dev
@@ -134,6 +135,7 @@ rules:
   resources:
   - cacheplacements/status
   - homeservers/status
+  - nodeidentities/status
   - qosquotas/status
   - qosvolumes/status
   - storagebackends/status
@@ -145,6 +147,7 @@ rules:
   - storage.sluice.dev
   resources:
   - homeservers
+  - nodeidentities
   - qosquotas
   verbs:
   - get
@@ -233,6 +236,9 @@ rules:
   - ""
   resourceNames:
   - sluice-agent-buckets
+  - sluice-agent-tls
+  - sluice-bucket-keys
+  - sluice-ca
   resources:
   - secrets
   verbs:
@@ -241,7 +247,17 @@ rules:
   - ""
   resourceNames:
   - sluice-agent-tls
+  - sluice-bucket-keys
   - sluice-ca
+  resources:
+  - secrets
+  verbs:
+  - list
+  - watch
+- apiGroups:
+  - ""
+  resourceNames:
+  - sluice-bucket-keys
   resources:
   - secrets
   verbs:
