@@ -127,3 +127,30 @@ func TestAnAgentStartsByAskingWhatNoPlacementLists(t *testing.T) {
 	})
 	n.awaitOrphan(v, "says where its backend is", func(o api.OrphanedImage) bool { return o.Status.BackendPath == "/disk" })
 }
+
+func TestAnImageThatIsLaterThanItsRecordIsNotErased(t *testing.T) {
+	t.Parallel()
+	n := newNodes(t, 1, 0)[0]
+	v := newVolume(t, n)
+	must(t, n.use(v), n.write(v, "a"), n.leave(v))
+	v.awaitDetachedWith(n)
+	n.stopAgent()
+	must(t, cluster.Purge(n.schedule(v)))
+	v.await("the pod is forgotten", func(s api.VolumePlacementStatus) bool { return len(s.PodNodes) == 0 })
+
+	// The record is from before the volume came to this node, and its members are switched off.
+	backup := &api.VolumePlacement{ObjectMeta: metav1.ObjectMeta{Name: v.name}, Spec: api.VolumePlacementSpec{Size: v.get().Spec.Size}}
+	var members []api.Member
+	for _, name := range []string{n.name + "-a", n.name + "-b"} {
+		must(t, cluster.Create(t.Context(), &api.StorageBackend{ObjectMeta: metav1.ObjectMeta{Name: name}, Spec: api.StorageBackendSpec{Disk: api.Disk{Node: name, Path: "/disk"}}}))
+		backup.Spec.Replicas, members = append(backup.Spec.Replicas, api.ReplicaLocation{Backend: name, Node: name}), append(members, api.Member{Backend: name, ID: name})
+	}
+	must(t, cluster.Purge(v.get()), cluster.Create(t.Context(), backup))
+	v.editStatus(func(s *api.VolumePlacementStatus) { s.InSync, s.Contents = members, api.ContentsInUse })
+	n.startAgent()
+	o := n.awaitOrphan(v, "is reported", func(api.OrphanedImage) bool { return true })
+	n.awaitRefusal(v, erasure(o.Status.Version, time.Hour), "later than the record")
+	if s := v.get().Status; !slices.Equal(s.InSync, members) || !n.imageHolds(v, "a") {
+		t.Errorf("the image has changed, or the record has: %+v", s)
+	}
+}

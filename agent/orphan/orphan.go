@@ -138,6 +138,14 @@ func (s Site) allow(ctx context.Context, place folder.Place, memory lineage.Repl
 		return fmt.Errorf("it is in the in-sync set of %s", p.Name)
 	case p.Status.InDoubt && p.DeletionTimestamp == nil && request.Action == api.ImageErase:
 		return fmt.Errorf("%s has yet to hear from every member, so this may be the newest copy that is left", p.Name)
+	case place.SetAside == "" && request.Action == api.ImageErase && Later(p, memory):
+		return fmt.Errorf("it is later than the record of %s, so it may be the newest copy. `sluice recover` says what to do", p.Name)
 	}
 	return nil
+}
+
+// Later reports whether an image remembers something that a placement, which is not being deleted, has yet to learn.
+// Nothing else shows that: a node that is not entitled can neither bring the record forward nor put it in doubt.
+func Later(p *api.VolumePlacement, memory lineage.Replica) bool {
+	return memory.ID != "" && p.DeletionTimestamp == nil && forward.To(p.DeepCopy(), memory) == forward.Behind
 }

@@ -89,6 +89,8 @@ func (v *volume) keeps(o *api.OrphanedImage) string {
 		return fmt.Sprintf("the PersistentVolume %s still names %s. Recover the volume, or delete that first", v.volumes[v.id].Name, v.id)
 	case v.lost() && o.Status.SetAside == "" && v.contents[v.id] != nil:
 		return fmt.Sprintf("the VolumeSnapshotContent %s still names %s. Recover the snapshot, or delete that first", v.contents[v.id].Name, v.id)
+	case v.later(o):
+		return fmt.Sprintf("%s is later than the record of %s, and may hold the newest data. To see what to do, run: sluice recover", o.Name, v.id)
 	case !v.atHand(o):
 		return fmt.Sprintf("%s is on %s, which %s", o.Name, o.Status.Backend, cmp.Or(v.whyAway(o.Status.Backend), "is now elsewhere"))
 	}

@@ -236,3 +236,30 @@ func TestAReplicaThatWasCatchingUpIsWaitedFor(t *testing.T) {
 	r.recover(Options{})
 	r.want(r.recover(Options{}), "pvc-1", Waiting, "may be on b")
 }
+
+func TestAnImageThatIsLaterThanItsRecordIsNoLeftover(t *testing.T) {
+	r := newRig(t, "a", "b")
+	p := &api.VolumePlacement{ObjectMeta: metav1.ObjectMeta{Name: "pvc-1"}, Spec: api.VolumePlacementSpec{
+		Size: resource.MustParse("8Mi"), Replicas: []api.ReplicaLocation{{Backend: "off", Node: "off"}},
+	}}
+	r.create(p)
+	p.Status = api.VolumePlacementStatus{Epoch: 2, Contents: api.ContentsInUse, InSync: set("off"), Lineage: on("off", 2).remembering("off", "1x.1 2y.1").Status.Memory.Lineage}
+	must(t, server.Status().Update(t.Context(), p))
+	r.find(on("a", 1).remembering("a off", "1x.1"))
+	r.want(r.list(), "pvc-1", Leftover, "--erase")
+
+	r.find(on("b", 3).remembering("b", "1x.1 2y.1 3z.1"))
+	for _, p.Status.InDoubt = range []bool{false, true} {
+		must(t, server.Status().Update(t.Context(), p))
+		for _, report := range []Report{r.list(), r.recover(Options{}), r.recover(Options{}, "pvc-1")} {
+			r.want(report, "pvc-1", Waiting, "kubectl annotate volumeplacement pvc-1 storage.sluice.dev/believe=b")
+			if images := report.Volumes[0].Images; strings.Contains(report.Text(), "--erase") || images[0].Role != Stale || images[1].Role != Later {
+				t.Errorf("the report is:\n%s", report.Text())
+			}
+		}
+	}
+	r.writes = 0
+	if _, err := Erase(t.Context(), r.cluster, []string{"pvc-1"}, time.Minute); err == nil || !strings.Contains(err.Error(), "pvc-1-b is later than") {
+		t.Errorf("got %v", err)
+	}
+}

@@ -94,6 +94,7 @@ type Role string
 // The roles.
 const (
 	InSync   Role = "InSync"
+	Later    Role = "Later"
 	Stale    Role = "Stale"
 	Fork     Role = "Fork"
 	SetAside Role = "SetAside"

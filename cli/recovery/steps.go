@@ -76,6 +76,10 @@ func (r *run) advance(ctx context.Context, v *volume) (State, string, error) {
 		r.touched[v.id] = true
 		return Recovering, "it is being taken in as never used", r.adoptBlank(ctx, p)
 	}
+	// This goes before doubt and leftover, which would advise giving that data up.
+	if why := v.unheard(); why != "" && !r.touched[v.id] && !v.options().AcceptLoss {
+		return Waiting, why, nil
+	}
 	if away, atHand := v.awaited(); p.Status.InDoubt && len(away) > 0 {
 		return r.doubt(ctx, v, away, atHand)
 	}

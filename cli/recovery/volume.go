@@ -11,7 +11,9 @@ import (
 	"k8s.io/apimachinery/pkg/types"
 	"k8s.io/utils/ptr"
 
+	"github.com/sluice-storage/sluice/agent/orphan"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	phases "github.com/sluice-storage/sluice/internal/volume"
 )
 
 // volume is all that a survey has of one volume or snapshot.
@@ -149,6 +151,26 @@ func (v *volume) history() history {
 	return older
 }
 
+// later reports whether an image knows more than the record that the cluster has, and so may hold the newest data.
+func (v *volume) later(o *api.OrphanedImage) bool {
+	return !v.lost() && o.Status.SetAside == "" && orphan.Later(v.placement, orphan.Memory(o))
+}
+
+// unheard says what to do about such an image, or is empty if there is none.
+func (v *volume) unheard() string {
+	i := slices.IndexFunc(v.images, v.later)
+	if i < 0 {
+		return ""
+	}
+	found := v.images[i].Status
+	why := fmt.Sprintf("its image on %s is later than its record, and may hold the newest data", found.Backend)
+	if found.Node == "" || phases.Entitled(v.placement, found.Node) {
+		return why + ". The record comes forward by itself once that backend is scanned"
+	}
+	return fmt.Sprintf("%s. Start the nodes of its members, which can confirm that. Or, if etcd has been restored and the volume had moved there, "+
+		"run: kubectl annotate volumeplacement %s %s=%s", why, v.id, api.BelieveAnnotation, found.Node)
+}
+
 func isFork(o *api.OrphanedImage) bool { return strings.HasSuffix(o.Status.SetAside, "-fork") }
 
 func (v *volume) absentees(members []api.Member) string {
@@ -265,6 +287,8 @@ func (v *volume) entry(state State, message string) Volume {
 			role = Faulty
 		case slices.Contains(members, api.Member{Backend: found.Backend, ID: found.Memory.ID}):
 			role = InSync
+		case v.later(o):
+			role = Later
 		}
 		entry.SizeBytes = max(entry.SizeBytes, found.Size.Value())
 		entry.Images = append(entry.Images, Image{
