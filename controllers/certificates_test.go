@@ -62,6 +62,10 @@ func TestTheSharedCertificateLastsAsLongAsAnOldAgent(t *testing.T) {
 
 	old := agentPod(t, "old", true)
 	must(t, server.Create(t.Context(), old))
+	// A rollout puts its successor beside it.
+	successor := agentPod(t, "successor", false)
+	successor.Spec.NodeName = ""
+	must(t, server.Create(t.Context(), successor))
 	first, authority := renew(0), get(w, secret(certificates.AuthoritySecret))
 	if !shares(first) || renew(200*day).ResourceVersion != first.ResourceVersion {
 		t.Error("an old agent has no certificate, or a fresh one was written again")
@@ -71,9 +75,10 @@ func TestTheSharedCertificateLastsAsLongAsAnOldAgent(t *testing.T) {
 	}
 
 	w.delete(old)
-	if !shares(renew(0)) {
-		t.Error("an old agent lost its certificate within its grace period")
+	if !shares(renew(0)) || !shares(renew(time.Hour)) {
+		t.Error("an old agent lost its certificate before its kubelet had said that it has ended")
 	}
+	must(t, server.Purge(old))
 	if last := renew(time.Hour); shares(last) || !bytes.Equal(last.Data["ca.crt"], authority.Data[corev1.TLSCertKey]) {
 		t.Error("the shared certificate has outlasted the old agents, or the authority is not trusted")
 	}

@@ -86,7 +86,7 @@ func (c *Renewer) Start(ctx context.Context) error {
 
 // Renew writes what is missing, or is due at a time.
 func (c *Renewer) Renew(ctx context.Context, now time.Time) (err error) {
-	if c.sharing, err = c.anyShares(ctx, now); err != nil {
+	if c.sharing, err = c.anyShares(ctx); err != nil {
 		return fmt.Errorf("looking for agents of an earlier release: %w", err)
 	}
 	authority, err := c.keep(ctx, AuthoritySecret, func(old contents) (contents, error) {
@@ -117,12 +117,13 @@ func (c *Renewer) Renew(ctx context.Context, now time.Time) (err error) {
 
 // anyShares reports whether an agent's pod cannot run without the shared certificate. It goes by
 // the DaemonSet's pods and their specs, which no node can change to keep that certificate in use.
-func (c *Renewer) anyShares(ctx context.Context, now time.Time) (bool, error) {
+//
+// A pod counts until its object is gone. Past its grace period, its agent may still serve under a kubelet that is down.
+func (c *Renewer) anyShares(ctx context.Context) (bool, error) {
 	var pods corev1.PodList
 	err := c.Live.List(ctx, &pods, client.InNamespace(c.Namespace), client.MatchingLabels(kube.ComponentLabels("agent")))
 	return slices.ContainsFunc(pods.Items, func(pod corev1.Pod) bool {
-		// A deleted pod's timestamp is the end of its grace period. On a dead node it stays for longer.
-		if metav1.HasAnnotation(pod.ObjectMeta, corev1.MirrorPodAnnotationKey) || kube.Deleting(&pod) && pod.DeletionTimestamp.Time.Before(now) {
+		if metav1.HasAnnotation(pod.ObjectMeta, corev1.MirrorPodAnnotationKey) {
 			return false
 		}
 		return slices.ContainsFunc(pod.Spec.Volumes, func(v corev1.Volume) bool {
