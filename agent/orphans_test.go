@@ -74,6 +74,8 @@ func TestAnOrphanIsErasedOnlyWhenItIsNamed(t *testing.T) {
 	before, err := os.ReadFile(description)
 	must(t, err, n.use(v), n.write(v, "b"), n.leave(v))
 	v.awaitDetachedWith(n)
+	must(t, cluster.Purge(n.schedule(v)))
+	v.await("the pod is forgotten", func(s api.VolumePlacementStatus) bool { return len(s.PodNodes) == 0 })
 	saved := v.get()
 	if len(n.orphans(v)) > 0 {
 		t.Fatal("a listed replica is reported")
@@ -94,6 +96,7 @@ func TestAnOrphanIsErasedOnlyWhenItIsNamed(t *testing.T) {
 
 	// This node is not told of a placement that does not list it, and only that knows which one is in sync.
 	again := &api.VolumePlacement{ObjectMeta: metav1.ObjectMeta{Name: v.name}, Spec: api.VolumePlacementSpec{Size: saved.Spec.Size, PlacedFor: saved.UID}}
+	again.Annotations = map[string]string{api.BelieveAnnotation: n.name}
 	must(t, cluster.Create(t.Context(), again))
 	v.await("the controller has spoken for the image", func(s api.VolumePlacementStatus) bool { return len(s.InSync) > 0 })
 	n.awaitRefusal(v, erasure(o.Status.Version, time.Hour), "in the in-sync set")
@@ -112,6 +115,8 @@ func TestAnAgentStartsByAskingWhatNoPlacementLists(t *testing.T) {
 	v := newVolume(t, n)
 	must(t, n.use(v), n.write(v, "a"), n.leave(v))
 	v.awaitDetachedWith(n)
+	must(t, cluster.Purge(n.schedule(v)))
+	v.await("the pod is forgotten", func(s api.VolumePlacementStatus) bool { return len(s.PodNodes) == 0 })
 	saved := v.get()
 	n.stopAgent()
 
@@ -120,6 +125,7 @@ func TestAnAgentStartsByAskingWhatNoPlacementLists(t *testing.T) {
 	must(t, cluster.Create(t.Context(), &api.VolumePlacement{ObjectMeta: metav1.ObjectMeta{Name: v.name}, Spec: api.VolumePlacementSpec{Size: saved.Spec.Size}}))
 	v.editStatus(func(s *api.VolumePlacementStatus) {
 		s.InSync, s.Contents = []api.Member{{Backend: "elsewhere", ID: "earlier"}}, api.ContentsBlank
+		s.Images = []api.Image{{Backend: "elsewhere", Fault: "it is missing", Missing: true}}
 	})
 	n.startAgent()
 	v.await("the record is brought forward", func(s api.VolumePlacementStatus) bool {

@@ -76,19 +76,7 @@ func TestAnUnlistedImageIsBelievedOnlyIfNothingIsLeftOrAPersonSaysSo(t *testing.
 			editStatus(w, volumeNamed("v"), func(p *api.VolumePlacement) { p.Status.InDoubt = true })
 			lose(w, 1)
 			w.backends(roomy, "late")
-			must(t, server.Create(t.Context(), &api.OrphanedImage{ObjectMeta: metav1.ObjectMeta{Name: "v-late"}, Status: api.OrphanedImageStatus{
-				Volume: "v", Backend: "late", Node: "late", Size: resource.MustParse("1Gi"), Memory: api.ReplicaMemory{
-					ID: "new", Epoch: 7, InSync: []api.Member{{Backend: "late", ID: "new"}}, Lineage: []api.SetChange{{Epoch: 7, Revision: 2}},
-				},
-			}}))
-			await(t, "the warning", func() error {
-				var events corev1.EventList
-				must(t, server.List(t.Context(), &events, client.MatchingFields{"reason": "LaterImageReported", "involvedObject.uid": string(get(w, volumeNamed("v")).UID)}))
-				return same([]string{fmt.Sprint(len(events.Items) > 0)}, []string{"true"})
-			})
-			if p := get(w, volumeNamed("v")); volume.Entitled(p, "late") || p.Status.Epoch != 0 {
-				t.Fatalf("the node has been believed: %+v", p.Status)
-			}
+			w.reportLaterImage()
 			convince(w)
 			await(t, "the record to come forward", func() error {
 				if p := get(w, volumeNamed("v")); !volume.Entitled(p, "late") || !volume.IsMember(p, "late") || p.Status.Epoch != 7 || p.Annotations[api.BelieveAnnotation] != "" {
@@ -98,4 +86,34 @@ func TestAnUnlistedImageIsBelievedOnlyIfNothingIsLeftOrAPersonSaysSo(t *testing.
 			})
 		})
 	}
+}
+
+// reportLaterImage has the node "late" claim the newest copy of "v", and checks that it is not believed.
+func (w *world) reportLaterImage() {
+	must(w, server.Create(w.Context(), &api.OrphanedImage{ObjectMeta: metav1.ObjectMeta{Name: "v-late"}, Status: api.OrphanedImageStatus{
+		Volume: "v", Backend: "late", Node: "late", Size: resource.MustParse("1Gi"), Memory: api.ReplicaMemory{
+			ID: "new", Epoch: 7, InSync: []api.Member{{Backend: "late", ID: "new"}}, Lineage: []api.SetChange{{Epoch: 7, Revision: 2}},
+		},
+	}}))
+	await(w, "the warning", func() error {
+		p := get(w, volumeNamed("v"))
+		if volume.Entitled(p, "late") || p.Status.Epoch != 0 {
+			w.Fatalf("the node has been believed: %+v", p.Status)
+		}
+		var events corev1.EventList
+		must(w, server.List(w.Context(), &events, client.MatchingFields{"reason": "LaterImageReported", "involvedObject.uid": string(p.UID)}))
+		return same([]string{fmt.Sprint(len(events.Items) > 0)}, []string{"true"})
+	})
+}
+
+func TestAMemberWhoseNodeOrBackendIsAbsentMayBeLeft(t *testing.T) {
+	w := newWorld(t)
+	w.start()
+	w.create("StorageBackend", "nodeless", "{disk: {node: nodeless, path: /disk}}")
+	w.awaitCondition(backendNamed("nodeless"), api.ConditionReady, api.ReasonNodeMissing)
+	w.create("VolumePlacement", "v", "{size: 1Gi, fsType: ext4, contract: {}, replicas: [{backend: nodeless, node: nodeless}, {backend: absent, node: absent}]}")
+	editStatus(w, volumeNamed("v"), func(p *api.VolumePlacement) {
+		p.Status.InSync, p.Status.Contents = []api.Member{{Backend: "nodeless", ID: "1"}, {Backend: "absent", ID: "2"}}, api.ContentsInUse
+	})
+	w.reportLaterImage()
 }

@@ -4,6 +4,7 @@ import (
 	"context"
 	"errors"
 	"fmt"
+	"slices"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
@@ -15,14 +16,13 @@ import (
 	"github.com/sluice-storage/sluice/agent/orphan"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/controllers/index"
-	"github.com/sluice-storage/sluice/controllers/inventory"
 	"github.com/sluice-storage/sluice/internal/forward"
 	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/volume"
 )
 
-// lookAgain is for what changes no placement, such as the deletion of a Node.
-const lookAgain = 10 * time.Second
+// remindEvery is shorter than the hour for which an event is kept.
+const remindEvery = 10 * time.Minute
 
 var imagesOnDisks = index.New(&api.OrphanedImageList{}, "volume-on-disk", func(o *api.OrphanedImage) []string {
 	if !speaks(o) {
@@ -41,7 +41,7 @@ func speaks(o *api.OrphanedImage) bool {
 //
 // A member that is left knows where the later ones are, and brings the record forward itself. So the
 // image is needed only if none is left, and then there is nothing to take. Between those two cases,
-// where a member is away or stale, the record is in doubt and waits for that member or for a person.
+// where a member is away or stale, the record waits for that member or for a person.
 type unlisted struct{ kube.Cluster }
 
 func (r *unlisted) addTo(ctx context.Context, mgr manager.Manager) error {
@@ -65,15 +65,11 @@ func (r *unlisted) reconcile(ctx context.Context, o *api.OrphanedImage) (time.Du
 	if p, err = kube.Find[api.VolumePlacement](ctx, r.Live, kube.Named(p.Name)); !ahead(p) {
 		return 0, err
 	}
-	if p.Annotations[api.BelieveAnnotation] != o.Status.Node {
-		if lost, err := r.nothingLeft(ctx, p); err != nil {
-			return 0, err
-		} else if !lost {
-			r.Events.Eventf(p, o, corev1.EventTypeWarning, "LaterImageReported", "BringForward",
-				"Node %s reports an image that is later than this record, and no member confirms it. If etcd has been restored and the volume "+
-					"had moved there, run: kubectl annotate volumeplacement %s %s=%s", o.Status.Node, p.Name, api.BelieveAnnotation, o.Status.Node)
-			return lookAgain, nil
-		}
+	if p.Annotations[api.BelieveAnnotation] != o.Status.Node && !nothingLeft(p) {
+		r.Events.Eventf(p, o, corev1.EventTypeWarning, "LaterImageReported", "BringForward",
+			"Node %s reports an image that is later than this record, and no member confirms it. If etcd has been restored and the volume "+
+				"had moved there, run: kubectl annotate volumeplacement %s %s=%s", o.Status.Node, p.Name, api.BelieveAnnotation, o.Status.Node)
+		return remindEvery, nil
 	}
 	forward.To(p, orphan.Memory(o))
 	if err := r.Status().Update(ctx, p); err != nil {
@@ -83,29 +79,17 @@ func (r *unlisted) reconcile(ctx context.Context, o *api.OrphanedImage) (time.Du
 	return 0, r.Patch(ctx, p, client.RawPatch(types.MergePatchType, fmt.Appendf(nil, `{"metadata":{"annotations":{%q:null}}}`, api.BelieveAnnotation)))
 }
 
-// nothingLeft reports whether every replica that may have p's data is known to be gone.
-func (r *unlisted) nothingLeft(ctx context.Context, p *api.VolumePlacement) (bool, error) {
+// nothingLeft reports whether every replica that may have p's data has been reported missing. A Node
+// or a backend that is absent proves nothing: it may be registered again, with its images whole.
+func nothingLeft(p *api.VolumePlacement) bool {
 	backends := volume.PossibleMembers(p)
 	if p.RecordMissing() {
 		backends = volume.Backends(p)
 	} else if !volume.Formed(p) {
-		return false, nil
+		return false
 	}
-	for _, backend := range backends {
-		if gone, err := r.gone(ctx, p, backend); !gone || err != nil {
-			return false, err
-		}
-	}
-	return true, nil
-}
-
-func (r *unlisted) gone(ctx context.Context, p *api.VolumePlacement, backend string) (bool, error) {
-	if image := volume.Image(p, backend); image != nil && image.Missing {
-		return true, nil
-	}
-	if at := volume.Location(p, backend); at != nil {
-		return inventory.Gone(ctx, r.Cluster, *at)
-	}
-	b, err := kube.Find[api.StorageBackend](ctx, r.Live, kube.Named(backend))
-	return b == nil && err == nil, err
+	return len(backends) > 0 && !slices.ContainsFunc(backends, func(backend string) bool {
+		image := volume.Image(p, backend)
+		return image == nil || !image.Missing
+	})
 }
