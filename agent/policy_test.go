@@ -16,6 +16,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/internal/kube"
+	phases "github.com/sluice-storage/sluice/internal/volume"
 )
 
 // bearer makes requests with a token. They go through admission, and are then not stored.
@@ -90,11 +91,12 @@ func TestEachWayToBeEntitledToAPlacement(t *testing.T) {
 	} {
 		v := newPlacement(t, func(p *api.VolumePlacement) {
 			p.Spec.Replicas = []api.ReplicaLocation{{Backend: "bucket"}, {Backend: "b", Node: "other"}}
+			p.Spec.ReadOnlyMany = way == "a request"
 		})
 		refused(t, agent.patchStatus(v.get(), take, n.name), "no pod that uses it")
 		refused(t, agent.patchStatus(v.get(), "{podNodes: [%s]}", n.name), "no pod that uses it")
 		entitle(v)
-		if err := agent.patchStatus(v.get(), take, n.name); err != nil {
+		if err := agent.patchStatus(v.get(), take, n.name); err != nil || !phases.Entitled(v.get(), n.name) {
 			t.Errorf("with %s: %v", way, err)
 		}
 		refused(t, agent.patchStatus(v.get(), take, "friend"), "own node's name")
@@ -102,6 +104,31 @@ func TestEachWayToBeEntitledToAPlacement(t *testing.T) {
 		refused(t, agent.patchStatus(v.get(), "{podNodes: [friend]}"), "only the controller")
 		refused(t, agent.patch(v.get(), "{metadata: {annotations: {%s: friend}}}", api.CaretakerAnnotation), "cannot patch")
 		refused(t, newBearer(t, cluster.AgentConfig(t, "")).patchStatus(v.get(), "{epoch: 9}"), "(no node)")
+	}
+}
+
+func TestARequestCountsOnlyForAReadOnlyManyVolume(t *testing.T) {
+	t.Parallel()
+	former, storer := newBearer(t, cluster.AgentConfig(t, "former")), newBearer(t, cluster.AgentConfig(t, "storer"))
+	for _, many := range []bool{false, true} {
+		v := newPlacement(t, func(p *api.VolumePlacement) {
+			p.Spec.Replicas, p.Spec.ReadOnlyMany = []api.ReplicaLocation{{Backend: "b", Node: "storer"}}, many
+		})
+		v.editStatus(func(s *api.VolumePlacementStatus) {
+			s.Requests = []api.Request{{Node: "former", ID: "1", Access: api.AccessRead, Since: metav1.Now()}}
+		})
+		must(t, storer.patchStatus(v.get(), "{epoch: 9}"))
+		written := former.patchStatus(v.get(), "{epoch: 9}")
+		filed := storer.patchStatus(v.get(), "{requests: [{node: storer, id: x, access: Read, since: '2030-01-01T00:00:00Z'}]}")
+		if many {
+			must(t, written, filed)
+		} else {
+			refused(t, written, "no pod that uses it")
+			refused(t, filed, "one that is ReadOnlyMany")
+		}
+		if phases.Entitled(v.get(), "former") != many {
+			t.Errorf("with ReadOnlyMany %t, the entitled nodes are %v", many, phases.EntitledNodes(v.get()))
+		}
 	}
 }
 

@@ -19,8 +19,11 @@ func EntitledNodes(p *api.VolumePlacement) []string {
 	if holder := p.Status.Holder; holder != nil {
 		nodes = append(nodes, holder.Node)
 	}
-	for _, request := range p.Status.Requests {
-		nodes = append(nodes, request.Node)
+	// On any other volume a request conflicts with nothing, so it would never have to go.
+	if p.Spec.ReadOnlyMany {
+		for _, request := range p.Status.Requests {
+			nodes = append(nodes, request.Node)
+		}
 	}
 	slices.Sort(nodes)
 	return slices.DeleteFunc(slices.Compact(nodes), func(node string) bool { return node == "" })

@@ -35,6 +35,8 @@ spec:
 {{ include "sluice.agentPolicy" (list . "placements") }}
     - name: holder
       expression: oldObject.?status.?holder.?node.orValue('')
+    - name: readOnlyMany
+      expression: oldObject.spec.?readOnlyMany.orValue(false)
     - name: requesters
       expression: oldObject.?status.?requests.orValue([]).map(r, r.node)
   matchConstraints:
@@ -46,7 +48,7 @@ spec:
         variables.node == variables.holder ||
         oldObject.spec.?replicas.orValue([]).exists(r, r.?node.orValue('') == variables.node) ||
         variables.node in oldObject.?status.?podNodes.orValue([]) ||
-        variables.node in variables.requesters ||
+        variables.readOnlyMany && variables.node in variables.requesters ||
         oldObject.metadata.?annotations[?'storage.sluice.dev/caretaker'].orValue('') == variables.node
       reason: Forbidden
       messageExpression: "'node ' + variables.node + ' has no replica of this volume, and no pod that uses it'"
@@ -55,9 +57,9 @@ spec:
       message: only the controller says which nodes have a pod that uses a volume
     - expression: >-
         (!object.?status.?holder.hasValue() || object.status.holder.node == variables.holder || object.status.holder.node == variables.node) &&
-        object.?status.?requests.orValue([]).all(r, r.node == variables.node || r.node in variables.requesters)
+        object.?status.?requests.orValue([]).all(r, variables.readOnlyMany && r.node == variables.node || r.node in variables.requesters)
       reason: Forbidden
-      message: an agent may take or request a volume only in its own node's name
+      message: an agent may take a volume, or request one that is ReadOnlyMany, only in its own node's name
 ---
 {{ include "sluice.agentPolicy" (list . "backends") }}
   matchConstraints:
