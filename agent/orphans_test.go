@@ -43,9 +43,19 @@ func (n *node) request(v volume, request api.ImageRequest) {
 func (n *node) awaitRefusal(v volume, request api.ImageRequest, reason string) {
 	n.t.Helper()
 	n.request(v, request)
-	o := n.awaitOrphan(v, "is answered", func(o api.OrphanedImage) bool { return o.Spec.Request == nil })
-	if !strings.Contains(o.Status.Refusal, reason) || !exists(n.image(v)) {
-		n.t.Fatalf("the refusal is %q, and should say %q", o.Status.Refusal, reason)
+	var refusal string
+	eventually(n.t, "the request is answered", func() bool {
+		all := n.orphans(v)
+		if !exists(n.image(v)) {
+			n.t.Fatalf("the image is gone, where the refusal should say %q", reason)
+		}
+		if len(all) == 1 && all[0].Spec.Request == nil {
+			refusal = all[0].Status.Refusal
+		}
+		return refusal != ""
+	})
+	if !strings.Contains(refusal, reason) {
+		n.t.Fatalf("the refusal is %q, and should say %q", refusal, reason)
 	}
 }
 
