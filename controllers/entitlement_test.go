@@ -117,3 +117,25 @@ func TestAMemberWhoseNodeOrBackendIsAbsentMayBeLeft(t *testing.T) {
 	})
 	w.reportLaterImage()
 }
+
+func TestAnUnlistedForkIsAnnouncedAndNotBelieved(t *testing.T) {
+	w, _ := replicated(t, never, "")
+	editStatus(w, volumeNamed("v"), func(p *api.VolumePlacement) {
+		p.Status.Epoch, p.Status.Lineage = 2, []api.SetChange{{Epoch: 2, Attach: "x", Revision: 1}}
+	})
+	w.backends(roomy, "late")
+	must(t, server.Create(t.Context(), &api.OrphanedImage{ObjectMeta: metav1.ObjectMeta{Name: "v-late"}, Status: api.OrphanedImageStatus{
+		Volume: "v", Backend: "late", Node: "late", Size: resource.MustParse("1Gi"), Memory: api.ReplicaMemory{
+			ID: "new", Epoch: 7, InSync: []api.Member{{Backend: "late", ID: "new"}}, Lineage: []api.SetChange{{Epoch: 7, Attach: "y", Revision: 1}},
+		},
+	}}))
+	await(t, "the warning", func() error {
+		p := get(w, volumeNamed("v"))
+		if p.Status.Epoch != 2 {
+			t.Fatalf("the fork has been believed: %+v", p.Status)
+		}
+		var events corev1.EventList
+		must(t, server.List(t.Context(), &events, client.MatchingFields{"reason": "ForkedImageReported", "involvedObject.uid": string(p.UID)}))
+		return same([]string{fmt.Sprint(len(events.Items) > 0)}, []string{"true"})
+	})
+}

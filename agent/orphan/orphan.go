@@ -144,6 +144,11 @@ func (s Site) allow(ctx context.Context, place folder.Place, memory lineage.Repl
 	return nil
 }
 
+// Forked reports whether an image holds another history than a placement that is not being deleted, so that it may have writes which the volume lacks.
+func Forked(p *api.VolumePlacement, memory lineage.Replica) bool {
+	return memory.ID != "" && p.DeletionTimestamp == nil && forward.To(p.DeepCopy(), memory) == forward.Forked
+}
+
 // Later reports whether an image remembers something that a placement, which is not being deleted, has yet to learn.
 // Nothing else shows that: a node that is not entitled can neither bring the record forward nor put it in doubt.
 func Later(p *api.VolumePlacement, memory lineage.Replica) bool {

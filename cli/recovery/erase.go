@@ -37,8 +37,8 @@ func (r *run) request(ctx context.Context, o *api.OrphanedImage, action api.Imag
 	return nil
 }
 
-// Erase removes orphaned images for good. A name is an image's, or a volume's for all of its.
-// If any name will not do, it removes nothing.
+// Erase removes orphaned images for good. A name is an image's, or a volume's for all of its, but a fork
+// of a volume that the cluster has must be named itself. If any name will not do, it removes nothing.
 func Erase(ctx context.Context, c *remote.Cluster, names []string, timeout time.Duration) (Report, error) {
 	s, err := takeSurvey(ctx, c)
 	if err != nil {
@@ -61,6 +61,10 @@ func Erase(ctx context.Context, c *remote.Cluster, names []string, timeout time.
 		for _, o := range images {
 			if why := v.keeps(o); why != "" {
 				return Report{}, fmt.Errorf("nothing was erased, as %s", why)
+			}
+			if v.forked(o) && !slices.Contains(names, o.Name) {
+				return Report{}, fmt.Errorf("nothing was erased, as %s is a fork, and may hold writes that %s lacks. "+
+					"Read it with `sluice export`. To give those up, run: sluice recover --erase %[1]s", o.Name, v.id)
 			}
 			doomed[o.Name] = o
 		}

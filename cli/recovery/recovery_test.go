@@ -263,3 +263,60 @@ func TestAnImageThatIsLaterThanItsRecordIsNoLeftover(t *testing.T) {
 		t.Errorf("got %v", err)
 	}
 }
+
+func TestAForkIsCalledOneAndErasedOnlyByItsOwnName(t *testing.T) {
+	for name, fork := range map[string]image{
+		"unlisted":  on("b", 3).remembering("b", "1x.1 3z.1"),
+		"set aside": on("b", 3).remembering("b", "1x.1 3z.1").with(func(s *api.OrphanedImageStatus) { s.SetAside = "20300101T000000Z-fork" }),
+	} {
+		t.Run(name, func(t *testing.T) {
+			r := newRig(t, "a", "b")
+			p := &api.VolumePlacement{ObjectMeta: metav1.ObjectMeta{Name: "pvc-1"}, Spec: api.VolumePlacementSpec{
+				Size: resource.MustParse("8Mi"), Replicas: []api.ReplicaLocation{{Backend: "c", Node: "c"}},
+			}}
+			r.create(p)
+			p.Status = api.VolumePlacementStatus{Epoch: 2, Contents: api.ContentsInUse, InSync: set("c"), Lineage: on("c", 2).remembering("c", "1x.1 2y.1").Status.Memory.Lineage}
+			must(t, server.Status().Update(t.Context(), p))
+			r.find(on("a", 1).remembering("a b c", "1x.1"), fork)
+			for _, report := range []Report{r.list(), r.recover(Options{})} {
+				r.want(report, "pvc-1", Leftover, "The fork pvc-1-b, in /disk/replicas/pvc-1 on b, may hold writes that the volume lacks")
+				if images := report.Volumes[0].Images; strings.Contains(report.Text(), "--erase pvc-1") || images[0].Role != Stale || images[1].Role != Fork {
+					t.Errorf("the report is:\n%s", report.Text())
+				}
+			}
+			asked := func(image string) bool { return found[api.OrphanedImage](r, image).Spec.Request != nil }
+			_, err := Erase(t.Context(), r.cluster, []string{"pvc-1"}, time.Nanosecond)
+			if err == nil || !strings.Contains(err.Error(), "--erase pvc-1-b") || asked("pvc-1-a") || asked("pvc-1-b") {
+				t.Errorf("by the volume's name: %v", err)
+			}
+			if _, err := Erase(t.Context(), r.cluster, []string{"pvc-1-b"}, time.Nanosecond); err != nil || asked("pvc-1-a") || !asked("pvc-1-b") {
+				t.Errorf("by its own name: %v", err)
+			}
+		})
+	}
+}
+
+func TestAForkIsGivenUpOnlyWithAVolumeThatIsBeingErased(t *testing.T) {
+	for _, setAside := range []string{"", "20300101T000000Z-fork"} {
+		for _, erase := range []bool{false, true} {
+			t.Run(fmt.Sprintf("set aside as %q, erase %t", setAside, erase), func(t *testing.T) {
+				r := newRig(t, "b")
+				p := &api.VolumePlacement{ObjectMeta: metav1.ObjectMeta{Name: "pvc-1", Finalizers: []string{"example.com/held"}}, Spec: api.VolumePlacementSpec{
+					Size: resource.MustParse("8Mi"), Replicas: []api.ReplicaLocation{{Backend: "c", Node: "c"}}, Erase: erase,
+				}}
+				r.create(p)
+				p.Status = api.VolumePlacementStatus{Epoch: 2, Contents: api.ContentsInUse, InSync: set("c"), Lineage: on("c", 2).remembering("c", "1x.1 2y.1").Status.Memory.Lineage}
+				must(t, server.Status().Update(t.Context(), p))
+				must(t, server.Delete(t.Context(), p))
+				r.find(on("b", 3).remembering("b", "1x.1 3z.1").with(func(s *api.OrphanedImageStatus) { s.SetAside = setAside }))
+				if text := r.list().Text(); strings.Contains(text, "may hold writes") == erase {
+					t.Errorf("the report is:\n%s", text)
+				}
+				_, err := Erase(t.Context(), r.cluster, []string{"pvc-1"}, time.Nanosecond)
+				if asked := found[api.OrphanedImage](r, "pvc-1-b").Spec.Request != nil; asked != erase || (err == nil) != erase {
+					t.Errorf("erased by the volume's name: %t, %v", asked, err)
+				}
+			})
+		}
+	}
+}

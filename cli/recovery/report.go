@@ -37,7 +37,7 @@ const (
 	Deleted State = "Deleted"
 	// Unfinished is a copy that was never whole.
 	Unfinished State = "Unfinished"
-	// Leftover is images that no volume needs.
+	// Leftover is images that no volume uses.
 	Leftover State = "Leftover"
 	// Erased is images that have been removed.
 	Erased State = "Erased"

@@ -123,10 +123,13 @@ func (v *volume) leftover() (State, string, error) {
 		return "", "", nil
 	}
 	why := "the cluster has it, and uses none of these images"
-	if slices.ContainsFunc(v.images, isFork) {
-		why += ". A fork may hold writes that it lacks, which `sluice export` can read"
+	if !slices.ContainsFunc(v.images, v.forked) {
+		return Leftover, fmt.Sprintf("%s. To free their space, run: sluice recover --erase %s", why, v.id), nil
 	}
-	return Leftover, fmt.Sprintf("%s. To free their space, run: sluice recover --erase %s", why, v.id), nil
+	for _, o := range filter(v.images, v.forked) {
+		why += fmt.Sprintf(". The fork %s, in %s on %s, may hold writes that the volume lacks", o.Name, o.Status.Path, cmp.Or(o.Status.Node, o.Status.Backend))
+	}
+	return Leftover, why + ". Read what you want with `sluice export`. To free an image's space, name it: sluice recover --erase IMAGE", nil
 }
 
 func (r *run) rebuild(ctx context.Context, v *volume) (State, string, error) {

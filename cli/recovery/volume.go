@@ -156,7 +156,19 @@ func (v *volume) later(o *api.OrphanedImage) bool {
 	return !v.lost() && o.Status.SetAside == "" && orphan.Later(v.placement, orphan.Memory(o))
 }
 
-// unheard says what to do about such an image, or is empty if there is none.
+// forked reports whether an image may hold writes that the volume in the cluster has gone on without.
+// Only a listed replica is set aside as a fork. Any other stays where it lay.
+func (v *volume) forked(o *api.OrphanedImage) bool {
+	if v.lost() || v.placement.DeletionTimestamp != nil && v.placement.Spec.Erase {
+		return false
+	}
+	// Any other deletion keeps the data, and may be undone.
+	kept := *v.placement
+	kept.DeletionTimestamp = nil
+	return isFork(o) || o.Status.SetAside == "" && orphan.Forked(&kept, orphan.Memory(o))
+}
+
+// unheard says what to do about a later image, or is empty if there is none.
 func (v *volume) unheard() string {
 	i := slices.IndexFunc(v.images, v.later)
 	if i < 0 {
@@ -279,7 +291,7 @@ func (v *volume) entry(state State, message string) Volume {
 	for _, o := range v.images {
 		found, role := o.Status, Stale
 		switch {
-		case isFork(o), slices.ContainsFunc(h.losers, func(r replica) bool { return r.OrphanedImage == o }):
+		case isFork(o), v.forked(o), slices.ContainsFunc(h.losers, func(r replica) bool { return r.OrphanedImage == o }):
 			role = Fork
 		case found.SetAside != "":
 			role = SetAside

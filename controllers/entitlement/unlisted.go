@@ -58,6 +58,13 @@ func (r *unlisted) reconcile(ctx context.Context, o *api.OrphanedImage) (time.Du
 			forward.To(p.DeepCopy(), orphan.Memory(o)) == forward.Behind
 	}
 	p, err := kube.Find[api.VolumePlacement](ctx, r, kube.Named(o.Status.Volume))
+	if p != nil && !p.RecordMissing() && o.Status.SetAside == "" && orphan.Forked(p, orphan.Memory(o)) {
+		// The condition HistoryIntact knows only of the replicas that are listed.
+		r.Events.Eventf(p, o, corev1.EventTypeWarning, "ForkedImageReported", "Keep",
+			"The image %s on backend %s holds another history of this volume, and may have writes that it lacks. "+
+				"It is kept until it is erased by name. To see where it is, run: sluice recover", o.Name, o.Status.Backend)
+		return remindEvery, nil
+	}
 	if !ahead(p) {
 		return 0, err
 	}
