@@ -14,6 +14,7 @@ import (
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/dataplane/iosched"
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
 
 // scriptedScheduler is a backend whose volumes use what the test says, a second at a time.
@@ -21,10 +22,16 @@ type scriptedScheduler struct {
 	backend.Schedulers
 	totals [12]time.Duration
 	// seconds is the whole use in each of the last eight.
-	seconds [8]float64
+	seconds    [8]float64
+	allotments map[string]scheduler.Allotment
 }
 
 func (g *scriptedScheduler) SetSchedule(string, dataplane.Schedule) error { return nil }
+
+func (g *scriptedScheduler) SetAllotments(_ string, byTenant map[string]scheduler.Allotment) error {
+	g.allotments = byTenant
+	return nil
+}
 
 func (g *scriptedScheduler) Load(string) (load iosched.Stats, _ error) {
 	for _, used := range g.seconds {
@@ -38,6 +45,21 @@ func (g *scriptedScheduler) Use(string) (use []dataplane.VolumeUse, _ error) {
 		use = append(use, dataplane.VolumeUse{Volume: fmt.Sprint("v", i), Time: total})
 	}
 	return use, nil
+}
+
+func TestTheSchedulerIsToldWhoseEachFloorIs(t *testing.T) {
+	t.Parallel()
+	sched, rates := &scriptedScheduler{}, api.Rates{IOPS: 1000}
+	pacer := &backend.Pacer{Schedulers: sched, Now: time.Now, Cached: func(string) *api.StorageBackend {
+		return &api.StorageBackend{Status: api.StorageBackendStatus{
+			Conditions: []metav1.Condition{{Type: api.ConditionUsable}}, Load: &api.BackendLoad{}, Measured: &api.Measured{Read: rates, Write: rates},
+			Reservations: []api.Reservation{{Namespace: "shop", Volume: "db", Resources: api.Resources{IOPS: 100}}},
+		}}
+	}}
+	_, err := pacer.Reconcile(t.Context(), "b")
+	if must(t, err); fmt.Sprint(sched.allotments) != "map[shop:{[db] 0.5}]" {
+		t.Errorf("it was told %v", sched.allotments)
+	}
 }
 
 func TestLoadIsReportedSoonAndOnlyWhenItChanges(t *testing.T) {

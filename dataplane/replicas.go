@@ -132,6 +132,7 @@ func (r *storedReplica) NewLock() sync.Locker { return new(sync.Mutex) }
 
 func (r *storedReplica) NewFlow(reader bool) replica.Flow {
 	l := storedFlow{replica: r, reader: reader, sessionFlow: newSessionFlow(r.backend.sched)}
+	l.SetVolume(r.volume)
 	if r.use.add(l.sessionFlow); !reader {
 		r.holders.Add(1)
 	}

@@ -41,6 +41,15 @@ func (n *Node) SetSchedule(backend string, s Schedule) error {
 	return n.saveBackends()
 }
 
+// SetAllotments says what each tenant is sure of on an open backend. It is not saved.
+func (n *Node) SetAllotments(backend string, byTenant map[string]scheduler.Allotment) error {
+	b, err := n.backend(backend)
+	if err == nil {
+		b.sched.SetAllotments(byTenant)
+	}
+	return err
+}
+
 // SetDeviceLoad says what an open backend's device has lately done for all who use it, as a part of its measured rates.
 func (n *Node) SetDeviceLoad(backend string, part float64) error {
 	b, err := n.backend(backend)

@@ -2,6 +2,7 @@ package backend
 
 import (
 	"context"
+	"errors"
 	"math"
 	"slices"
 	"time"
@@ -14,6 +15,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/iosched"
 	"github.com/sluice-storage/sluice/internal/admission"
 	"github.com/sluice-storage/sluice/internal/lockedmap"
+	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
 
 const (
@@ -30,6 +32,7 @@ const (
 // Schedulers is the part of the data plane that gives out the backends' time.
 type Schedulers interface {
 	SetSchedule(backend string, s dataplane.Schedule) error
+	SetAllotments(backend string, byTenant map[string]scheduler.Allotment) error
 	Load(backend string) (iosched.Stats, error)
 	Use(backend string) ([]dataplane.VolumeUse, error)
 	Backends() []dataplane.Backend
@@ -59,7 +62,7 @@ func (p *Pacer) Reconcile(ctx context.Context, name string) (time.Duration, erro
 	if notOpen != nil || meta.FindStatusCondition(cached.Status.Conditions, api.ConditionUsable) == nil {
 		return sampleEvery, nil
 	}
-	if err := p.Schedulers.SetSchedule(name, scheduleOf(cached)); err != nil {
+	if err := errors.Join(p.Schedulers.SetSchedule(name, scheduleOf(cached)), p.Schedulers.SetAllotments(name, admission.Allotments(cached))); err != nil {
 		return 0, err
 	}
 

@@ -15,6 +15,8 @@ type Task interface{ Run() }
 type Flow struct {
 	sched *Scheduler
 	flow  *scheduler.Flow[Task]
+	// volume is guarded by the scheduler's lock.
+	volume string
 }
 
 // NewFlow adds a flow, which must be closed when it is done with.
@@ -44,6 +46,15 @@ func (f *Flow) Go(t Task, kind scheduler.Kind, bytes int) {
 // SetContract changes the contract, for waiting tasks too.
 func (f *Flow) SetContract(c scheduler.Contract) {
 	f.sched.change(func(now time.Duration) { f.sched.policy.SetContract(now, f.flow, c) })
+}
+
+// SetVolume names the flow's volume, by which SetAllotments finds its tenant.
+func (f *Flow) SetVolume(name string) {
+	s := f.sched
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	f.volume = name
+	f.flow.SetTenant(s.tenantOf[name])
 }
 
 // Press has other work give way to the flow, for a moment.

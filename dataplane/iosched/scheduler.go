@@ -5,6 +5,7 @@
 package iosched
 
 import (
+	"cmp"
 	"sync"
 	"sync/atomic"
 	"time"
@@ -39,6 +40,8 @@ type Scheduler struct {
 	sampleAt time.Duration
 	flows    map[*Flow]struct{}
 	closed   bool
+	// tenants is by their names, and tenantOf by those of their volumes.
+	tenants, tenantOf map[string]*scheduler.Tenant
 
 	// timer fires at wakeAt, which is Never while it is stopped.
 	timer  *time.Timer
@@ -78,6 +81,24 @@ func (s *Scheduler) SetRates(rates scheduler.Rates) {
 // SetCosts changes what the backend has been measured to do.
 func (s *Scheduler) SetCosts(measured scheduler.Costs) {
 	s.change(func(now time.Duration) { s.policy.SetCosts(now, measured) })
+}
+
+// SetAllotments says what each tenant is sure of. Those that it had already keep their accounts.
+func (s *Scheduler) SetAllotments(byTenant map[string]scheduler.Allotment) {
+	s.mu.Lock()
+	defer s.mu.Unlock()
+	known := s.tenants
+	s.tenants, s.tenantOf = map[string]*scheduler.Tenant{}, map[string]*scheduler.Tenant{}
+	for name, a := range byTenant {
+		t := cmp.Or(known[name], &scheduler.Tenant{})
+		t.Part, s.tenants[name] = a.Part, t
+		for _, volume := range a.Volumes {
+			s.tenantOf[volume] = t
+		}
+	}
+	for f := range s.flows {
+		f.flow.SetTenant(s.tenantOf[f.volume])
+	}
 }
 
 // SetDeviceLoad says what the device has lately done for all who use it, as a part of its measured rates.

@@ -215,3 +215,31 @@ func BenchmarkRoundTrip(b *testing.B) {
 		<-done
 	}
 }
+
+func TestAVolumeIsHeldToItsTenantsAllotment(t *testing.T) {
+	inBubble(t, scheduler.Rates{}, func(t *testing.T, g *Scheduler) {
+		g.SetCosts(scheduler.Costs{Read: stated, Write: stated})
+		early, stop := greedy(g, floor, time.Millisecond)
+		defer stop()
+		early.SetVolume("early")
+		allotments := map[string]scheduler.Allotment{"a": {Volumes: []string{"early", "late"}, Part: 0.2}, "b": {Volumes: []string{"short"}, Part: 0.8}}
+		g.SetAllotments(allotments)
+		late, stop := greedy(g, floor, time.Millisecond)
+		defer stop()
+		late.SetVolume("late")
+		short := g.NewFlow(floor)
+		short.SetVolume("short")
+
+		served := func(over time.Duration) float64 {
+			before := early.Stats().Served + late.Stats().Served
+			for range over / (scheduler.PressureLife / 2) {
+				short.Press(scheduler.Pressure{Floor: scheduler.MaxLevel})
+				g.SetAllotments(allotments)
+				time.Sleep(scheduler.PressureLife / 2)
+			}
+			return float64(early.Stats().Served+late.Stats().Served-before) / float64(over)
+		}
+		served(2 * time.Second)
+		between(t, "the tenant's part", served(10*time.Second), 0.19, 0.23)
+	})
+}

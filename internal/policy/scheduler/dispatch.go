@@ -7,6 +7,7 @@ import "time"
 func (s *Scheduler[T]) Next(now time.Duration) (r Request[T], ok bool) {
 	s.advance(now)
 	s.expire(now)
+	s.releaseFlushes(now)
 	if !s.choose(now, &r) {
 		return r, false
 	}
@@ -21,6 +22,9 @@ func (s *Scheduler[T]) Next(now time.Duration) (r Request[T], ok bool) {
 // false. It is Never if only Add or Done can give it something to start.
 func (s *Scheduler[T]) Wake() time.Duration {
 	at := min(s.firmAt(), s.flushAt())
+	if !s.heldFlushes.empty() {
+		at = min(at, s.heldFlushes.tags[0])
+	}
 	if s.inFlight.hasRoom() {
 		_, pressingAt := s.nextPressing()
 		at = min(at, s.backgroundAt(), s.softAt(), s.shareAt(), pressingAt)
@@ -35,8 +39,8 @@ func (s *Scheduler[T]) choose(now time.Duration, r *Request[T]) bool {
 	switch {
 	case s.urgent.Len() > 0:
 		*r = s.urgent.Pop()
-	case s.startFlush(&s.firmFlushes, byFirm, r):
-	case s.flushAt() <= now && s.startFlush(&s.otherFlushes, byOther, r):
+	case s.startFlush(now, &s.firmFlushes, byFirm, r):
+	case s.flushAt() <= now && s.startFlush(now, &s.otherFlushes, byOther, r):
 		r.passThrough(&s.squeeze.flushes, now, s.otherFlushes.flows.Len()+1)
 	case s.firmAt() <= now:
 		s.startFloor(now, &s.firm, byFirm, r)
@@ -90,13 +94,19 @@ func (s *Scheduler[T]) flushAt() time.Duration {
 	return s.squeeze.flushes.at
 }
 
-func (s *Scheduler[T]) startFlush(queue *flushQueue[T], by route, r *Request[T]) bool {
+func (s *Scheduler[T]) startFlush(now time.Duration, queue *flushQueue[T], by route, r *Request[T]) bool {
 	f := queue.take()
 	if f == nil {
 		return false
 	}
 	*r = s.request(f, f.flushes.Pop(), by)
-	s.flushQueue(f).offer(f)
+	if t := &s.squeeze.lesserFlushes; f.floors == &s.firm {
+		f.nextFlush = s.bill(now, r)
+	} else if by == byFirm && t.part > 0 {
+		t.charge(now, r.cost, len(s.squeeze.pressing))
+		f.nextFlush = t.at
+	}
+	s.offerFlush(now, f)
 	return true
 }
 
@@ -106,7 +116,11 @@ func (s *Scheduler[T]) startFloor(now time.Duration, q *floors[T], by route, r *
 	} else {
 		f := q.first(now)
 		s.takeData(f, by, r)
-		q.charge(now, f, s.Cost(r.bytes))
+		var notBefore time.Duration
+		if q == &s.firm {
+			notBefore = s.billFloor(now, r)
+		}
+		q.charge(now, f, s.Cost(r.bytes), notBefore)
 		s.classes.chargeFloor(realTime, r.cost)
 		s.pacer.charge(now, s.paced.cost(r.bytes))
 		s.trickleAfter = max(s.trickleAfter-r.cost, -1)
@@ -149,7 +163,7 @@ func (s *Scheduler[T]) startShare(now time.Duration, by route, r *Request[T]) {
 	}
 	s.classes.chargeShare(k, r.cost)
 	s.pacer.charge(now, s.paced.cost(r.bytes))
-	if k == background || !r.flow.pressesFirmly() {
+	if k == background || !r.flow.pressesFirmly() || s.bill(now, r) > now {
 		r.passThrough(&s.squeeze.others, now, s.classes.count()+1)
 	}
 	s.trickleAfter = max(s.trickleAfter, stretch(r.cost, trickle))

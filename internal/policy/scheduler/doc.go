@@ -35,4 +35,9 @@
 // A volume that falls short all the same puts a [Pressure] on its flow. While any
 // flow presses, work beyond floors is held to a part of the backend's time, in rate
 // and in depth, flushes and background work too. The flows that press get the rest.
+//
+// # Tenants
+//
+// The Firm floors of one [Tenant], with their flushes, are sure of a part of the device's
+// time. They are held to it while the Firm floor of another, which is within its own, presses.
 package scheduler

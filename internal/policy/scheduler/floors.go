@@ -54,10 +54,10 @@ func (q *floors[T]) first(now time.Duration) *Flow[T] {
 	return q.due.first()
 }
 
-// charge counts a request against the floor of the flow that first returned.
-func (q *floors[T]) charge(now time.Duration, f *Flow[T], cost time.Duration) {
+// charge counts a request against the floor of the flow that first returned. It is not due again before notBefore.
+func (q *floors[T]) charge(now time.Duration, f *Flow[T], cost, notBefore time.Duration) {
 	step := stretch(cost, f.floor)
-	f.due = max(f.due, now-catchUp) + step
+	f.due = max(max(f.due, now-catchUp)+step, notBefore)
 	q.due.charge(now, &f.floorTurn, step)
 	if f.due <= now {
 		q.due.stay(&f.floorTurn)

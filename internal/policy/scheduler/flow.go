@@ -57,11 +57,15 @@ type Flow[T any] struct {
 	flushes      fifo.Queue[entry[T]]
 	flushing     int
 	inFlushQueue bool
+	// nextFlush and nextPress are the earliest times for a flush, and for a request that its pressure gains it.
+	nextFlush, nextPress time.Duration
+	heldFlush            node[T]
 
 	permits    fifo.Queue[entry[T]]
 	permitTurn turn[T]
 
 	contract Contract
+	tenant   *Tenant
 	// pressure holds until pressedUntil.
 	pressure     Pressure
 	pressedUntil time.Duration
@@ -99,7 +103,7 @@ func (f *Flow[T]) Stats(now time.Duration) FlowStats {
 // NewFlow adds a flow. One that has a floor must be closed when it is done with.
 func (s *Scheduler[T]) NewFlow(now time.Duration, c Contract) *Flow[T] {
 	f := &Flow[T]{}
-	f.shareTurn.flow, f.floorTurn.flow, f.permitTurn.flow, f.early.flow = f, f, f, f
+	f.shareTurn.flow, f.floorTurn.flow, f.permitTurn.flow, f.early.flow, f.heldFlush.flow = f, f, f, f, f
 	s.bind(now, f, c)
 	return f
 }

@@ -1,6 +1,10 @@
 package scheduler
 
-import "github.com/sluice-storage/sluice/internal/fifo"
+import (
+	"time"
+
+	"github.com/sluice-storage/sluice/internal/fifo"
+)
 
 const (
 	// flushSlots bounds the flushes in flight in one queue, and flowFlushes those of one flow.
@@ -44,4 +48,21 @@ func (q *flushQueue[T]) take() *Flow[T] {
 	f.flushing++
 	q.inFlight++
 	return f
+}
+
+// offerFlush puts a flow in line for a flush, or has it wait until it may start one.
+func (s *Scheduler[T]) offerFlush(now time.Duration, f *Flow[T]) {
+	if f.nextFlush <= now {
+		s.flushQueue(f).offer(f)
+	} else if f.flushes.Len() > 0 {
+		s.heldFlushes.set(&f.heldFlush, f.nextFlush)
+	}
+}
+
+func (s *Scheduler[T]) releaseFlushes(now time.Duration) {
+	for held := &s.heldFlushes; !held.empty() && held.tags[0] <= now; {
+		f := held.nodes[0].flow
+		held.remove(&f.heldFlush)
+		s.offerFlush(now, f)
+	}
 }

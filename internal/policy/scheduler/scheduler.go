@@ -18,7 +18,7 @@ const (
 	// They cost one operation if they have no bytes.
 	Read Kind = iota
 	Write
-	// Flush is charged only in a squeeze, and does not wait for the flow's reads and writes.
+	// Flush is held back only in a squeeze, and does not wait for the flow's reads and writes.
 	Flush
 	// Permit pays for background I/O, and does none itself. Repair waits for one
 	// before it uses a connection that it shares.
@@ -64,6 +64,8 @@ type Scheduler[T any] struct {
 	paced    prices
 	measured Costs
 	tariff   tariff
+	// device has the measured prices alone.
+	device tariff
 	// pacer is charged for everything, but holds back no flow's floor.
 	pacer pacer
 
@@ -83,6 +85,8 @@ type Scheduler[T any] struct {
 
 	inFlight, firmInFlight    occupancy
 	firmFlushes, otherFlushes flushQueue[T]
+	// heldFlushes has the flows whose flushes wait for their nextFlush.
+	heldFlushes tagHeap[T]
 
 	meter meter
 }
@@ -112,6 +116,7 @@ func (s *Scheduler[T]) SetRates(now time.Duration, rates Rates) {
 // SetCosts changes what the backend has been measured to do.
 func (s *Scheduler[T]) SetCosts(now time.Duration, measured Costs) {
 	was := s.tariff.rates
+	s.device = newTariff(Rates{}, measured)
 	if s.measured, s.tariff = measured, newTariff(s.rates, measured); s.tariff.rates == was {
 		return
 	}
@@ -165,7 +170,7 @@ func (s *Scheduler[T]) Add(now time.Duration, f *Flow[T], item T, kind Kind, byt
 		s.urgent.Push(s.request(f, e, byHurry))
 	case kind == Flush:
 		f.flushes.Push(e)
-		s.flushQueue(f).offer(f)
+		s.offerFlush(now, f)
 	case kind == Permit:
 		if f.permits.Push(e); f.permits.Len() == 1 {
 			s.classes.flows[background].join(now, &f.permitTurn, gapCredit)
@@ -186,6 +191,7 @@ func (s *Scheduler[T]) Hurry(now time.Duration, f *Flow[T]) {
 	s.classes.flows[background].leave(now, &f.permitTurn)
 	s.firmFlushes.withdraw(f)
 	s.otherFlushes.withdraw(f)
+	s.heldFlushes.remove(&f.heldFlush)
 	for _, queue := range [...]*fifo.Queue[entry[T]]{&f.data, &f.flushes, &f.permits} {
 		for queue.Len() > 0 {
 			s.urgent.Push(s.request(f, queue.Pop(), byHurry))
@@ -203,7 +209,7 @@ func (s *Scheduler[T]) Done(now time.Duration, r Request[T]) {
 		s.meter.finish(r.class, r.cost)
 	case Flush:
 		f.count(now, 0, -1)
-		s.endFlush(f, r.route)
+		s.endFlush(now, f, r.route)
 	case Read, Write:
 		f.count(now, 0, -1)
 		f.stats.Bytes += int64(r.bytes)
@@ -249,7 +255,7 @@ func (s *Scheduler[T]) flushQueue(f *Flow[T]) *flushQueue[T] {
 	return &s.otherFlushes
 }
 
-func (s *Scheduler[T]) endFlush(f *Flow[T], by route) {
+func (s *Scheduler[T]) endFlush(now time.Duration, f *Flow[T], by route) {
 	switch by {
 	case byHurry:
 		return
@@ -259,5 +265,5 @@ func (s *Scheduler[T]) endFlush(f *Flow[T], by route) {
 		s.otherFlushes.inFlight--
 	}
 	f.flushing--
-	s.flushQueue(f).offer(f)
+	s.offerFlush(now, f)
 }

@@ -79,7 +79,8 @@ type squeeze[T any] struct {
 	// does the same for flushes, so that neither can starve the other.
 	others, flushes throttle
 	// lesser holds back Soft floors, and flows that press for one or for latency, while a Firm floor presses.
-	lesser throttle
+	// lesserFlushes does the same for the flushes of those that press and have no Firm floor.
+	lesser, lesserFlushes throttle
 }
 
 func (f *Flow[T]) presses() bool { return f.pressure != Pressure{} }
@@ -162,13 +163,14 @@ func (s *Scheduler[T]) resqueeze(now time.Duration) {
 	q.others.set(now, others)
 	q.flushes.set(now, others)
 	q.lesser.set(now, lesser)
+	q.lesserFlushes.set(now, lesser)
 }
 
 // nextPressing returns the place of the flow that presses and may start a request soonest, and when that is.
 func (s *Scheduler[T]) nextPressing() (place int, at time.Duration) {
 	at = Never
 	for i, f := range s.squeeze.pressing {
-		ready := s.pacer.at
+		ready := max(s.pacer.at, f.nextPress)
 		if !f.pressesFirmly() {
 			ready = max(ready, s.squeeze.lesser.readyAt())
 		}
@@ -191,7 +193,9 @@ func (s *Scheduler[T]) startPressing(now time.Duration, r *Request[T]) bool {
 	s.takeData(f, byOther, r)
 	s.classes.chargeFloor(realTime, r.cost)
 	s.pacer.charge(now, s.paced.cost(r.bytes))
-	if !f.pressesFirmly() {
+	if f.pressesFirmly() {
+		f.nextPress = s.bill(now, r)
+	} else {
 		r.passThrough(&q.lesser, now, len(q.pressing))
 	}
 	if f.data.Len() == 0 {
