@@ -102,3 +102,47 @@ func TestTheAllowanceIsCheckedAsItIsAndNotAsItWasSeen(t *testing.T) {
 		t.Errorf("reserving more than is left: %v", err)
 	}
 }
+
+func TestAMoveForATargetKeepsToTheAllowance(t *testing.T) {
+	w := confinedWorld(t)
+	w.backends(roomy+", cost: {read: 1}, latency: [{percentile: 99, within: 5ms}]", "cheap")
+	w.backends(roomy+", cost: {read: 9}, latency: [{percentile: 99, within: 2ms}]", "dear")
+	w.awaitReady("cheap", "dear")
+	const contract = "replicas: {min: 1, max: 1}, bandwidth: {reserved: 45Mi}, latency: {percentile: 95, within: %s}"
+	w.bound("first", fmt.Sprintf(contract, "3ms"))
+	_, p := w.bound("second", fmt.Sprintf(contract, "10ms"))
+	w.patch(backendNamed("cheap"), "{spec: {latency: [{percentile: 99, within: 50ms}]}}")
+	w.awaitCondition(p, api.ConditionReplicated, api.ReasonLatencyUnattainable)
+	w.awaitReplicas(p.Name, "cheap")
+	w.create("QoSQuota", "floors", "{bandwidth: 90Mi}")
+	w.awaitReplicas(p.Name, "cheap", "dear")
+}
+
+func TestAVolumeFromBeforeTheAllowanceMovesForATarget(t *testing.T) {
+	w := claimWorld(t)
+	w.backends(roomy+", cost: {read: 1}, latency: [{percentile: 99, within: 5ms}]", "cheap")
+	w.backends(roomy+", cost: {read: 9}, latency: [{percentile: 99, within: 2ms}]", "dear")
+	w.awaitReady("cheap", "dear")
+	_, p := w.bound("old", "replicas: {min: 1, max: 1}, bandwidth: {reserved: 80Mi}, latency: {percentile: 95, within: 10ms}")
+	awaitUnderQuota := func(want ...string) {
+		await(w, "the namespaces under a quota", func() error { return same(get(w, backendNamed("cheap")).Status.QuotaNamespaces, want) })
+	}
+	awaitUnderQuota(tenant)
+	must(t, server.DeleteAllOf(t.Context(), &api.QoSQuota{}, client.InNamespace(tenant)))
+	awaitUnderQuota()
+	w.patch(backendNamed("cheap"), "{spec: {latency: [{percentile: 99, within: 50ms}]}}")
+	w.awaitReplicas(p.Name, "cheap", "dear")
+}
+
+func TestAMoveForATargetTakesNoMoreThanHalfOfASmallerBackend(t *testing.T) {
+	w := confinedWorld(t)
+	w.backends(roomy+", latency: [{percentile: 99, within: 5ms}]", "large")
+	w.backends("capacity: 10Gi, bandwidth: 60Mi, iops: 1000, latency: [{percentile: 99, within: 2ms}]", "small")
+	w.awaitReady("large", "small")
+	_, p := w.bound("db", "replicas: {min: 1, max: 1}, bandwidth: {reserved: 45Mi}, latency: {percentile: 95, within: 10ms}")
+	w.patch(backendNamed("large"), "{spec: {latency: [{percentile: 99, within: 50ms}]}}")
+	w.awaitCondition(p, api.ConditionReplicated, api.ReasonLatencyUnattainable)
+	w.awaitReplicas(p.Name, "large")
+	w.create("QoSQuota", "floors", "{bandwidth: 90Mi}")
+	w.awaitReplicas(p.Name, "large", "small")
+}

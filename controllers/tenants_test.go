@@ -8,6 +8,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	corev1 "k8s.io/api/core/v1"
 	rbacv1 "k8s.io/api/rbac/v1"
@@ -120,6 +121,35 @@ func TestAnEditorCannotKeepAnotherTenantFromAFloor(t *testing.T) {
 	}
 
 	w.awaitCondition(w.rivalVolume("db", "bandwidth: {reserved: 45Mi}"), api.ConditionAdmitted, api.ReasonReserved)
+}
+
+func TestAnEditorsFlushesCannotKeepAnotherTenantFromAFloor(t *testing.T) {
+	w := confinedWorld(t)
+	w.measure("disk-a", time.Millisecond, "a")
+	w.measure("disk-b", time.Millisecond, "b")
+	_, db := w.bound("db", "iops: {reserved: 100}")
+	for _, name := range []string{"a", "b"} {
+		editStatus(w, backendNamed(name), func(b *api.StorageBackend) {
+			b.Status.Flushes = []api.VolumeFlushes{{Volume: db.Name, PerSecond: 1000}}
+		})
+	}
+	w.awaitFreeIOPS("a", 450)
+	w.awaitFreeIOPS("b", 450)
+	w.awaitCondition(w.provision(w.plainClaim("more"), "iops: {reserved: 10}"), api.ConditionAdmitted, api.ReasonInsufficientIOPS)
+	w.awaitCondition(w.rivalVolume("db", "iops: {reserved: 450}"), api.ConditionAdmitted, api.ReasonReserved)
+}
+
+func TestFlushesUnderAQuotaCountInFull(t *testing.T) {
+	w := confinedWorld(t)
+	w.measure("disk", time.Millisecond, "a")
+	_, db := w.bound("db", "iops: {reserved: 100}")
+	editStatus(w, backendNamed("a"), func(b *api.StorageBackend) {
+		b.Status.Flushes = []api.VolumeFlushes{{Volume: db.Name, PerSecond: 600}}
+	})
+	w.awaitFreeIOPS("a", 450)
+	w.create("QoSQuota", "floors", "{iops: 500}")
+	w.awaitFreeIOPS("a", 200)
+	w.awaitCondition(w.rivalVolume("db", "iops: {reserved: 450}"), api.ConditionAdmitted, api.ReasonInsufficientIOPS)
 }
 
 func TestAnEditorLearnsNoOtherTenantsNames(t *testing.T) {

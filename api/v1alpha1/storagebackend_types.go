@@ -205,6 +205,10 @@ type StorageBackendStatus struct {
 	// +listType=atomic
 	// +optional
 	Flushes []VolumeFlushes `json:"flushes,omitempty"`
+	// QuotaNamespaces have Firm floors here under a QoSQuota. All of their flushes count against later floors.
+	// +listType=atomic
+	// +optional
+	QuotaNamespaces []string `json:"quotaNamespaces,omitempty"`
 	// PooledSharePercent is the real-time share that the controller has worked
 	// out for the backend's pool.
 	// +optional

@@ -1699,6 +1699,11 @@ func (in *StorageBackendStatus) DeepCopyInto(out *StorageBackendStatus) {
 		*out = make([]VolumeFlushes, len(*in))
 		copy(*out, *in)
 	}
+	if in.QuotaNamespaces != nil {
+		in, out := &in.QuotaNamespaces, &out.QuotaNamespaces
+		*out = make([]string, len(*in))
+		copy(*out, *in)
+	}
 	if in.PooledSharePercent != nil {
 		in, out := &in.PooledSharePercent, &out.PooledSharePercent
 		*out = new(int32)

@@ -933,6 +933,13 @@ spec:
                   out for the backend's pool.
                 format: int32
                 type: integer
+              quotaNamespaces:
+                description: QuotaNamespaces have Firm floors here under a QoSQuota.
+                  All of their flushes count against later floors.
+                items:
+                  type: string
+                type: array
+                x-kubernetes-list-type: atomic
               replicas:
                 description: Replicas is the number of reservations.
                 format: int32

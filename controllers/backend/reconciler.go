@@ -15,6 +15,8 @@ import (
 	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/builder"
+	"sigs.k8s.io/controller-runtime/pkg/client"
+	"sigs.k8s.io/controller-runtime/pkg/handler"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
 	"sigs.k8s.io/controller-runtime/pkg/predicate"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
@@ -47,6 +49,7 @@ func Add(ctx context.Context, mgr manager.Manager, c kube.Cluster, agents *liven
 		For(&api.StorageBackend{}).
 		Watches(&api.StorageBackend{}, backendsByPool.Peers(r, sameInPool)).
 		Watches(&api.StorageBackend{}, index.BackendsByDevice.Peers(r, sameOnDevice)).
+		Watches(&api.QoSQuota{}, handler.EnqueueRequestsFromMapFunc(r.reservedBy), builder.WithPredicates(predicate.GenerationChangedPredicate{})).
 		WatchesRawSource(r.agents.Changes(func(ctx context.Context, node string) []reconcile.Request {
 			return index.BackendsByNode.Requests(ctx, r, node)
 		})).
@@ -77,6 +80,11 @@ func (r *reconciler) reconcile(ctx context.Context, b *api.StorageBackend) (time
 	if b.Status.PooledSharePercent, err = r.pooledShare(ctx, b); err != nil {
 		return 0, err
 	}
+	var quotas api.QoSQuotaList
+	if err := r.List(ctx, &quotas, client.UnsafeDisableDeepCopy); err != nil {
+		return 0, err
+	}
+	b.Status.QuotaNamespaces = admission.QuotaNamespaces(b, quotas.Items)
 	room, err := inventory.Room(ctx, r, b, "")
 	if err != nil {
 		return 0, err
@@ -102,6 +110,19 @@ func (r *reconciler) reconcile(ctx context.Context, b *api.StorageBackend) (time
 		again = crds.Recheck
 	}
 	return kube.Sooner(untilGone, again), nil
+}
+
+// reservedBy are the backends on which a quota's namespace has floors.
+func (r *reconciler) reservedBy(ctx context.Context, quota client.Object) (requests []reconcile.Request) {
+	var all api.StorageBackendList
+	// Each is reconciled within refreshAvailability in any case.
+	_ = r.List(ctx, &all, client.UnsafeDisableDeepCopy)
+	for i := range all.Items {
+		if b := &all.Items[i]; slices.ContainsFunc(b.Status.Reservations, func(held api.Reservation) bool { return held.Namespace == quota.GetNamespace() }) {
+			requests = append(requests, reconcile.Request{NamespacedName: kube.Named(b.Name)})
+		}
+	}
+	return requests
 }
 
 func (r *reconciler) ready(ctx context.Context, b *api.StorageBackend) (metav1.Condition, error) {

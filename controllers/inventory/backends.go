@@ -28,7 +28,7 @@ func OnDeviceOf(ctx context.Context, c client.Reader, b *api.StorageBackend) ([]
 // Room is b's room without what one volume has booked there. What that has on the device's other backends counts.
 func Room(ctx context.Context, c client.Reader, b *api.StorageBackend, leftOut string) (placement.Room, error) {
 	others, err := OnDeviceOf(ctx, c, b)
-	return admission.Beside(admission.Room(b, leftOut), b, others, ""), err
+	return admission.Beside(b, others, leftOut, ""), err
 }
 
 // Backends are those of some replicas' backends that exist, as the policy sees them.

@@ -60,11 +60,12 @@ func (r *replacer) keepTargets(ctx context.Context, p *api.VolumePlacement, repl
 	if err != nil || policy.Meets(inventory.Contract(p, contract), backends) == nil {
 		return nil, err
 	}
-	set, refusal, err := r.room.Choose(ctx, p, contract, replicas.Where(func(each volume.Replica) bool { return each.Required() || each.Settled() }))
+	room := r.room.Moving(p, replicas.Where(volume.Replica.Required))
+	set, refusal, err := room.Choose(ctx, p, contract, replicas.Where(func(each volume.Replica) bool { return each.Required() || each.Settled() }))
 	if refusal != nil || err != nil {
 		return refusal, err
 	}
-	return nil, r.room.Adopt(ctx, p, contract, set)
+	return nil, room.Adopt(ctx, p, contract, set)
 }
 
 // addReplica adds one replica: one with which the contract holds if there is

@@ -106,10 +106,14 @@ func Matches(selector labels.Selector, b *api.StorageBackend) bool {
 // Backend is b, in its node's zone, with whatever one volume has reserved there
 // left out. It knows nothing of the other backends on its device: see Among. Offer completes it.
 func Backend(b *api.StorageBackend, zone, volume string) placement.Backend {
+	return backendWith(b, zone, Room(b, volume))
+}
+
+func backendWith(b *api.StorageBackend, zone string, room placement.Room) placement.Backend {
 	backend := placement.Backend{
 		Name:         b.Name,
 		Site:         placement.Site{Node: b.Spec.Disk.Node, Zone: zone},
-		Room:         Room(b, volume),
+		Room:         room,
 		Availability: cmp.Or(b.Status.Availability, b.Spec.Availability) / 100,
 		Prices:       placement.Prices(b.Spec.Cost),
 	}
@@ -146,7 +150,10 @@ func Offer(b *api.StorageBackend, view placement.Backend, c placement.Contract, 
 func Rates(b *api.StorageBackend) scheduler.Rates { return speeds(b).Rates }
 
 // Room is what a backend has, and what all but one volume have booked of it.
-func Room(b *api.StorageBackend, except string) placement.Room {
+func Room(b *api.StorageBackend, except string) placement.Room { return Beside(b, nil, except, except) }
+
+// booked is Room with no flushes.
+func booked(b *api.StorageBackend, except string) placement.Room {
 	s := speeds(b)
 	room := placement.Room{
 		NoSpace: meta.IsStatusConditionFalse(b.Status.Conditions, api.ConditionSpaceAvailable),
@@ -163,7 +170,6 @@ func Room(b *api.StorageBackend, except string) placement.Room {
 			room = room.With(Booking(held))
 		}
 	}
-	room.Device.Flushes = flushesOn(b, except) * Costs(Binding(b)).Flush.Seconds()
 	if space := b.Status.Space; space != nil {
 		room.Stored += placement.Bytes(space.Unnamed.Value())
 	}

@@ -2,7 +2,6 @@ package admission
 
 import (
 	"iter"
-	"slices"
 
 	"k8s.io/utils/ptr"
 
@@ -19,18 +18,12 @@ func deviceOf(b *api.StorageBackend) placement.Device {
 	if m == nil {
 		return placement.Device{}
 	}
-	share := min(max(ptr.Deref(b.Spec.RealTimeShare.Max, 0), deviceShare), ptr.Deref(b.Status.DeliveredPercent, 100))
-	return placement.Device{Speeds: speedsOf(m.Read, m.ParallelWrite), Wire: ratesOf(m.Wire), Nodes: 1, Share: float64(share) / 100}
+	share := min(shareOfDevice(b), float64(ptr.Deref(b.Status.DeliveredPercent, 100))/100)
+	return placement.Device{Speeds: speedsOf(m.Read, m.ParallelWrite), Wire: ratesOf(m.Wire), Nodes: 1, Share: share}
 }
 
-// flushesOn is the number a second that the Firm floors on b make, but for one volume's.
-func flushesOn(b *api.StorageBackend, except string) (perSecond float64) {
-	for _, f := range b.Status.Flushes {
-		if f.Volume != except && slices.ContainsFunc(b.Status.Reservations, func(r api.Reservation) bool { return r.Volume == f.Volume && !r.Soft }) {
-			perSecond += float64(f.PerSecond)
-		}
-	}
-	return perSecond
+func shareOfDevice(b *api.StorageBackend) float64 {
+	return float64(max(ptr.Deref(b.Spec.RealTimeShare.Max, 0), deviceShare)) / 100
 }
 
 // neighbours are those of some backends, other than b, whose floors count against b's device.
@@ -56,29 +49,28 @@ func neighbours(b *api.StorageBackend, backends []api.StorageBackend) iter.Seq[*
 	}
 }
 
-// Beside adds to b's room what all but one volume have booked on the other backends of its device. They are found among some that may include b.
-func Beside(room placement.Room, b *api.StorageBackend, backends []api.StorageBackend, except string) placement.Room {
-	m := Binding(b)
-	if m == nil || b.Status.Device == "" {
+// Beside is Room, with what is booked on the other backends of b's device too. They are found among some
+// that may include b. One volume is left out on b, and one on the others.
+func Beside(b *api.StorageBackend, backends []api.StorageBackend, exceptHere, exceptThere string) placement.Room {
+	room := booked(b, exceptHere)
+	if Binding(b) == nil {
 		return room
 	}
 	nodes := map[string]bool{b.Spec.Disk.Node: true}
 	for other := range neighbours(b, backends) {
 		nodes[other.Spec.Disk.Node] = true
 		for j := range other.Status.Reservations {
-			if held := &other.Status.Reservations[j]; held.Volume != except {
+			if held := &other.Status.Reservations[j]; held.Volume != exceptThere {
 				room.Device = room.Device.With(Booking(held))
 			}
 		}
-		room.Device.Flushes += flushesOn(other, except) * m.Flush.Seconds()
 	}
 	room.Device.Nodes = len(nodes)
+	room.Device.Flushes = sureFlushes(room.Device, flushers(b, backends, exceptHere, exceptThere))
 	return room
 }
 
 // Among is Backend, with what is booked on its device by the other backends.
 func Among(b *api.StorageBackend, backends []api.StorageBackend, zone, volume string) placement.Backend {
-	view := Backend(b, zone, volume)
-	view.Room = Beside(view.Room, b, backends, volume)
-	return view
+	return backendWith(b, zone, Beside(b, backends, volume, volume))
 }

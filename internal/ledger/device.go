@@ -30,10 +30,10 @@ func (l Ledger) checkDevice(ctx context.Context, book Book, p *api.VolumePlaceme
 		return ErrStale
 	}
 	b := Backend{&all.Items[i]}
-	room := admission.Room(b.StorageBackend, p.Name)
+	var room placement.Room
 	if p.Spec.ReadOnlyMany && volume.Writers(p.Spec.Grants) == 0 {
 		// Each replica carries readers of its own.
-		room = admission.Beside(room, b.StorageBackend, all.Items, "")
+		room = admission.Beside(b.StorageBackend, all.Items, p.Name, "")
 	} else {
 		// A replica on its way out does not keep its successor from being made.
 		nodes := map[string]bool{b.Spec.Disk.Node: true}
@@ -42,7 +42,7 @@ func (l Ledger) checkDevice(ctx context.Context, book Book, p *api.VolumePlaceme
 				nodes[all.Items[i].Spec.Disk.Node] = true
 			}
 		}
-		room = admission.Beside(room, b.StorageBackend, all.Items, p.Name).Times(min(len(nodes), volume.Copies(p)))
+		room = admission.Beside(b.StorageBackend, all.Items, p.Name, p.Name).Times(min(len(nodes), volume.Copies(p)))
 	}
 	room = l.Tenant.Confine(room, b.StorageBackend, all.Items, p.Name)
 	old := b.Owed(p)

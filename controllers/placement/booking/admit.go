@@ -31,23 +31,37 @@ type Reserver struct {
 	Ledger ledger.Ledger
 	// Load governs bids.
 	Load hotspot.Config
+
+	// promised is set where the floors in force are allowed on a backend that has no others of the tenant's.
+	promised bool
 }
 
-// within is r for what a tenant asks, which must keep to its allowance.
-func (r *Reserver) within(t admission.Tenant) *Reserver {
+// Moving is r for moving p under the contract in force. A volume that is by itself beyond the
+// allowance where it is would fit nowhere else. Any other keeps to the allowance.
+func (r *Reserver) Moving(p *api.VolumePlacement, from volume.Replicas) *Reserver {
+	var backends []*api.StorageBackend
+	for _, each := range from {
+		if each.StorageBackend != nil {
+			backends = append(backends, each.StorageBackend)
+		}
+	}
+	moving := *r
+	moving.promised = admission.BeyondAllowance(inventory.Contract(p, p.Spec.Contract).Booking(), backends)
+	return &moving
+}
+
+// within is r for what p's tenant asks, which must keep to its allowance.
+func (r *Reserver) within(ctx context.Context, p *api.VolumePlacement) (_ *Reserver, err error) {
 	confined := *r
-	confined.Ledger.Tenant = t
-	return &confined
+	if confined.Ledger.Tenant, err = inventory.TenantOf(ctx, r, p); r.promised {
+		confined.Ledger.Tenant = confined.Ledger.Tenant.Attaching(p.Spec.Contract, api.AccessWrite)
+	}
+	return &confined, err
 }
 
 // Admit reserves room for all of a new volume's replicas and adds them to p, or
 // returns the refusal.
 func (r *Reserver) Admit(ctx context.Context, p *api.VolumePlacement) (*metav1.Condition, error) {
-	tenant, err := inventory.TenantOf(ctx, r, p)
-	if err != nil {
-		return nil, err
-	}
-	r = r.within(tenant)
 	contract := p.Spec.Contract
 	chosen, refusal, err := r.Choose(ctx, p, contract, nil)
 	if refusal != nil || err != nil {
@@ -67,8 +81,12 @@ func (r *Reserver) Admit(ctx context.Context, p *api.VolumePlacement) (*metav1.C
 }
 
 // Choose returns the set that keeps a contract, with as many of the current
-// replicas as can be.
+// replicas as can be. The tenant has chosen the contract, so the set keeps to its allowance.
 func (r *Reserver) Choose(ctx context.Context, p *api.VolumePlacement, contract api.Contract, current volume.Replicas) ([]placement.Backend, *metav1.Condition, error) {
+	r, err := r.within(ctx, p)
+	if err != nil {
+		return nil, nil, err
+	}
 	others, invalid, err := r.Candidates(ctx, p, contract)
 	if invalid != nil || err != nil {
 		return nil, invalid, err
@@ -97,6 +115,10 @@ func (r *Reserver) Choose(ctx context.Context, p *api.VolumePlacement, contract 
 // Adopt makes a set the one that p keeps. The replicas that it leaves out serve
 // on until it is in sync, and extra ones for as long as they are of use.
 func (r *Reserver) Adopt(ctx context.Context, p *api.VolumePlacement, contract api.Contract, set []placement.Backend) error {
+	r, err := r.within(ctx, p)
+	if err != nil {
+		return err
+	}
 	for _, at := range p.Spec.Replicas {
 		if inventory.Includes(set, at.Backend) {
 			volume.SetPhase(p, at.Backend, volume.Required)

@@ -18,11 +18,11 @@ import (
 // that the volume has and some set keeps the rest of it. Otherwise it returns the
 // refusal, and changes nothing.
 func (r *Reserver) Change(ctx context.Context, p *api.VolumePlacement, replicas volume.Replicas) (*metav1.Condition, error) {
-	tenant, err := inventory.TenantOf(ctx, r, p)
+	r, err := r.within(ctx, p)
 	if err != nil {
 		return nil, err
 	}
-	r = r.within(tenant)
+	tenant := r.Ledger.Tenant
 	next := *volume.RequestedContract(p)
 	contract := inventory.Contract(p, next)
 	replicas = replicas.Where(volume.Replica.Written)

@@ -16,7 +16,7 @@ type Allowance struct {
 	// Bandwidth and IOPS are set for the kinds of floor that it bounds.
 	Bandwidth, IOPS bool
 	// Booked is the part of the backend's time that the namespace's floors take, Soft ones
-	// too. OnDevice is the part of the device's time that its Firm ones take.
+	// too. OnDevice is the part of the device's time that its Firm ones take, with their flushes.
 	Booked, OnDevice float64
 	// Promised are floors that it allows in any case, while the namespace has no others here.
 	Promised Resources
@@ -31,6 +31,39 @@ func (r Room) WithOwn(b Booking) Room {
 // WithOwnOnDevice is WithOwn for a booking on another backend of the device.
 func (r Room) WithOwnOnDevice(b Booking) Room {
 	r.Allowance.OnDevice += r.Device.With(b).Firm - r.Device.Firm
+	return r
+}
+
+// A Use is the parts of a device's time that one namespace's Firm floors take, and their flushes.
+type Use struct {
+	Firm, Flushes float64
+	// Unbounded is set if the allowance does not bound those floors, and so not their flushes either.
+	Unbounded bool
+}
+
+// Sure is the part of d's time that a namespace keeps against others, if its Firm floors take
+// so much. They come first. Flushes have what they leave of its allowance, unless that is promised to others.
+func (d Device) Sure(firm float64) float64 {
+	return max(firm, min(defaultPart*d.Share, d.Share-d.Firm+firm))
+}
+
+// SureFlushes is as much of a namespace's flushes as counts against others. The rest gives way to their floors.
+func (d Device) SureFlushes(u Use) float64 {
+	if u.Unbounded {
+		return u.Flushes
+	}
+	return min(u.Flushes, d.Sure(u.Firm)-u.Firm)
+}
+
+// BeyondAllowance reports whether all that is booked in r is more than one namespace is allowed by default.
+func (r Room) BeyondAllowance() bool {
+	return r.Firm+r.Soft > defaultPart*r.Share+1000*slack || r.Device.Firm > defaultPart*r.Device.Share+1000*slack
+}
+
+// WithOwnFlushes is r as a namespace finds it, against which all of its own flushes count.
+func (r Room) WithOwnFlushes(u Use) Room {
+	r.Device.Flushes += u.Flushes - r.Device.SureFlushes(u)
+	r.Allowance.OnDevice += u.Flushes
 	return r
 }
 

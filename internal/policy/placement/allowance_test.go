@@ -75,3 +75,15 @@ func TestWhatAnAllowanceAdmitsAndSays(t *testing.T) {
 		}
 	}
 }
+
+func TestAFloorOfReadsCannotBecomeOneOfWritesBeyondTheAllowance(t *testing.T) {
+	stated := scheduler.Rates{BytesPerSecond: 1 << 30, IOPS: 1000}
+	room := Room{Rates: stated, ReadRates: stated, Share: 1, Allowance: byDefault, Device: Device{
+		Speeds: Speeds{stated, scheduler.Rates{BytesPerSecond: 4 << 30, IOPS: 4000}}, Share: 1,
+	}}
+	writes, reads := Booking{Resources: Resources{IOPS: 500}}, Booking{Resources: Resources{IOPS: 500}, ReadPercent: 100}
+	room = room.WithOwnOnDevice(reads)
+	if !room.Admits(Booking{}, reads) || room.Admits(reads, writes) || !room.Admits(writes, reads) || !room.Admits(writes, writes) {
+		t.Error("only the change from reads to writes asks for more of the device than is left")
+	}
+}

@@ -61,6 +61,7 @@ type Device struct {
 	// Nodes is the number that have a backend on it, and so the most replicas that one volume keeps there.
 	Nodes int
 	// Share is the part of its time that Firm floors may fill, Firm what they take, and Flushes what their flushes take beside that.
+	// Those of another namespace than the one that asks count only as far as it is Sure of them.
 	Share, Firm, Flushes float64
 }
 

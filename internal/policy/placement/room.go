@@ -92,7 +92,9 @@ func (r Room) Admits(old, next Booking) bool {
 		return false
 	}
 	free.Size = next.Size
-	return free.Covers(next.Resources) || (next.Soft || !old.Soft) && r.part(next) <= r.part(old)
+	// Stated rates may price alike two bookings that take different parts of the device.
+	noMore := r.part(next) <= r.part(old) && r.Device.With(next).Firm <= r.Device.With(old).Firm
+	return free.Covers(next.Resources) || (next.Soft || !old.Soft) && noMore
 }
 
 // Short reports whether Firm floors take more time than they may.
