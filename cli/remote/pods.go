@@ -6,6 +6,7 @@ import (
 	"context"
 	"fmt"
 	"net/http"
+	"slices"
 	"strconv"
 	"strings"
 	"sync"
@@ -24,6 +25,7 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
+	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/metricsauth"
 )
 
@@ -51,7 +53,7 @@ func (c *Cluster) Pods(ctx context.Context, component Component) ([]corev1.Pod, 
 	}
 	var pods corev1.PodList
 	err = c.List(ctx, &pods, client.InNamespace(namespace),
-		client.MatchingLabels{"app.kubernetes.io/name": "sluice", "app.kubernetes.io/component": string(component)})
+		client.MatchingLabels{"app.kubernetes.io/name": "sluice", kube.ComponentLabel: string(component)})
 	return pods.Items, err
 }
 
@@ -60,10 +62,9 @@ func (c *Cluster) Pods(ctx context.Context, component Component) ([]corev1.Pod, 
 func (c *Cluster) PodsByNode(ctx context.Context, component Component) (map[string]*corev1.Pod, error) {
 	pods, err := c.Pods(ctx, component)
 	found := map[string]*corev1.Pod{}
-	for i := range pods {
-		pod := &pods[i]
-		if other := found[pod.Spec.NodeName]; pod.Spec.NodeName != "" && (other == nil || pod.CreationTimestamp.Before(&other.CreationTimestamp)) {
-			found[pod.Spec.NodeName] = pod
+	for node, ofNode := range kube.PodsByNode(pods) {
+		if i := slices.IndexFunc(ofNode, func(pod *corev1.Pod) bool { return pod.Spec.NodeName != "" }); i >= 0 {
+			found[node] = ofNode[i]
 		}
 	}
 	return found, err

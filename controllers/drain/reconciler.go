@@ -27,7 +27,6 @@ import (
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/labels"
 	"sigs.k8s.io/controller-runtime/pkg/builder"
-	"sigs.k8s.io/controller-runtime/pkg/cache"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/handler"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
@@ -81,11 +80,7 @@ func New(c kube.Cluster, agents *liveness.Monitor, guards client.Reader, settle 
 
 // Add has the leader guard the nodes. One that is being drained must stay safe for settle.
 func Add(mgr manager.Manager, c kube.Cluster, agents *liveness.Monitor, settle time.Duration) error {
-	guards, err := cache.New(mgr.GetConfig(), cache.Options{
-		HTTPClient: mgr.GetHTTPClient(), Scheme: mgr.GetScheme(), Mapper: mgr.GetRESTMapper(),
-		DefaultNamespaces:    map[string]cache.Config{c.Namespace: {}},
-		DefaultLabelSelector: labels.SelectorFromSet(kube.ComponentLabels("guard")),
-	})
+	guards, err := c.AddCache(mgr, labels.SelectorFromSet(kube.ComponentLabels("guard")))
 	if err != nil {
 		return fmt.Errorf("setting up the drain guard: %w", err)
 	}
@@ -104,7 +99,7 @@ func Add(mgr manager.Manager, c kube.Cluster, agents *liveness.Monitor, settle t
 		WatchesRawSource(source.Kind[client.Object](guards, &corev1.Pod{}, guarded)).
 		WatchesRawSource(source.Kind[client.Object](guards, &policyv1.PodDisruptionBudget{}, guarded)).
 		WatchesRawSource(source.Kind[client.Object](guards, &corev1.PodTemplate{}, everyNode))
-	return errors.Join(mgr.Add(guards), r.Member.WhileLeading(b, 1, r, r.all))
+	return r.Member.WhileLeading(b, 1, r, r.all)
 }
 
 func holdsReplicas(b api.StorageBackend) bool { return len(b.Status.Reservations) > 0 }

@@ -8,6 +8,8 @@ import (
 
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+
+	"github.com/sluice-storage/sluice/internal/kube"
 )
 
 var now = time.Date(2030, 1, 1, 0, 0, 0, 0, time.UTC)
@@ -18,8 +20,9 @@ func pod(text string, age time.Duration) corev1.Pod {
 	node, component, image, state := parts[0], parts[1], parts[2], parts[3]
 	p := corev1.Pod{
 		ObjectMeta: metav1.ObjectMeta{
-			Name: strings.Join(parts[:3], "/"), Labels: map[string]string{componentLabel: component}, CreationTimestamp: metav1.NewTime(now.Add(-age)),
-			OwnerReferences: []metav1.OwnerReference{{Kind: "DaemonSet", Controller: new(true)}},
+			Name: strings.Join(parts[:3], "/"), Labels: map[string]string{kube.ComponentLabel: component, "pod-template-generation": image},
+			CreationTimestamp: metav1.NewTime(now.Add(-age)),
+			OwnerReferences:   []metav1.OwnerReference{{Kind: "DaemonSet", Controller: new(true)}},
 		},
 		Spec: corev1.PodSpec{NodeName: node, Containers: []corev1.Container{{Image: image}}},
 	}
@@ -80,5 +83,16 @@ func TestWhichPodsGo(t *testing.T) {
 		if strings.Join(got, " ") != c.want {
 			t.Errorf("%s: %q go, want %q", c.name, got, c.want)
 		}
+	}
+}
+
+func TestOfTwoKeepersOfOneSecondTheEarlierGoes(t *testing.T) {
+	// As text, and so by name, 10 comes before 9.
+	pods := []corev1.Pod{pod("a/agent/10/ready", time.Hour), pod("a/keeper/10/unready", time.Hour), pod("a/keeper/9/ready", time.Hour)}
+	for range 2 {
+		if old := due(byNode(pods), now); len(old) != 1 || old[0].Name != "a/keeper/9" {
+			t.Errorf("%v go, want a/keeper/9", old)
+		}
+		slices.Reverse(pods)
 	}
 }

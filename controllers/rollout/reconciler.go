@@ -8,18 +8,14 @@
 package rollout
 
 import (
-	"cmp"
 	"context"
-	"errors"
 	"fmt"
-	"slices"
 	"time"
 
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/labels"
 	"sigs.k8s.io/controller-runtime/pkg/builder"
-	"sigs.k8s.io/controller-runtime/pkg/cache"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 	"sigs.k8s.io/controller-runtime/pkg/manager"
 	"sigs.k8s.io/controller-runtime/pkg/reconcile"
@@ -29,7 +25,6 @@ import (
 )
 
 const (
-	componentLabel = "app.kubernetes.io/component"
 	// whole names the one request, which is for all nodes.
 	whole = "rollout"
 	// lookEvery paces a rollout that waits for time to pass, or for a node.
@@ -46,23 +41,20 @@ type reconciler struct {
 
 // Add has the leader replace the pods.
 func Add(mgr manager.Manager, c kube.Cluster) error {
-	daemons, err := labels.Parse("app.kubernetes.io/name=sluice," + componentLabel + " in (agent, keeper)")
+	daemons, err := labels.Parse("app.kubernetes.io/name=sluice," + kube.ComponentLabel + " in (agent, keeper)")
 	if err != nil {
 		return err
 	}
-	pods, err := cache.New(mgr.GetConfig(), cache.Options{
-		HTTPClient: mgr.GetHTTPClient(), Scheme: mgr.GetScheme(), Mapper: mgr.GetRESTMapper(),
-		DefaultNamespaces: map[string]cache.Config{c.Namespace: {}}, DefaultLabelSelector: daemons, DefaultTransform: cache.TransformStripManagedFields(),
-	})
+	pods, err := c.AddCache(mgr, daemons)
 	if err != nil {
 		return fmt.Errorf("setting up rollouts: %w", err)
 	}
 	b := builder.ControllerManagedBy(mgr).
 		Named(whole).
 		WatchesRawSource(source.Kind[client.Object](pods, &corev1.Pod{}, kube.Wakes(func(*corev1.Pod) string { return whole })))
-	return errors.Join(mgr.Add(pods), c.Member.WhileLeading(b, 1, &reconciler{c, daemons, pods}, func(context.Context) ([]reconcile.Request, error) {
+	return c.Member.WhileLeading(b, 1, &reconciler{c, daemons, pods}, func(context.Context) ([]reconcile.Request, error) {
 		return kube.Requests(whole), nil
-	}))
+	})
 }
 
 func (r *reconciler) Reconcile(ctx context.Context, _ reconcile.Request) (reconcile.Result, error) {
@@ -86,7 +78,7 @@ func (r *reconciler) Reconcile(ctx context.Context, _ reconcile.Request) (reconc
 	return kube.Outcome(lookEvery, nil)
 }
 
-// look returns the pods of each node that is Ready, and whether any node's pod has a successor.
+// look returns whether any node's pod has a successor, and if so the pods of each node that is Ready.
 // A node that is down neither takes part nor holds up the others.
 func (r *reconciler) look(ctx context.Context, from client.Reader) (nodes map[string]node, rolling bool, err error) {
 	var pods corev1.PodList
@@ -94,8 +86,13 @@ func (r *reconciler) look(ctx context.Context, from client.Reader) (nodes map[st
 		return nil, false, err
 	}
 	nodes = byNode(pods.Items)
-	for name, n := range nodes {
+	for _, n := range nodes {
 		rolling = rolling || n.agents.outdated() || n.keepers.outdated()
+	}
+	if !rolling {
+		return nil, false, nil
+	}
+	for name := range nodes {
 		object, err := kube.Find[corev1.Node](ctx, r, kube.Named(name))
 		if err != nil {
 			return nil, false, err
@@ -104,42 +101,24 @@ func (r *reconciler) look(ctx context.Context, from client.Reader) (nodes map[st
 			delete(nodes, name)
 		}
 	}
-	return nodes, rolling, nil
+	return nodes, true, nil
 }
 
 func byNode(pods []corev1.Pod) map[string]node {
-	// Creation times are in whole seconds. Of two pods of one second, the older has been scheduled.
-	slices.SortStableFunc(pods, func(a, b corev1.Pod) int {
-		return cmp.Or(a.CreationTimestamp.Compare(b.CreationTimestamp.Time), cmp.Compare(b.Spec.NodeName, a.Spec.NodeName))
-	})
 	nodes := map[string]node{}
-	for i := range pods {
-		pod := &pods[i]
-		if owner := metav1.GetControllerOfNoCopy(pod); owner == nil || owner.Kind != "DaemonSet" || kube.PodEnded(pod) && !leaving(pod) {
-			continue
+	for name, all := range kube.PodsByNode(pods) {
+		for _, pod := range all {
+			if owner := metav1.GetControllerOfNoCopy(pod); owner == nil || owner.Kind != "DaemonSet" || kube.PodEnded(pod) && !leaving(pod) {
+				continue
+			}
+			n := nodes[name]
+			if pod.Labels[kube.ComponentLabel] == "agent" {
+				n.agents = append(n.agents, pod)
+			} else {
+				n.keepers = append(n.keepers, pod)
+			}
+			nodes[name] = n
 		}
-		name := targetOf(pod)
-		n := nodes[name]
-		if pod.Labels[componentLabel] == "agent" {
-			n.agents = append(n.agents, pod)
-		} else {
-			n.keepers = append(n.keepers, pod)
-		}
-		nodes[name] = n
 	}
 	return nodes
-}
-
-// targetOf is the node of a DaemonSet's pod, which only its affinity names until it is scheduled.
-func targetOf(pod *corev1.Pod) string {
-	if affinity := pod.Spec.Affinity; pod.Spec.NodeName == "" && affinity != nil && affinity.NodeAffinity != nil {
-		for _, term := range cmp.Or(affinity.NodeAffinity.RequiredDuringSchedulingIgnoredDuringExecution, &corev1.NodeSelector{}).NodeSelectorTerms {
-			for _, field := range term.MatchFields {
-				if field.Key == metav1.ObjectNameField && len(field.Values) == 1 {
-					return field.Values[0]
-				}
-			}
-		}
-	}
-	return pod.Spec.NodeName
 }

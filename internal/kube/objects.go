@@ -103,11 +103,6 @@ func RemoveFinalizer(ctx context.Context, c client.Writer, object client.Object)
 	return Patch(ctx, c, object, func() { controllerutil.RemoveFinalizer(object, Finalizer) })
 }
 
-// ComponentLabels select the objects of one of Sluice's components.
-func ComponentLabels(component string) map[string]string {
-	return map[string]string{"app.kubernetes.io/component": component}
-}
-
 // OwnKey reports whether a label or an annotation is Sluice's.
 func OwnKey(key string) bool { return strings.HasPrefix(key, api.GroupVersion.Group+"/") }
 
