@@ -1,6 +1,7 @@
 package inspect
 
 import (
+	"bytes"
 	"cmp"
 	"context"
 	"errors"
@@ -11,6 +12,8 @@ import (
 	"time"
 
 	dto "github.com/prometheus/client_model/go"
+	"github.com/prometheus/common/expfmt"
+	"github.com/prometheus/common/model"
 	"golang.org/x/sync/errgroup"
 	corev1 "k8s.io/api/core/v1"
 	apierrors "k8s.io/apimachinery/pkg/api/errors"
@@ -127,7 +130,12 @@ func readAgent(ctx context.Context, cluster *remote.Cluster, agent *corev1.Pod, 
 		return reading{}, errors.New("it is not running")
 	}
 	start := time.Now()
-	families, err := cluster.Scrape(ctx, agent, token)
+	page, err := cluster.Scrape(ctx, agent, token)
+	if err != nil {
+		return reading{}, err
+	}
+	parser := expfmt.NewTextParser(model.UTF8Validation)
+	families, err := parser.TextToMetricFamilies(bytes.NewReader(page))
 	return newReading(families, start.Add(time.Since(start)/2)), err
 }
 

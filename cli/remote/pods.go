@@ -1,7 +1,6 @@
 package remote
 
 import (
-	"bytes"
 	"cmp"
 	"context"
 	"fmt"
@@ -12,9 +11,6 @@ import (
 	"sync"
 	"time"
 
-	dto "github.com/prometheus/client_model/go"
-	"github.com/prometheus/common/expfmt"
-	"github.com/prometheus/common/model"
 	authenticationv1 "k8s.io/api/authentication/v1"
 	corev1 "k8s.io/api/core/v1"
 	storagev1 "k8s.io/api/storage/v1"
@@ -111,8 +107,8 @@ func (c *Cluster) MetricsToken(ctx context.Context) (string, error) {
 	return c.token, nil
 }
 
-// Scrape reads a pod's metrics, by their names. It takes a MetricsToken.
-func (c *Cluster) Scrape(ctx context.Context, pod *corev1.Pod, token string) (map[string]*dto.MetricFamily, error) {
+// Scrape reads a pod's metrics, in Prometheus' text format. It takes a MetricsToken.
+func (c *Cluster) Scrape(ctx context.Context, pod *corev1.Pod, token string) ([]byte, error) {
 	result := c.core.RESTClient().Get().Namespace(pod.Namespace).Resource("pods").
 		Name("https:"+pod.Name+":"+strconv.Itoa(int(Port(pod, "metrics")))).SubResource("proxy").Suffix("metrics").
 		SetHeader("Accept", "text/plain, application/json").SetHeader(metricsauth.ProxiedHeader, "Bearer "+token).MaxRetries(0).Do(ctx)
@@ -120,8 +116,7 @@ func (c *Cluster) Scrape(ctx context.Context, pod *corev1.Pod, token string) (ma
 	if err != nil {
 		return nil, result.Error()
 	}
-	parser := expfmt.NewTextParser(model.UTF8Validation)
-	return parser.TextToMetricFamilies(bytes.NewReader(page))
+	return page, nil
 }
 
 // Exec runs a program in a component's container, with no shell, and returns its output.

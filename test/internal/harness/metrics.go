@@ -7,32 +7,39 @@ import (
 	"fmt"
 	"strconv"
 	"strings"
+	"sync"
 	"testing"
 
-	"github.com/prometheus/common/expfmt"
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/client-go/tools/clientcmd"
 
 	"github.com/sluice-storage/sluice/cli/remote"
 )
 
+var (
+	// scraper keeps its token, so a suite that installs Sluice again must not scrape before that.
+	scraper = sync.OnceValues(func() (*remote.Cluster, error) {
+		config, err := clientcmd.BuildConfigFromFlags("", kubeconfig)
+		if err != nil {
+			return nil, err
+		}
+		return remote.Connect(config)
+	})
+	scraperToken sync.Mutex
+)
+
 // Scrape reads the metrics of one of Sluice's pods.
 func Scrape(t *testing.T, pod corev1.Pod) string {
 	t.Helper()
-	config, err := clientcmd.BuildConfigFromFlags("", kubeconfig)
+	cluster, err := scraper()
 	Must(t, err)
-	cluster, err := remote.Connect(config)
-	Must(t, err)
+	scraperToken.Lock()
 	token, err := cluster.MetricsToken(context.Background())
+	scraperToken.Unlock()
 	Must(t, err)
-	families, err := cluster.Scrape(context.Background(), &pod, token)
+	page, err := cluster.Scrape(context.Background(), &pod, token)
 	Must(t, err)
-	var page strings.Builder
-	for _, family := range families {
-		_, err := expfmt.MetricFamilyToText(&page, family)
-		Must(t, err)
-	}
-	return page.String()
+	return string(page)
 }
 
 // Label selects series of a metric.
