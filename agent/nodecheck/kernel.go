@@ -12,14 +12,13 @@ import (
 
 	"golang.org/x/sys/unix"
 
-	"github.com/sluice-storage/sluice/dataplane/block"
-	"github.com/sluice-storage/sluice/dataplane/buffer"
 	"github.com/sluice-storage/sluice/dataplane/frontend"
+	"github.com/sluice-storage/sluice/dataplane/frontend/ramdisk"
 )
 
 const (
 	trialSize    = 1 << 20
-	trialByte    = 0x5a
+	trialBlock   = 64 << 10
 	trialTimeout = 10 * time.Second
 )
 
@@ -35,15 +34,23 @@ func TryKernel(ctx context.Context) error {
 	defer device.Unmap()
 	// This also fails a read that hangs, which no signal would end.
 	defer context.AfterFunc(ctx, device.Close)()
-	disk := new(trialDisk)
-	device.Serve(disk)
+	// The first block is copied to the second, and must be there at a flush.
+	var flushed atomic.Bool
+	memory := make([]byte, trialSize)
+	first, second := memory[:trialBlock], memory[trialBlock:2*trialBlock]
+	copy(first, bytes.Repeat([]byte{0x5a}, trialBlock))
+	device.Serve(&ramdisk.Disk{Bytes: memory, Flush: func(done func()) {
+		flushed.Store(bytes.Equal(first, second))
+		done()
+	}})
 
 	// The process that serves a device must not open it.
-	write := exec.CommandContext(ctx, "dd", "if="+device.Path(), "of="+device.Path(), "bs=64k", "count=1", "iflag=direct", "oflag=direct", "conv=notrunc,fsync", "status=none")
+	write := exec.CommandContext(ctx, "dd", "if="+device.Path(), "of="+device.Path(), fmt.Sprint("bs=", trialBlock), "count=1", "seek=1",
+		"iflag=direct", "oflag=direct", "conv=notrunc,fsync", "status=none")
 	if said, err := write.CombinedOutput(); err != nil {
 		return fmt.Errorf("I/O on a scratch device: %w: %s", err, bytes.TrimSpace(said))
 	}
-	if !disk.flushed.Load() {
+	if !flushed.Load() {
 		return errors.New("a scratch device did not pass on a write and its flush")
 	}
 	return tryBind()
@@ -60,25 +67,4 @@ func tryBind() error {
 		return fmt.Errorf("mount_setattr: %w", err)
 	}
 	return nil
-}
-
-// A trialDisk reads as trialByte, and notes a flush that follows a write of that.
-type trialDisk struct{ written, flushed atomic.Bool }
-
-func (d *trialDisk) Drain(bool) {}
-
-func (d *trialDisk) Submit(r *block.Request) {
-	switch r.Op {
-	case block.Read:
-		data := buffer.Get(int(r.Length))
-		copy(data.Bytes, bytes.Repeat([]byte{trialByte}, len(data.Bytes)))
-		r.Owner.Done(r, data, nil)
-	case block.Flush:
-		d.flushed.Store(d.written.Load())
-		r.Owner.Done(r, nil, nil)
-	default:
-		d.written.Store(len(r.Data) > 0 && bytes.Count(r.Data, []byte{trialByte}) == len(r.Data))
-		r.Owner.Done(r, nil, nil)
-		r.Owner.Retire(r)
-	}
 }

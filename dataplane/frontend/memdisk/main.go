@@ -14,39 +14,11 @@ import (
 	"os"
 	"time"
 
-	"github.com/sluice-storage/sluice/dataplane/block"
-	"github.com/sluice-storage/sluice/dataplane/buffer"
 	"github.com/sluice-storage/sluice/dataplane/fastpath"
 	"github.com/sluice-storage/sluice/dataplane/fastpath/aio"
 	"github.com/sluice-storage/sluice/dataplane/frontend"
+	"github.com/sluice-storage/sluice/dataplane/frontend/ramdisk"
 )
-
-type disk struct {
-	bytes []byte
-	flush time.Duration
-}
-
-func (d *disk) Drain(bool) {}
-
-func (d *disk) Submit(r *block.Request) {
-	at := d.bytes[r.Offset:][:r.Length]
-	switch r.Op {
-	case block.Read:
-		data := buffer.Get(len(at))
-		copy(data.Bytes, at)
-		r.Owner.Done(r, data, nil)
-	case block.Flush:
-		if d.flush == 0 {
-			r.Owner.Done(r, nil, nil)
-		} else {
-			time.AfterFunc(d.flush, func() { r.Owner.Done(r, nil, nil) })
-		}
-	default:
-		clear(at[copy(at, r.Data):])
-		r.Owner.Done(r, nil, nil)
-		r.Owner.Retire(r)
-	}
-}
 
 func main() {
 	size := flag.Int64("size", 1<<30, "the device's size in bytes")
@@ -59,7 +31,13 @@ func main() {
 		log.Fatal(err)
 	}
 	defer device.Destroy()
-	device.Serve(&disk{bytes: make([]byte, *size), flush: *flush})
+	device.Serve(&ramdisk.Disk{Bytes: make([]byte, *size), Flush: func(done func()) {
+		if *flush == 0 {
+			done()
+		} else {
+			time.AfterFunc(*flush, done)
+		}
+	}})
 	fmt.Println(device.Path())
 	_, _ = io.Copy(io.Discard, os.Stdin)
 }
