@@ -1,6 +1,6 @@
 version: "2"
 run:
-  build-tags: [cluster, s3servers]
+  build-tags: [cluster, s3servers, selinux]
 linters:
   default: standard
   enable: [depguard]

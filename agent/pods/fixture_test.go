@@ -24,6 +24,7 @@ import (
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/csi"
 	host "github.com/sluice-storage/sluice/csi/hosttest"
+	"github.com/sluice-storage/sluice/csi/mount"
 	"github.com/sluice-storage/sluice/csi/staged"
 	"github.com/sluice-storage/sluice/internal/workloop"
 )
@@ -58,6 +59,8 @@ type nodeFixture struct {
 	client     spec.NodeClient
 	cancel     context.CancelFunc
 	stopped    chan struct{}
+	// selinux stands in for the machine's mode, from the next start.
+	selinux mount.SELinuxMode
 
 	mu     sync.Mutex
 	volume loopVolume
@@ -86,6 +89,9 @@ func (f *nodeFixture) start() {
 	}
 	mounts, err := staged.Open(staged.Config{Dir: f.dir + "/state", CgroupDir: f.cgroups.Root, Node: "node-1", Warn: warn, Log: log})
 	host.Must(f.t, err)
+	if f.selinux != mount.SELinuxDisabled {
+		mounts.SELinux = f.selinux
+	}
 	f.node = &pods.Volumes{
 		Node: "node-1", Attacher: f, Mounts: mounts, Loop: workloop.New(log), Warn: warn, Log: log,
 		PodWanted: func(context.Context, string, string, string) (bool, error) {

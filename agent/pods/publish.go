@@ -50,6 +50,11 @@ func (s *Volumes) publish(v *staged.Volume, target staged.Target, alone bool) (e
 	if alone && len(v.Targets) > 0 {
 		return status.Errorf(codes.FailedPrecondition, "volume %s is ReadWriteOncePod, and is already published at %s", v.Name, v.Targets[0].Path)
 	}
+	if target.ReadOnly && len(v.Targets) == 0 {
+		if err := s.Mounts.ShareLabel(v); err != nil {
+			return err
+		}
+	}
 
 	target.Attach = v.Attach
 	v.Targets = append(v.Targets, target)

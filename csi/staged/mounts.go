@@ -32,6 +32,8 @@ type Config struct {
 // Mounts is this node's staged volumes. It takes one call at a time for each, but for Load, Staged and Sync.
 type Mounts struct {
 	folder
+	// SELinux is the node's mode, as Open found it.
+	SELinux  mount.SELinuxMode
 	config   Config
 	cgroups  cgroup.Tree
 	ceilings *blkio.Enforcer
@@ -43,8 +45,12 @@ func Open(config Config) (*Mounts, error) {
 	if err := os.MkdirAll(config.Dir, 0o700); err != nil {
 		return nil, fmt.Errorf("making the folder for staged volumes: %w", err)
 	}
+	selinux, err := mount.SetUpSELinux()
+	if err != nil {
+		return nil, fmt.Errorf("preparing to mount under SELinux: %w", err)
+	}
 	cgroups := cgroup.Open(config.CgroupDir)
-	return &Mounts{folder: folder(config.Dir), config: config, cgroups: cgroups, ceilings: blkio.NewEnforcer(cgroups, config.Log)}, nil
+	return &Mounts{folder: folder(config.Dir), SELinux: selinux, config: config, cgroups: cgroups, ceilings: blkio.NewEnforcer(cgroups, config.Log)}, nil
 }
 
 // Run holds new containers to their ceilings, until ctx ends.
@@ -52,14 +58,18 @@ func (m *Mounts) Run(ctx context.Context) { m.ceilings.Run(ctx) }
 
 // Mount puts a device's filesystem at the staging path, in place of any dead one. Only a
 // fresh device is repaired or grown first: one that was staged before may still be mounted in pods.
-//
-// A reader never skips recovery. A journal that still needs it fails the
-// mount, and does not show a filesystem that is half written.
 func (m *Mounts) Mount(v *Volume, devicePath string, fresh bool) error {
+	options := optionsOf(v)
+	return m.mount(v, devicePath, options, fresh && !slices.Contains(options, "ro"))
+}
+
+// optionsOf never lets a reader skip recovery. A journal that still needs it
+// fails the mount, and does not show a filesystem that is half written.
+func optionsOf(v *Volume) []string {
 	if v.Access == api.AccessRead {
-		return m.mount(v, devicePath, append(recoveryOptions(v), "ro"), false)
+		return append(recoveryOptions(v), "ro")
 	}
-	return m.mount(v, devicePath, v.Options, fresh && !slices.Contains(v.Options, "ro"))
+	return v.Options
 }
 
 // Replay finishes, on a fresh and writable device, what a writer that died left undone. It leaves nothing mounted.
@@ -111,7 +121,7 @@ func (m *Mounts) mountAnew(v *Volume, path string, number device.Number, options
 		err = mount.Check(path, v.FSType)
 	}
 	if err == nil {
-		err = mount.Mount(path, v.Path, v.FSType, options)
+		err = m.mountLabelled(v, path, options)
 	}
 	if err != nil {
 		return fmt.Errorf("cannot mount the %s filesystem of volume %s. It is recorded as formatted, so it is never formatted again; "+
@@ -205,6 +215,10 @@ func (m *Mounts) writeBack(volume string, attachment uint64) error {
 	if v.Raw {
 		return mount.SyncDevice(v.Device)
 	}
+	return v.syncIfMounted()
+}
+
+func (v *Volume) syncIfMounted() error {
 	if mounted, err := mount.Mounted(v.Path); err != nil || !mounted {
 		return err
 	}

@@ -34,6 +34,8 @@ type Volume struct {
 	Raw     bool       `json:"raw,omitempty"`
 	FSType  api.FSType `json:"fsType,omitempty"`
 	Options []string   `json:"options,omitempty"`
+	// SharedLabel is set while an ordinary volume is mounted under SELinux for a pod that only reads.
+	SharedLabel bool `json:"sharedLabel,omitempty"`
 	// Access is set for a ReadOnlyMany volume, which is staged only while it is published.
 	Access api.Access `json:"access,omitempty"`
 	// Attach is the ID of the attach that is staged, and Device its device. They are

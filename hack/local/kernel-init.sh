@@ -18,6 +18,12 @@ echo "Linux $(uname -r), cgroup v2 with $(</sys/fs/cgroup/cgroup.controllers)"
 passed=0 failed=0
 while read -ra suite; do
   dir=${suite[0]} start=$SECONDS
+  if [ -f "/tests/$dir/policy" ]; then
+    # This is where the agent's container has it.
+    mount --mkdir -t selinuxfs selinuxfs /host/sys/fs/selinux
+    dd if="/tests/$dir/policy" of=/host/sys/fs/selinux/load bs=1M status=none
+    echo 1 >/host/sys/fs/selinux/enforce
+  fi
   if (cd "/tests/$dir" && ./test -test.v -test.timeout=1h "${suite[@]:1}") </dev/null >/tmp/log 2>&1 &&
     grep -q '^--- PASS' /tmp/log && ! grep -q -- '--- SKIP' /tmp/log; then
     echo "ok   $dir: $(grep -c '^--- PASS' /tmp/log) tests in $((SECONDS - start)) s"
