@@ -3,11 +3,13 @@ package controllers
 import (
 	"bytes"
 	"errors"
+	"fmt"
 	"maps"
 	"slices"
 	"testing"
 	"time"
 
+	"github.com/prometheus/client_golang/prometheus"
 	appsv1 "k8s.io/api/apps/v1"
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/runtime"
@@ -82,6 +84,33 @@ func TestTheSharedCertificateLastsAsLongAsAnOldAgent(t *testing.T) {
 	if last := renew(time.Hour); shares(last) || !bytes.Equal(last.Data["ca.crt"], authority.Data[corev1.TLSCertKey]) {
 		t.Error("the shared certificate has outlasted the old agents, or the authority is not trusted")
 	}
+}
+
+func TestAMetricNamesTheOldAgentsPods(t *testing.T) {
+	newWorld(t)
+	c, err := kube.NewClient(server.Controller)
+	must(t, err)
+	renewer, registry := certificates.New(kube.Cluster{Client: c, Live: c, Namespace: apitest.Namespace}), prometheus.NewPedanticRegistry()
+	old := agentPod(t, "old", true)
+	must(t, errors.Join(registry.Register(renewer), server.Create(t.Context(), old), server.Create(t.Context(), agentPod(t, "new", false))))
+	reports := func(want ...string) {
+		t.Helper()
+		must(t, renewer.Renew(t.Context(), time.Now()))
+		families, err := registry.Gather()
+		must(t, err)
+		var got []string
+		for _, family := range families {
+			for _, series := range family.Metric {
+				if labels := series.Label; family.GetName() == "sluice_agent_shares_certificate" {
+					got = append(got, fmt.Sprint(labels[2].GetValue(), " on ", labels[1].GetValue(), ": ", series.Gauge.GetValue()))
+				}
+			}
+		}
+		must(t, same(got, want))
+	}
+	reports("new on a: 0", "old on a: 1")
+	must(t, server.Purge(old))
+	reports("new on a: 0")
 }
 
 func TestOldAgentsHaveEveryBucketsKeysOnlyWhileTheyLast(t *testing.T) {

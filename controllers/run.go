@@ -134,7 +134,7 @@ func Run(ctx context.Context, config *rest.Config, options Options) error {
 	if err := mgr.Add(renewer); err != nil {
 		return err
 	}
-	for _, collector := range []prometheus.Collector{metrics.Collector{Cache: c, Member: c.Member}, renewer.Expiry} {
+	for _, collector := range []prometheus.Collector{metrics.Collector{Cache: c, Member: c.Member}, renewer} {
 		if err := ctrlmetrics.Registry.Register(collector); err != nil {
 			return fmt.Errorf("registering metrics: %w", err)
 		}

@@ -20,6 +20,7 @@ import (
 	"github.com/sluice-storage/sluice/agent/nodecheck"
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/cli/remote"
+	"github.com/sluice-storage/sluice/controllers/certificates"
 	"github.com/sluice-storage/sluice/internal/kube"
 )
 
@@ -31,8 +32,10 @@ const (
 
 // survey is what the API server knows. The maps are by node.
 type survey struct {
-	nodes           corev1.NodeList
-	controllers     []corev1.Pod
+	nodes       corev1.NodeList
+	controllers []corev1.Pod
+	// sharing are the agents' pods that keep the shared certificate in use.
+	sharing         []corev1.Pod
 	agents, keepers map[string]*corev1.Pod
 	registered      map[string]bool
 	// backends has the buckets under the empty name.
@@ -79,6 +82,10 @@ func look(ctx context.Context, cluster *remote.Cluster) (s survey, err error) {
 	if s.controllers, err = cluster.Pods(ctx, remote.Controller); err != nil {
 		return s, err
 	}
+	if s.sharing, err = cluster.Pods(ctx, remote.Agent); err != nil {
+		return s, err
+	}
+	s.sharing = slices.DeleteFunc(s.sharing, func(pod corev1.Pod) bool { return !certificates.Shares(pod) })
 	if s.agents, err = cluster.PodsByNode(ctx, remote.Agent); err != nil {
 		return s, err
 	}
@@ -112,8 +119,8 @@ func (s survey) checkCluster() []nodecheck.Finding {
 			controller = &s.controllers[i]
 		}
 	}
-	return append([]nodecheck.Finding{checkPod(remote.Controller, controller, nodecheck.Failed,
-		"Install the chart, or see why its Deployment has no pod.")}, checkBackends(s.backends[""])...)
+	return slices.Concat([]nodecheck.Finding{checkPod(remote.Controller, controller, nodecheck.Failed, "Install the chart, or see why its Deployment has no pod.")},
+		checkSharing(s.sharing, kube.ByName(s.nodes.Items)), checkBackends(s.backends[""]))
 }
 
 func (s survey) checkNode(ctx context.Context, cluster *remote.Cluster, node *corev1.Node) []nodecheck.Finding {

@@ -43,6 +43,19 @@ func checkPod(component remote.Component, pod *corev1.Pod, absent nodecheck.Outc
 		fmt.Sprintf("See kubectl -n %s describe pod %s, and its logs.", pod.Namespace, pod.Name))
 }
 
+// checkSharing has a finding for each pod that keeps the shared certificate in use.
+func checkSharing(pods []corev1.Pod, nodes map[string]*corev1.Node) (findings []nodecheck.Finding) {
+	for _, pod := range pods {
+		remedy := "Finish the upgrade, which replaces the pod."
+		if node := nodes[pod.Spec.NodeName]; node == nil || !nodeReady(node) {
+			remedy = fmt.Sprintf("Bring the node back. Or make sure that it is switched off, and run kubectl -n %s delete pod --force %s", pod.Namespace, pod.Name)
+		}
+		findings = append(findings, nodecheck.Finding{Check: "shared-certificate", Outcome: nodecheck.Warning, Remedy: remedy, Detail: fmt.Sprintf(
+			"%s on node %s is of release 0.1, so any node can pass for any other, and read every bucket's keys", pod.Name, cmp.Or(pod.Spec.NodeName, "(none)"))})
+	}
+	return findings
+}
+
 // backendRemedies leaves out the reasons about a path, its space or its stated figures, whose messages end with their remedy.
 var backendRemedies = map[string]string{
 	api.ReasonPending:           "Mend the controller and the node's agent first.",

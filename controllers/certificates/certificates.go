@@ -7,6 +7,7 @@ import (
 	"context"
 	"fmt"
 	"slices"
+	"sync/atomic"
 	"time"
 
 	"github.com/prometheus/client_golang/prometheus"
@@ -38,15 +39,19 @@ const (
 	retryCertificates = 2 * time.Second
 )
 
-// A Renewer is a manager.Runnable.
+// A Renewer is a manager.Runnable, and a prometheus.Collector of what it last saw.
 type Renewer struct {
 	kube.Cluster
-	// Expiry is the metric of when each certificate ends.
-	Expiry *prometheus.GaugeVec
+	expiry *prometheus.GaugeVec
+	// agents has a series of sharesMetric for each agent's pod.
+	agents atomic.Pointer[[]prometheus.Metric]
 
 	// sharing is set while some agent has only the shared certificate.
 	sharing bool
 }
+
+var sharesMetric = prometheus.NewDesc("sluice_agent_shares_certificate",
+	"1 for an agent's pod of release 0.1, which keeps the shared certificate and every bucket's keys in use.", []string{"namespace", "pod", "node"}, nil)
 
 // +kubebuilder:rbac:groups="",namespace=sluice-system,resources=secrets,verbs=get;create
 // +kubebuilder:rbac:groups="",namespace=sluice-system,resources=secrets,resourceNames=sluice-ca;sluice-agent-tls;sluice-bucket-keys;sluice-agent-buckets,verbs=update
@@ -56,10 +61,24 @@ type Renewer struct {
 func New(c kube.Cluster) *Renewer {
 	return &Renewer{
 		Cluster: c,
-		Expiry: prometheus.NewGaugeVec(prometheus.GaugeOpts{
+		expiry: prometheus.NewGaugeVec(prometheus.GaugeOpts{
 			Name: "sluice_certificate_expiry_timestamp_seconds",
 			Help: "When the authority ends, and for sluice-agent-tls the first of the agents' certificates.",
 		}, []string{"secret"}),
+	}
+}
+
+// Describe implements prometheus.Collector.
+func (c *Renewer) Describe(to chan<- *prometheus.Desc) {
+	c.expiry.Describe(to)
+	to <- sharesMetric
+}
+
+// Collect implements prometheus.Collector.
+func (c *Renewer) Collect(to chan<- prometheus.Metric) {
+	c.expiry.Collect(to)
+	for _, agent := range ptr.Deref(c.agents.Load(), nil) {
+		to <- agent
 	}
 }
 
@@ -68,7 +87,8 @@ func (c *Renewer) Start(ctx context.Context) error {
 	for {
 		changed, pause := c.Member.Changed(), checkCertificates
 		if c.Member.Lead() == 0 {
-			c.Expiry.Reset()
+			c.expiry.Reset()
+			c.agents.Store(nil)
 		} else if err := c.Renew(ctx, time.Now()); err != nil && ctx.Err() == nil {
 			log.FromContext(ctx).Error(err, "Cannot renew the certificates")
 			pause = retryCertificates
@@ -85,8 +105,8 @@ func (c *Renewer) Start(ctx context.Context) error {
 }
 
 // Renew writes what is missing, or is due at a time.
-func (c *Renewer) Renew(ctx context.Context, now time.Time) (err error) {
-	if c.sharing, err = c.anyShares(ctx); err != nil {
+func (c *Renewer) Renew(ctx context.Context, now time.Time) error {
+	if err := c.lookAtAgents(ctx); err != nil {
 		return fmt.Errorf("looking for agents of an earlier release: %w", err)
 	}
 	authority, err := c.keep(ctx, AuthoritySecret, func(old contents) (contents, error) {
@@ -115,25 +135,36 @@ func (c *Renewer) Renew(ctx context.Context, now time.Time) (err error) {
 	return c.measure(ctx, authority.Pair, agents.Pair)
 }
 
-// anyShares reports whether an agent's pod cannot run without the shared certificate. It goes by
+// Shares reports whether an agent's pod cannot run without the shared certificate. It goes by
 // the DaemonSet's pods and their specs, which no node can change to keep that certificate in use.
 //
 // A pod counts until its object is gone. Past its grace period, its agent may still serve under a kubelet that is down.
-func (c *Renewer) anyShares(ctx context.Context) (bool, error) {
+func Shares(agent corev1.Pod) bool {
+	return !metav1.HasAnnotation(agent.ObjectMeta, corev1.MirrorPodAnnotationKey) && slices.ContainsFunc(agent.Spec.Volumes, func(v corev1.Volume) bool {
+		return v.Secret != nil && v.Secret.SecretName == AgentSecret && !ptr.Deref(v.Secret.Optional, false)
+	})
+}
+
+func (c *Renewer) lookAtAgents(ctx context.Context) error {
 	var pods corev1.PodList
-	err := c.Live.List(ctx, &pods, client.InNamespace(c.Namespace), client.MatchingLabels(kube.ComponentLabels("agent")))
-	return slices.ContainsFunc(pods.Items, func(pod corev1.Pod) bool {
-		if metav1.HasAnnotation(pod.ObjectMeta, corev1.MirrorPodAnnotationKey) {
-			return false
+	if err := c.Live.List(ctx, &pods, client.InNamespace(c.Namespace), client.MatchingLabels(kube.ComponentLabels("agent"))); err != nil {
+		return err
+	}
+	c.sharing = slices.ContainsFunc(pods.Items, Shares)
+	var series []prometheus.Metric
+	for _, pod := range pods.Items {
+		var shares float64
+		if Shares(pod) {
+			shares = 1
 		}
-		return slices.ContainsFunc(pod.Spec.Volumes, func(v corev1.Volume) bool {
-			return v.Secret != nil && v.Secret.SecretName == AgentSecret && !ptr.Deref(v.Secret.Optional, false)
-		})
-	}), err
+		series = append(series, prometheus.MustNewConstMetric(sharesMetric, prometheus.GaugeValue, shares, pod.Namespace, pod.Name, pod.Spec.NodeName))
+	}
+	c.agents.Store(&series)
+	return nil
 }
 
 func (c *Renewer) measure(ctx context.Context, authority, shared pki.Pair) error {
-	c.Expiry.WithLabelValues(AuthoritySecret).Set(float64(pki.Parse(authority.Cert).NotAfter.Unix()))
+	c.expiry.WithLabelValues(AuthoritySecret).Set(float64(pki.Parse(authority.Cert).NotAfter.Unix()))
 	var ends []int64
 	if parsed := pki.Parse(shared.Cert); parsed != nil {
 		ends = append(ends, parsed.NotAfter.Unix())
@@ -148,9 +179,9 @@ func (c *Renewer) measure(ctx context.Context, authority, shared pki.Pair) error
 		}
 	}
 	if len(ends) == 0 {
-		c.Expiry.DeleteLabelValues(AgentSecret)
+		c.expiry.DeleteLabelValues(AgentSecret)
 	} else {
-		c.Expiry.WithLabelValues(AgentSecret).Set(float64(slices.Min(ends)))
+		c.expiry.WithLabelValues(AgentSecret).Set(float64(slices.Min(ends)))
 	}
 	return nil
 }

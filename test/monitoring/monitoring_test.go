@@ -91,7 +91,8 @@ func startPrometheus(t *testing.T, rules json.RawMessage) prometheus {
 		_, err := h.TryKubectl("", args...)
 		h.Must(t, err)
 	}
-	kubectl("-n", ns, "create", "configmap", "config", "--from-literal=alerts.yaml="+string(rules), "--from-literal=prometheus.yaml="+configuration(t))
+	kubectl("-n", ns, "create", "configmap", "config", "--from-literal=alerts.yaml="+string(rules), "--from-literal=prometheus.yaml="+configuration(t),
+		"--from-file=test/monitoring/alerts_test.yaml")
 	kubectl("-n", ns, "apply", "-f", "test/monitoring/prometheus.yaml")
 	return prometheus(ns)
 }
@@ -156,6 +157,8 @@ func TestDashboardAndAlerts(t *testing.T) {
 	h.Must(t, err)
 	p := startPrometheus(t, rules)
 	p.await(t, `count(count by (method_name) (csi_plugin_operations_seconds_count{method_name=~".*/(CreateVolume|NodePublishVolume)"})) == 2`)
+	_, err = h.TryKubectl("", "-n", string(p), "exec", "prometheus", "--", "promtool", "test", "rules", "/config/alerts_test.yaml")
+	h.Must(t, err)
 	late.Await(h.False(api.ConditionContractMet, api.ReasonLatencyMissed))
 	h.Must(t, h.Contains(h.Run(t, "bin/sluice", "explain", "late", "-n", ns.Name), "late is out of contract", api.ReasonLatencyMissed, throttled.Name))
 

@@ -112,3 +112,12 @@ groups:
         annotations:
           summary: A certificate ends within 30 days, and should have been renewed long before.
           description: Look for {{ $labels.secret }} in the controller's log.
+      - alert: SluiceSharedCertificateInUse
+        expr: max by (namespace, pod, node) (sluice_agent_shares_certificate) == 1
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: An agent's pod of release 0.1 keeps the shared certificate, and every bucket's keys, open to all nodes.
+          description: >-
+            Finish the upgrade of node {{ $labels.node }}. If that is down, make sure that it is switched off, and run
+            kubectl -n {{ $labels.namespace }} delete pod --force {{ $labels.pod }}
