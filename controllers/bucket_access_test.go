@@ -206,6 +206,8 @@ func TestABucketThatCannotFenceIsRefusedAndCanBeEmptied(t *testing.T) {
 	lax := httptest.NewServer(http.HandlerFunc(func(w http.ResponseWriter, r *http.Request) {
 		if _, err := os.Stat(filepath.Join(filepath.Dir(s3.Dir), r.URL.Path)); err == nil || r.Header.Get("If-Match") == "" {
 			forward.ServeHTTP(w, r)
+		} else {
+			w.Header().Set("ETag", `"stored"`)
 		}
 	}))
 	t.Cleanup(lax.Close)

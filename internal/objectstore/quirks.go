@@ -5,6 +5,7 @@ import (
 	"errors"
 	"io"
 	"net/http"
+	"strings"
 	"sync/atomic"
 
 	"github.com/aws/aws-sdk-go-v2/service/s3"
@@ -36,6 +37,26 @@ func signPortably(stack *middleware.Stack) error {
 		}),
 		edit("AskForIdentity", middleware.After, func(r *smithyhttp.Request) { r.Header.Set("Accept-Encoding", "identity") }),
 	)
+}
+
+// distrustPages fails a success that is not S3's. A proxy that filters or wants a login may answer 200 with a page of
+// its own, which the SDK takes for a write that was stored, a deletion that was made, or a listing that is empty.
+func distrustPages(stack *middleware.Stack) error {
+	return stack.Deserialize.Add(middleware.DeserializeMiddlewareFunc("DistrustPages", func(
+		ctx context.Context, in middleware.DeserializeInput, next middleware.DeserializeHandler,
+	) (middleware.DeserializeOutput, middleware.Metadata, error) {
+		out, metadata, err := next.HandleDeserialize(ctx, in)
+		answer, ok := out.RawResponse.(*smithyhttp.Response)
+		if err != nil || !ok || answer.StatusCode/100 != 2 || answer.Header.Get("ETag") != "" {
+			return out, metadata, err
+		}
+		operation := middleware.GetOperationName(ctx)
+		if operation == "PutObject" || operation == "UploadPart" || strings.HasPrefix(answer.Header.Get("Content-Type"), "text/html") {
+			_ = answer.Body.Close() // It is of no use.
+			err = &smithy.GenericAPIError{Code: "NotS3", Message: "the answer is a web page or has no ETag; check the endpoint, and any proxy on the way"}
+		}
+		return out, metadata, err
+	}), middleware.After)
 }
 
 // etagForm writes If-Match as a server wants it. HTTP puts an ETag in quotes, but many

@@ -216,3 +216,40 @@ func TestProbeFindsAServerWithoutConditions(t *testing.T) {
 		}
 	}
 }
+
+func TestAProxysOwnPageIsNoSuccess(t *testing.T) {
+	t.Parallel()
+	var page atomic.Pointer[string]
+	ctx, c := t.Context(), through(t, s3test.Start(t), func(w http.ResponseWriter, r *http.Request, forward http.Handler) {
+		if text := page.Load(); text == nil {
+			forward.ServeHTTP(w, r)
+		} else {
+			_, _ = io.Copy(io.Discard, r.Body)
+			_, _ = io.WriteString(w, *text)
+		}
+	})
+	etag, err := c.Put(ctx, "head", []byte("1"), Condition{Absent: true})
+	must(t, err)
+	config := c.current.Load().Config
+	calls := map[string]func() error{
+		"a write": func() error { _, err := Swap(ctx, c, "head", []byte("2"), Condition{ETag: etag}); return err },
+		"an extraction": func() error {
+			_, err := NewDistantSDK(config, func() Keys { return config.Keys }).PutObject(ctx, &s3.PutObjectInput{Bucket: &config.Bucket, Key: new("file")})
+			return err
+		},
+	}
+	allFail := func(text string) {
+		page.Store(&text)
+		for name, call := range calls {
+			if err := call(); err == nil || !strings.Contains(err.Error(), "any proxy on the way") {
+				t.Errorf("%s that is answered with %q: %v", name, text, err)
+			}
+		}
+	}
+	allFail("")
+	calls["a read"] = func() error { _, err := c.Get(ctx, "head", Range{}); return err }
+	calls["a listing"] = func() error { _, err := c.List(ctx, "", ""); return err }
+	calls["a deletion"] = func() error { return c.Delete(ctx, "head", "") }
+	calls["a ping"] = func() error { return Ping(ctx, c) }
+	allFail("<html><body>Log in to go on</body></html>")
+}

@@ -38,6 +38,7 @@ func (c Config) newSDK(options s3.Options, keys func() Keys, bareETags *atomic.B
 		func(stack *middleware.Stack) error { return stack.Initialize.Add(form, middleware.Before) },
 		func(stack *middleware.Stack) error { return stack.Initialize.Add(guard, middleware.Before) },
 		signPortably,
+		distrustPages,
 	}
 	sdk := s3.New(options)
 	form.sdk, guard.sdk = sdk, sdk
