@@ -84,6 +84,7 @@ soak: ## Run the long simulation, the fuzzers, the scale runs, Linux 6.1, and th
 	$(on_new_cluster) $(call suites,restore backends keep recover) -v
 	$(on_new_cluster) $(call suites,contracts ratings) -v
 	$(on_new_cluster) $(call suites,memory) -v
+	hack/kernel cluster
 
 demo: ## Start the local cluster and show a throttled, replicated volume
 	@$(MAKE) --no-print-directory cluster-up
