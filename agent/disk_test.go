@@ -143,7 +143,10 @@ func TestAWipedNodeHealsAndSoDoesAnOldRecord(t *testing.T) {
 
 	n.whileOff(func() { must(t, os.RemoveAll(folder), os.Mkdir(folder, 0o700)) })
 	awaitRefusal(t, n.name, api.ReasonPathMissing, "neither its disk nor its node is new")
-	n.whileOff(func() { must(t, os.RemoveAll(n.config.StateDir), os.MkdirAll(folder+"/replicas/db", 0o700)) })
+	n.whileOff(func() {
+		// An agent does not wait for the loops that write there, so one step must take the whole folder.
+		must(t, os.Rename(n.config.StateDir, t.TempDir()+"/state"), os.MkdirAll(folder+"/replicas/db", 0o700))
+	})
 	awaitRefusal(t, n.name, api.ReasonPathMissing, "it holds files")
 	must(t, os.RemoveAll(folder+"/replicas"))
 	healed, _ := awaitBackend(t, n.name, api.ReasonPathUsable)
