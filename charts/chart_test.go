@@ -11,6 +11,7 @@ import (
 
 	appsv1 "k8s.io/api/apps/v1"
 	corev1 "k8s.io/api/core/v1"
+	rbacv1 "k8s.io/api/rbac/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/runtime"
 	"k8s.io/client-go/kubernetes/scheme"
@@ -65,6 +66,35 @@ func TestEachPlatformRenders(t *testing.T) {
 		render(t, template(t, image, "--values", file))
 		if text, _ := template(t, image, "--values", file).Output(); slices.Equal(text, plain) {
 			t.Errorf("%s changes nothing", file)
+		}
+	}
+}
+
+func TestOnOpenShiftEachPodHasTheLeastConstraintThatAdmitsIt(t *testing.T) {
+	constraints, pods := map[string]string{}, map[string]corev1.PodSpec{}
+	for _, object := range render(t, template(t, image, "--values", "sluice/platforms/openshift.yaml")) {
+		switch o := object.(type) {
+		case *rbacv1.RoleBinding:
+			if constraint, ok := strings.CutPrefix(o.RoleRef.Name, "system:openshift:scc:"); ok {
+				for _, account := range o.Subjects {
+					constraints[account.Name] = constraint
+				}
+			}
+		case *appsv1.DaemonSet:
+			pods[o.Name] = o.Spec.Template.Spec
+		case *appsv1.Deployment:
+			pods[o.Name] = o.Spec.Template.Spec
+		case *corev1.PodTemplate:
+			pods[o.Name] = o.Template.Spec
+		}
+	}
+	for name, pod := range pods {
+		want := "nonroot-v2"
+		if pod.HostNetwork || pod.HostPID || slices.ContainsFunc(pod.Volumes, func(v corev1.Volume) bool { return v.HostPath != nil }) {
+			want = "privileged"
+		}
+		if got := constraints[pod.ServiceAccountName]; got != want {
+			t.Errorf("%s has the security context constraint %q, and needs %q", name, got, want)
 		}
 	}
 }
