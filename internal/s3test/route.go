@@ -62,7 +62,7 @@ func certify(t testing.TB, template, issuer *x509.Certificate, issuerKey *ecdsa.
 // Proxy is an HTTP proxy that leads only to loopback.
 type Proxy struct {
 	URL string
-	// Passed counts the tunnels and the plain requests that it has let through.
+	// Passed counts the plain requests, the tunnels and the writes to those that it has let through.
 	Passed atomic.Int64
 	// Refusal, unless it is zero, is the status with which it answers everything.
 	Refusal atomic.Int32
@@ -104,5 +104,13 @@ func (p *Proxy) ServeHTTP(w http.ResponseWriter, r *http.Request) {
 	}
 	_, _ = io.WriteString(client, "HTTP/1.1 200 OK\r\n\r\n")
 	go func() { _, _ = io.Copy(client, server); _ = client.Close() }()
-	_, _ = io.Copy(server, client)
+	_, _ = io.Copy(server, io.TeeReader(client, tally{&p.Passed}))
+}
+
+// tally counts writes. A client may use one tunnel for many requests.
+type tally struct{ count *atomic.Int64 }
+
+func (t tally) Write(b []byte) (int, error) {
+	t.count.Add(1)
+	return len(b), nil
 }
