@@ -28,7 +28,9 @@ import (
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	"github.com/sluice-storage/sluice/agent"
+	"github.com/sluice-storage/sluice/dataplane/geometry"
 	"github.com/sluice-storage/sluice/dataplane/keeper"
+	"github.com/sluice-storage/sluice/dataplane/store"
 	"github.com/sluice-storage/sluice/internal/apitest"
 )
 
@@ -217,9 +219,15 @@ func (n *node) image(v volume) string {
 	return filepath.Join(n.config.HostRoot, "disk/replicas", v.name, "data.img")
 }
 
+// imageHolds looks in the replica's write-ahead log too.
 func (n *node) imageHolds(v volume, fill string) bool {
-	data, _ := os.ReadFile(n.image(v))
-	return strings.HasPrefix(string(data), strings.Repeat(fill, 4096))
+	replica, err := store.OpenReadOnly(filepath.Dir(n.image(v)))
+	if err != nil {
+		return false
+	}
+	data := make([]byte, geometry.BlockSize)
+	must(n.t, replica.Inspect(0, data, make([]geometry.Health, 1)), replica.Close())
+	return string(data) == strings.Repeat(fill, len(data))
 }
 
 func (n *node) get(path string) string {

@@ -51,7 +51,8 @@ func (n *Node) Probe(ctx context.Context, backend string) (f rating.Figures, err
 	if free < leastFree {
 		return f, fmt.Errorf("its filesystem has less than %d MiB free", leastFree>>20)
 	}
-	filled := min(free/scratchShare/probe.Replicas, probe.MostFilled) >> 20 << 20
+	// A fifth of the room is for the logs, which at their largest are then a large volume's.
+	filled := max(min(free/scratchShare/probe.Replicas*4/5, probe.MostFilled)>>20, 1) << 20
 	// Beside volumes it is best-effort work like theirs, unless that would only measure the stated rates.
 	// Otherwise it has an I/O scheduler of its own, and so is no part of the backend's load.
 	sched := b.sched
@@ -60,12 +61,13 @@ func (n *Node) Probe(ctx context.Context, backend string) (f rating.Figures, err
 		defer sched.Close()
 	}
 	var scratches [probe.Replicas]*replica.Replica
+	var disks [probe.Replicas]*store.Disk
 	for i := range scratches {
-		disk, err := b.folder.OpenScratch(filled + probe.Blank)
+		disk, err := b.folder.OpenScratch(filled+probe.Blank, filled/4)
 		if err != nil {
 			return f, err
 		}
-		scratches[i] = replica.New(&scratchHost{sched, disk})
+		scratches[i], disks[i] = replica.New(&scratchHost{sched, disk}), disk
 		defer scratches[i].Shut()
 		// It then owns the disk.
 		if _, err := scratches[i].Probe(); err != nil {
@@ -82,6 +84,7 @@ func (n *Node) Probe(ctx context.Context, backend string) (f rating.Figures, err
 		if replicas[i], err = n.serveScratch(ctx, fail, &running, scratch); err != nil {
 			return f, err
 		}
+		replicas[i].Drain = disks[i].Drain
 	}
 	return probe.Run(ctx, replicas)
 }

@@ -68,7 +68,7 @@ func TestAProbeHasNoFileThatACrashWouldLeaveAndStopsWhenAsked(t *testing.T) {
 		ended <- err
 	}()
 	r.await("the scratch replicas' opening", func() bool {
-		return scratchFiles(t, n.backend.Path) == 4*probe.Replicas && !exists(n.backend.Path+"/.probe")
+		return scratchFiles(t, n.backend.Path) == 5*probe.Replicas && !exists(n.backend.Path+"/.probe")
 	})
 	checkNothingLeft(t, n.backend.Path)
 	stop(cause)

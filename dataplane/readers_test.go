@@ -192,7 +192,7 @@ func TestSealWaitsUntilMembersAreEqual(t *testing.T) {
 	r := newRig(t, 2)
 	r.provision()
 	first, second := r.nodes[0], r.nodes[1]
-	r.io(r.attach(first), "write -P 1 0 4k", "write -P 1 15M 4k", "flush")
+	r.io(r.attach(first), "write -P 1 0 4k", "write -P 1 15M 128k", "flush")
 	// As if the writer had died with a write that only one member has in part.
 	first.remove(first.holders.Get(testVolume))
 	r.io(second.file("data.img"), "write -P 2 15M 512")

@@ -42,8 +42,8 @@ func TestDeviceAndExportWriteEveryImage(t *testing.T) {
 		r.io(target, commands...)
 		r.io(reference, commands...)
 	}
-	r.wantImages(reference)
 	check(t, r.nodes[0].Detach(t.Context(), testVolume))
+	r.wantImages(reference)
 
 	r.io(r.attach(r.nodes[2]), "read -P 2 512 1536", "read -P 0 1M 2M", "read -P 4 41942528 512")
 	if s, _ := r.nodes[2].Status(testVolume); s.Repairing || s.ReadBytes < 2<<20 {
@@ -66,6 +66,7 @@ func TestRestartedNodeResumesUntold(t *testing.T) {
 	if got := n.backends.Values()[0].currentSchedule(); got.IOPS != 5000 || got.MaxShare != 0.8 {
 		t.Errorf("the schedule is %+v", got)
 	}
+	check(t, n.Detach(t.Context(), testVolume))
 	r.wantImages(n.file("data.img"))
 }
 

@@ -112,8 +112,7 @@ func (c counters) loadSince(was counters, costs scheduler.Costs) float64 {
 	seconds := func(rates scheduler.Rates, requests, bytes float64) float64 {
 		return max(requests/float64(rates.IOPS), bytes/float64(rates.BytesPerSecond))
 	}
-	// A replica's flush syncs two files.
-	flushing := (c.flushes - was.flushes) / 2 * costs.Flush.Seconds()
+	flushing := (c.flushes - was.flushes) * costs.Flush.Seconds()
 	return (seconds(costs.Read, c.reads-was.reads, c.readBytes-was.readBytes) +
 		seconds(costs.Write, c.writes-was.writes, c.writtenBytes-was.writtenBytes) + flushing) / c.at.Sub(was.at).Seconds()
 }

@@ -85,6 +85,7 @@ type call struct {
 	// read is nil for a probe.
 	read     *read
 	length   int64
+	region   int64
 	depth    int
 	part     *part
 	point    *pointState
@@ -184,6 +185,8 @@ func (e *Engine) receive(l *link, reply *wire.Reply) (answered *block.Request) {
 		e.pointAnswered(c.point, l, *reply)
 	case c.part == nil && (c.op == wire.OpWrite || c.op == wire.OpZero):
 		e.writeAnswered(l, c.pos, *reply)
+	case c.op == wire.OpSeal && reply.Code == wire.NoSpace:
+		e.sealRefused(l, c.region)
 	case reply.Code != wire.OK:
 		if p := l.peer; c.part != nil && p.bound && p.unfitSince == 0 {
 			p.unfitSince, p.unfitExtent, p.unfitReason = e.now, c.part.job.extent, reply.Err().Message

@@ -155,10 +155,21 @@ func (e *Engine) seal(region int64) {
 	offset, length := e.bounds(region, e.geometry.Region)
 	for _, p := range e.peers {
 		if l := p.streaming(); l != nil && l.generations[region] != generation && !l.todo.hasAny(e.extentsOf(offset, length)) {
-			e.send(l, call{}, wire.Request{Op: wire.OpSeal, Offset: offset, Length: length, Generation: generation})
+			e.send(l, call{region: region}, wire.Request{Op: wire.OpSeal, Offset: offset, Length: length, Generation: generation})
 		}
 	}
 	e.regions.unsealed.remove(region)
+}
+
+// sealRefused is for a replica whose image has no room for what its own log holds. It stays in service,
+// and is asked again at the next tick. A detach does not wait for that.
+func (e *Engine) sealRefused(l *link, region int64) {
+	l.generations[region] = geometry.Dirty
+	if e.regions.finishing {
+		e.needsReview = true
+	} else {
+		e.regions.unsealed.add(region)
+	}
 }
 
 // Finish makes the log durable and seals all it can, so that the next engine

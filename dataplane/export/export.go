@@ -131,7 +131,7 @@ func (e *Report) open(from string) (images.ReadOnly, error) {
 	}
 	r, err := store.OpenReadOnly(from)
 	if errors.Is(err, store.ErrUnusable) || errors.Is(err, fs.ErrNotExist) {
-		return nil, fmt.Errorf("%w. Use another replica. If there is none, data.img is the volume unchecked: copy it with cp --sparse=always", err)
+		return nil, fmt.Errorf("%w. Use another replica. If there is none, data.img is the volume unchecked, less the last small writes if it was in use: copy it with cp --sparse=always", err)
 	} else if err != nil {
 		return nil, err
 	}

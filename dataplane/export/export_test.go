@@ -27,7 +27,8 @@ const (
 	regionSize   = 16 << 20
 )
 
-// scattered is an open replica with a block in each sumsPage, whose checksums a flush has put in the journal.
+// scattered is an open replica with blocks in each sumsPage, whose checksums a checkpoint has put in the journal.
+// Only the log has the first.
 type scattered struct {
 	*store.Disk
 	t             *testing.T
@@ -45,9 +46,9 @@ func newScattered(t *testing.T) scattered {
 	t.Cleanup(func() { _ = s.Close() })
 	check(t, s.Flush())
 	for offset := int64(0); offset < exportedSize; offset += sumsPage {
-		check(t, s.Write(offset, s.block))
+		check(t, s.Write(offset, bytes.Repeat(s.block, 17)))
 	}
-	check(t, s.Flush())
+	check(t, errors.Join(s.Zero(0, geometry.BlockSize), s.Flush(), s.Write(0, s.block), s.Flush()))
 	return s
 }
 
@@ -78,7 +79,7 @@ func (s scattered) differences() (offsets []int64) {
 	return offsets
 }
 
-func TestExportHonoursTheJournalOnAReadOnlyMount(t *testing.T) {
+func TestExportHonoursTheLogAndTheJournalOnAReadOnlyMount(t *testing.T) {
 	t.Parallel()
 	s, mount := newScattered(t), t.TempDir()
 	// A power cut may lose all that was not synced.
@@ -93,7 +94,7 @@ func TestExportHonoursTheJournalOnAReadOnlyMount(t *testing.T) {
 	}
 	info, err := os.Stat(s.image)
 	check(t, err)
-	if taken := info.Sys().(*syscall.Stat_t).Blocks * 512; info.Size() != exportedSize || taken > 1<<20 {
+	if taken := info.Sys().(*syscall.Stat_t).Blocks * 512; info.Size() != exportedSize || taken > 6<<20 {
 		t.Errorf("the image has %d bytes, and takes %d", info.Size(), taken)
 	}
 }
@@ -103,6 +104,7 @@ func TestExportNamesBadBlocksAndWritesTheRest(t *testing.T) {
 	s := newScattered(t)
 	check(t, s.Spoil(3*regionSize, 2*geometry.BlockSize))
 	s.seal(regionSize)
+	check(t, s.Write(sumsPage, bytes.Repeat(s.block, 17)))
 	s.overwrite("data.img", sumsPage+9, []byte("torn"))
 	s.overwrite("data.img", regionSize+9, []byte("damaged"))
 	data, err := os.OpenFile(filepath.Join(s.folder, "data.img"), os.O_WRONLY, 0)
@@ -113,9 +115,10 @@ func TestExportNamesBadBlocksAndWritesTheRest(t *testing.T) {
 	e, err := Write(t.Context(), s.folder, s.image)
 	check(t, err)
 	want := []BadRange{
-		{sumsPage, 4096, "torn"}, {regionSize, 4096, "damaged"}, {2 * regionSize, 4096, "damaged"}, {3 * regionSize, 8192, "lost"}, {exportedSize - sumsPage, 4096, "damaged"},
+		{sumsPage, 4096, "torn"}, {regionSize, 4096, "damaged"}, {2 * regionSize, 17 * 4096, "damaged"}, {3 * regionSize, 8192, "lost"},
+		{exportedSize - sumsPage, 17 * 4096, "damaged"},
 	}
-	if !slices.Equal(e.Bad, want) || e.BadBytes != 6*4096 || !strings.Contains(strings.Join(e.Notes, ""), "truncated") {
+	if !slices.Equal(e.Bad, want) || e.BadBytes != 38*4096 || !strings.Contains(strings.Join(e.Notes, ""), "truncated") {
 		t.Errorf("bad are %v, %d bytes in all, with the notes %q", e.Bad, e.BadBytes, e.Notes)
 	}
 	if got := s.differences(); !slices.Equal(got, []int64{sumsPage, regionSize, 2 * regionSize, exportedSize - sumsPage}) {
@@ -138,8 +141,8 @@ func TestExportLeavesNoImageThatIsNotWhole(t *testing.T) {
 		want      error
 		left      string
 	}{
-		"a write to a sealed region": {meanwhile: func(s scattered) error { return s.Write(regionSize, s.block) }, want: images.ErrChanged},
-		"a write to a dirty region":  {meanwhile: func(s scattered) error { return s.Write(0, s.block) }, want: images.ErrChanged},
+		"a write to a sealed region": {meanwhile: func(s scattered) error { return errors.Join(s.Write(regionSize, s.block), s.Flush()) }, want: images.ErrChanged},
+		"a write to a dirty region":  {meanwhile: func(s scattered) error { return errors.Join(s.Write(0, s.block), s.Flush()) }, want: images.ErrChanged},
 		"an interrupt":               {meanwhile: func(scattered) error { return context.Canceled }, want: context.Canceled},
 		"a file of its name":         {meanwhile: func(s scattered) error { return os.WriteFile(s.image, []byte("mine"), 0o600) }, want: fs.ErrExist, left: "mine"},
 	} {

@@ -187,11 +187,11 @@ func (b Backend) Open(volume string) (*store.Disk, error) {
 }
 
 // OpenScratch makes a replica that is no volume's, and that leaves nothing behind. There may be one call at a time.
-func (b Backend) OpenScratch(size int64) (*store.Disk, error) {
+func (b Backend) OpenScratch(size, logSize int64) (*store.Disk, error) {
 	if err := b.Identify(); err != nil {
 		return nil, err
 	}
-	return store.OpenScratch(filepath.Join(b.Path, probeName), size)
+	return store.OpenScratch(filepath.Join(b.Path, probeName), size, logSize)
 }
 
 // Create makes a blank replica. Whatever is in its place is set aside first.

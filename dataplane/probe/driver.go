@@ -31,7 +31,7 @@ type load struct {
 	offset func(n, size int64) int64
 }
 
-// together puts a load on each host at once. It returns their counts of requests, and the time until the last was durable.
+// together puts a load on each host at once. It returns their counts of requests, and the time until the last was durable in the image.
 func (d *driver) together(hosts []*host, l load) (counts []int64, took time.Duration) {
 	start, counts := time.Now(), make([]int64, len(hosts))
 	var running sync.WaitGroup
@@ -58,6 +58,12 @@ func (d *driver) run(h *host, l load) (count int64) {
 	}
 	if l.op == block.Write {
 		d.once(h, block.Flush, 0)
+	}
+	// A log takes a short burst far faster than a slow disk could go on.
+	if l.op == block.Write && l.size == small && l.most == 0 && d.ctx.Err() == nil {
+		if err := h.drain(); err != nil {
+			d.fail(err)
+		}
 	}
 	return count
 }

@@ -20,6 +20,7 @@ const backend, volume = "probe", ".probe"
 type host struct {
 	engine *engine.Engine
 	dial   Dial
+	drain  func() error
 	born   time.Time
 	timer  *time.Timer
 	// view changes under the engine's lock.
@@ -29,7 +30,7 @@ type host struct {
 }
 
 func attach(r Replica, dial Dial, epoch uint64, view engine.View) *host {
-	h := &host{dial: dial, born: time.Now().Add(-time.Second), view: view}
+	h := &host{dial: dial, drain: r.Drain, born: time.Now().Add(-time.Second), view: view}
 	h.engine = engine.New(h, engine.Config{
 		Epoch: epoch, Attach: fmt.Sprint(epoch), Size: r.Size, Geometry: geometry.Standard, View: view, Log: slog.New(slog.DiscardHandler),
 		Settings: engine.Settings{Replicas: []engine.Replica{{Backend: backend}}},

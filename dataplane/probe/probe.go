@@ -46,6 +46,8 @@ type Replica struct {
 	// Size is a whole number of MiB, above Blank.
 	Size          int64
 	Local, Remote Dial
+	// Drain does the work that its write-ahead log has put off.
+	Drain func() error
 }
 
 // Run returns what some replicas of one size reach. It sends no more requests once ctx has ended.

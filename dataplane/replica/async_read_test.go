@@ -34,9 +34,10 @@ func TestAnAsyncReadKeepsTheOrderAndSparesUnwantedReads(t *testing.T) {
 	start := func(c *call) bool { return c.Start(func(finished bool) { ended <- finished }) }
 	read := wire.Request{Op: wire.OpRead, Tag: 2, Length: geometry.BlockSize}
 
-	for round := range byte(3) {
-		data := bytes.Repeat([]byte{round + 1}, geometry.BlockSize)
-		s.Send(wire.Request{Op: wire.OpWrite, Tag: 1, Length: geometry.BlockSize, Payload: data})
+	// The last write is small, so only the write-ahead log has it.
+	for round, blocks := range []int{32, 32, 32, 1} {
+		data := bytes.Repeat([]byte{byte(round + 1)}, blocks*geometry.BlockSize)
+		s.Send(wire.Request{Op: wire.OpWrite, Tag: 1, Length: int64(len(data)), Payload: data})
 		s.Send(read)
 		write := <-host.tasks
 		if len(host.tasks) > 0 || start(write) {
@@ -44,14 +45,17 @@ func TestAnAsyncReadKeepsTheOrderAndSparesUnwantedReads(t *testing.T) {
 		}
 		write.Run()
 		<-replies
-		if c := <-host.tasks; !start(c) {
-			t.Fatal("a read was not made asynchronously")
-		} else if !<-ended {
+		c := <-host.tasks
+		started := start(c)
+		if !started || !<-ended {
 			c.Run()
 		}
-		if got := <-replies; got.Tag != read.Tag || !bytes.Equal(got.Bytes(), data) {
-			t.Fatalf("round %d read %.4x", round, got.Bytes())
+		if got := <-replies; got.Tag != read.Tag || !bytes.Equal(got.Bytes(), data[:read.Length]) || started != (blocks > 1) {
+			t.Fatalf("round %d read %.4x; asynchronously: %t", round, got.Bytes(), started)
 		}
+	}
+	if err := s.disk.Drain(); err != nil {
+		t.Fatal(err)
 	}
 
 	for _, abandon := range []func(){func() { s.Send(wire.Request{Op: wire.OpCancel, Tag: 3, Generation: geometry.Generation(read.Tag)}) }, s.Close} {

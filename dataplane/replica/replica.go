@@ -192,6 +192,10 @@ func (r *Replica) Shut() {
 	r.admin.Lock()
 	defer r.admin.Unlock()
 	r.shut = true
+	if last := r.served; last != nil && last.disk != nil {
+		r.evict(refusal(ErrShut))
+		last.drain()
+	}
 	r.close(ErrShut)
 }
 

@@ -205,10 +205,15 @@ func (s *Session) newCall() *call {
 
 // Run answers before it lets later requests start, so that replies keep their order too.
 func (c *call) Run() {
-	if c.begin() {
-		c.session.answer(c.execute())
+	s, wanted := c.session, c.begin()
+	if wanted {
+		s.answer(c.execute())
 	}
-	c.leave()
+	logged := wanted && s.disk != nil && (c.Op.Changes() || c.Op == wire.OpFlush)
+	if c.leave(); logged {
+		defer s.contain()
+		s.disk.WriteBack()
+	}
 }
 
 func (c *call) reply(data *buffer.Buffer) wire.Reply {
@@ -260,6 +265,15 @@ func (s *Session) noteIfDrained() {
 	if s.reader {
 		s.replica.removeReader(s)
 	}
+	if s.disk != nil {
+		s.host.Go(taskFunc(s.drain))
+	}
+}
+
+// drain does what seals would have, for an engine that has gone without them.
+func (s *Session) drain() {
+	defer s.contain()
+	_ = s.disk.Drain() // The log keeps what the image cannot take.
 }
 
 // begin reports whether the call is still wanted. An engine in this process only

@@ -46,6 +46,10 @@ type DiskStore interface {
 	Store
 	// Confirm stands for a Flush if nothing has changed since the last.
 	Confirm() error
+	// WriteBack follows the answer to a change or a flush, in its turn at the disk. Any call may run beside it.
+	WriteBack()
+	// Drain leaves the replica's image a plain copy of the volume. Any call may run beside it.
+	Drain() error
 	// StartRead counts as a Read until it has ended. It does not block.
 	StartRead(r *store.AsyncRead, offset, length int64, owner fastpath.Owner) bool
 

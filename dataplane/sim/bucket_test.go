@@ -50,8 +50,7 @@ func (n *node) formatBucket() {
 func (n *node) platter() []byte {
 	w, b := n.world, n.bucket
 	if b == nil {
-		stored := n.image.data.durable
-		return append(slices.Clip(stored), make([]byte, max(int(w.size)-len(stored), 0))...)
+		return n.image.platter(w.size).data
 	}
 	if int64(len(b.recovered)) != w.size || b.changes != b.Changes() {
 		b.recovered, b.changes = make([]byte, w.size), b.Changes()

@@ -47,20 +47,36 @@ func TestBlockThatIsBadEverywhereFailsUntilRewritten(t *testing.T) {
 	}
 }
 
-func TestTornWriteIsNotDamage(t *testing.T) {
+// tearAndDamage crashes the one replica of a volume during a write in place, which leaves one sector of block 0 new.
+// Block 3, in the same region, was flushed a moment before, and is damaged.
+func tearAndDamage(t *testing.T) scene {
 	s := newScene(t, 1, 2)
+	n := s.nodes[0]
+	n.image.logLimits.LargestWrite = blockSize
+	n.killAgent()
+	n.startAgent()
 	s.fill()
-	s.must(block.Write, 0, blockSize)
+	s.must(block.Write, 0, 2*blockSize)
 	s.device().node.powerOff()
-	// One sector of the block reaches the platter, and its checksum does not.
-	im := s.nodes[0].image
-	im.data.unsynced, im.sums.unsynced = im.data.unsynced[:1], nil
-	im.data.settle(im.data.versions, func() bool { return true })
+	n.image.data.unsynced, n.image.sums.unsynced = n.image.data.unsynced[:1], nil
+	n.image.data.settle(n.image.data.versions, func() bool { return true })
+	n.powerOff()
+	s.flip(n, 3*blockSize)
+	s.model.damage[3].alone = true
+	n.powerOn()
+	return s
+}
+
+func TestTornWriteIsNotDamageAndDamageBesideItIsNotTorn(t *testing.T) {
+	s := tearAndDamage(t)
+	// The log has let go of the write by the second crash.
+	s.pass(time.Minute)
 	s.nodes[0].powerOff()
 	s.nodes[0].powerOn()
 	s.attach(s.nodes[0])
 	s.await("the attach", func() bool { return s.device().opened })
-	if s.must(block.Read, 0, blockSize); s.status().RepairedBlocks != 0 || s.status().LostBlocks != 0 {
+	s.must(block.Read, 0, 3*blockSize)
+	if _ = s.wantError(block.Read, 3*blockSize, blockSize); s.status().RepairedBlocks != 0 || s.status().LostBlocks != 1 || !s.nodes[0].image.marked[0] {
 		t.Errorf("status: %+v", s.status())
 	}
 }
@@ -72,9 +88,11 @@ func TestRefusedWriteDoesNotCostItsBlockAfterACrash(t *testing.T) {
 	s.await("the attach", s.whole)
 	s.must(block.Write, 0, blockSize)
 	s.must(block.Flush, 0, 0)
-	// The write changes the end of the first block, and finds no room for the second.
-	n.disk.full = true
-	_ = s.wantError(block.Write, blockSize-512, 512+blockSize)
+	s.pass(time.Minute)
+	// The write changes the first block, and finds no room for the second.
+	if n.disk.full, s.model.refusals = true, true; s.do(block.Write, 0, tiny.Region) == nil {
+		t.Fatal("the write found room")
+	}
 	s.must(block.Read, 0, 512)
 	// Its bytes reach the platter, and their checksum does not.
 	n.killAgent()

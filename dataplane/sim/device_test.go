@@ -196,7 +196,6 @@ func (h *engineHost) mayDie() {
 		if w.killWithin--; w.killWithin == 0 {
 			w.tell("%s: the agent is killed in mid-step", h.node.name)
 			h.process.dead = true
-			w.model.noteCrash(h.node)
 			w.after(0, h.process.kill)
 			w.after(time.Millisecond+w.upTo(time.Second), h.node.startAgent)
 		}

@@ -3,14 +3,14 @@ package sim
 import (
 	"bytes"
 	"errors"
-	"hash/crc32"
+	"math"
 	"slices"
 	"syscall"
 	"time"
 
 	"github.com/sluice-storage/sluice/dataplane/block"
+	"github.com/sluice-storage/sluice/dataplane/fastpath/aio"
 	"github.com/sluice-storage/sluice/dataplane/geometry"
-	"github.com/sluice-storage/sluice/dataplane/store"
 )
 
 const sectorSize = block.SectorSize
@@ -26,40 +26,14 @@ type disk struct {
 	hungUntil     time.Duration
 	cached        bool
 	full, failing bool
+	// sudden has a disk that is full say that it has room, as one does that fills just after it was asked.
+	sudden bool
 	// panicAt makes data I/O that covers an offset panic, if it is positive.
 	panicAt int64
 	// unreadableAt makes reads of data that cover an offset fail until it is written, if it is positive.
 	unreadableAt int64
 	// inspected counts the bytes of data read.
 	inspected int64
-}
-
-// image is a replica's files.
-type image struct {
-	id                        store.ID
-	meta, sums, data, journal *file
-	points                    folder
-	limits                    store.JournalLimits
-}
-
-// A volume here has one page of checksums. So one disk always writes it in place, and the other only when it must.
-var journalLimits = []store.JournalLimits{{}, {FewestPages: 1, MostPages: 1, Room: 4 * blockSize}}
-
-// durableSum returns a block's checksum from the platter, by the layout in package store.
-func (im *image) durableSum(block int64) uint32 {
-	sum, journal := le.Uint32(im.sums.durable[4*block:]), im.journal.durable
-	for batch := range slices.Chunk(journal, blockSize) {
-		end := 12 + 12*int(le.Uint32(batch[8:]))
-		if le.Uint64(batch) != le.Uint64(journal) || le.Uint32(batch[end:]) != crc32.Checksum(batch[:end], castagnoli) {
-			break
-		}
-		for record := range slices.Chunk(batch[12:end], 12) {
-			if int64(le.Uint64(record)) == block {
-				sum = le.Uint32(record[8:])
-			}
-		}
-	}
-	return sum
 }
 
 // file keeps what a power cut would leave apart from what a read would see.
@@ -70,7 +44,8 @@ type file struct {
 	versions uint64
 	// syncedSize is the least that a power cut leaves of its length.
 	syncedSize int
-	// allocated is set for each block that takes space. It is nil for a file that has all its room.
+	// allocated is set for each block of a sparse file that takes space. Any other has all its room.
+	sparse    bool
 	allocated []bool
 }
 
@@ -115,59 +90,22 @@ func (f *file) dropCache() {
 	}
 }
 
-func (im *image) files() []*file { return []*file{im.meta, im.sums, im.data, im.journal} }
-
 func (f *file) clone() *file {
 	c := *f
 	c.current, c.durable, c.unsynced, c.allocated = slices.Clone(f.current), slices.Clone(f.durable), slices.Clone(f.unsynced), slices.Clone(f.allocated)
 	return &c
 }
 
-func (im *image) clone() *image {
-	c := &image{id: im.id, meta: im.meta.clone(), sums: im.sums.clone(), data: im.data.clone(), journal: im.journal.clone(), points: newFolder(), limits: im.limits}
-	for i, f := range im.points.files() {
-		name, f := im.points.names()[i], f.clone()
-		if im.points.current[name] != nil {
-			c.points.current[name] = f
-		}
-		if im.points.durable[name] != nil {
-			c.points.durable[name] = f
-		}
-	}
-	return c
-}
-
-// cutPower loses and tears what was not synced: each sector is left at any of its versions.
-func (im *image) cutPower(c *clock) {
-	im.points.cutPower(c)
-	for _, f := range append(im.files(), im.points.files()...) {
-		odds := c.rand.IntN(5)
-		f.settle(f.versions, func() bool { return c.rand.IntN(4) < odds })
-		f.dropCache()
-		if f.syncedSize < len(f.current) && c.oneIn(2) {
-			f.current, f.durable = f.current[:f.syncedSize], f.durable[:f.syncedSize]
-		}
-		f.syncedSize = len(f.current)
-	}
-}
-
-func (im *image) open(p *process, d *disk) store.Files {
-	for _, f := range im.files() {
-		f.dropCache()
-	}
-	meta := &handle{im.meta, p, d}
-	return store.Files{
-		Meta: meta, Sums: &handle{im.sums, p, d}, Data: &handle{im.data, p, d}, SnapshotPoints: folderHandle{&im.points, meta},
-		Journal: store.Journal{File: &handle{im.journal, p, d}, JournalLimits: im.limits},
-	}
-}
-
-// handle is a store.File.
+// handle is a store.Image.
 type handle struct {
 	*file
 	process *process
 	disk    *disk
+	// written, if set, hears of each write.
+	written func(p []byte, offset int64)
 }
+
+func (h *handle) beside(f *file) *handle { return &handle{file: f, process: h.process, disk: h.disk} }
 
 // wait takes a disk's time, during which anything may happen.
 func (h *handle) wait() error {
@@ -215,6 +153,9 @@ func (h *handle) WriteAt(p []byte, offset int64) error {
 	if h.disk.failing && h.process.clock.oneIn(2) {
 		p, err = p[:h.process.clock.rand.IntN(len(p)/sectorSize+1)*sectorSize], syscall.EIO
 	}
+	if h.disk.full && len(h.current) == 0 {
+		return syscall.ENOSPC
+	}
 	if h.allocated != nil {
 		h.maybePanic(offset, len(p))
 		first, end := geometry.Span(offset, int64(len(p)), geometry.BlockSize)
@@ -232,7 +173,24 @@ func (h *handle) WriteAt(p []byte, offset int64) error {
 	if len(p) > 0 {
 		h.put(p, offset)
 	}
+	if h.written != nil {
+		h.written(p, offset)
+	}
 	return errors.Join(err, h.wait())
+}
+
+func (h *handle) WriteAll(parts []aio.Part) (err error) {
+	for _, i := range h.process.clock.rand.Perm(len(parts)) {
+		err = errors.Join(err, h.WriteAt(parts[i].Bytes, parts[i].Offset))
+	}
+	return err
+}
+
+func (h *handle) Space() (free, total int64) {
+	if h.disk.full && !h.disk.sudden {
+		return 0, 0
+	}
+	return math.MaxInt64, math.MaxInt64
 }
 
 func (h *handle) Punch(offset, length int64) error {
@@ -240,19 +198,32 @@ func (h *handle) Punch(offset, length int64) error {
 		return err
 	}
 	h.put(make([]byte, length), offset)
-	clear(h.allocated[offset/geometry.BlockSize:][:length/geometry.BlockSize])
+	if h.sparse {
+		clear(h.allocated[offset/geometry.BlockSize:][:length/geometry.BlockSize])
+	}
 	return h.wait()
 }
 
-func (h *handle) Grow(size int64, allocate bool) error {
+// Allocate fails on a full disk even for room that the file has, as on XFS.
+func (h *handle) Allocate(offset, length int64) error {
 	if err := h.wait(); err != nil {
 		return err
 	}
-	if allocate && h.disk.full && len(h.current) == 0 {
+	if h.disk.full {
 		return syscall.ENOSPC
 	}
+	for b := offset / blockSize; h.sparse && b < (offset+length)/blockSize; b++ {
+		h.allocated[b] = true
+	}
+	return nil
+}
+
+func (h *handle) Grow(size int64) error {
+	if err := h.wait(); err != nil {
+		return err
+	}
 	h.grow(size)
-	if more := int(size/geometry.BlockSize) - len(h.allocated); !allocate && more > 0 {
+	if more := int(size/geometry.BlockSize) - len(h.allocated); h.sparse && more > 0 {
 		h.allocated = append(h.allocated, make([]bool, more)...)
 	}
 	return nil

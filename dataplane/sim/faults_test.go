@@ -151,10 +151,9 @@ func (s *schedule) fillDisks() {
 	for _, n := range s.holders() {
 		if all || s.oneIn(2) {
 			s.tell("%s: the disk is full", n.name)
-			n.disk.full = true
+			n.disk.full, n.disk.sudden = true, s.oneIn(2)
 			s.model.excuse(n)
 			s.after(s.duration(), func() { n.disk.full = false })
-			s.model.noteCrash(n)
 		}
 	}
 }
@@ -164,7 +163,6 @@ func (s *schedule) failDisk() {
 	s.tell("%s: the disk fails", n.name)
 	n.disk.failing = true
 	s.model.excuse(n)
-	s.model.noteCrash(n)
 	s.after(s.duration(), func() { n.disk.failing = false })
 }
 
@@ -230,15 +228,9 @@ func (s *schedule) scrub() {
 	}
 }
 
-// flipBytes damages one disk's copy of a block. Where writes can be torn it
-// keeps to the region that is not written: a block that is damaged on one member
-// and torn on all the others cannot be told from one that is torn on all.
+// flipBytes damages one disk's copy of a block.
 func (s *schedule) flipBytes() {
-	members, blocks := s.members(), s.size
-	if !s.calm {
-		blocks = s.geometry.Region
-	}
-	b := s.rand.Int64N(blocks / geometry.BlockSize)
+	members, b := s.members(), s.rand.Int64N(s.size/geometry.BlockSize)
 	if len(members) < 2 || s.model.damage[b] != nil || s.record.inDoubt {
 		return
 	}
@@ -250,16 +242,5 @@ func (s *schedule) flipBytes() {
 	at := b*geometry.BlockSize + s.rand.Int64N(geometry.BlockSize)
 	n.image.data.current[at] ^= 0x55
 	n.image.data.durable[at] ^= 0x55
-	// A replica that has been in a crash before may still count the region as torn.
-	s.model.damage[b] = &damage{node: n, crashed: n.image.mayBeTorn(b*geometry.BlockSize/s.geometry.Region) && !s.calm}
-}
-
-// size is the lower of the two that the image has stored, from the layout in package store.
-func (im *image) size() int64 {
-	return int64(min(le.Uint64(im.meta.durable[4104:]), le.Uint64(im.meta.durable[8200:])))
-}
-
-// mayBeTorn reports whether a region is Dirty, from the layout in package store.
-func (im *image) mayBeTorn(region int64) bool {
-	return geometry.Generation(le.Uint64(im.meta.current[12288+8*region:])) == geometry.Dirty
+	s.model.damage[b] = &damage{node: n, image: n.image}
 }

@@ -58,7 +58,7 @@ func (h folderHandle) Open(name string) (store.File, error) {
 		return nil, err
 	}
 	h.current[name].dropCache()
-	return &handle{h.current[name], h.timing.process, h.timing.disk}, nil
+	return h.timing.beside(h.current[name]), nil
 }
 
 func (h folderHandle) Create(name string) (store.File, error) {
@@ -68,8 +68,8 @@ func (h folderHandle) Create(name string) (store.File, error) {
 	if h.current[name] != nil {
 		return nil, fs.ErrExist
 	}
-	h.current[name] = new(file)
-	return &handle{h.current[name], h.timing.process, h.timing.disk}, nil
+	h.current[name] = &file{sparse: true}
+	return h.timing.beside(h.current[name]), nil
 }
 
 func (h folderHandle) Remove(name string) error {

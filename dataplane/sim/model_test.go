@@ -63,10 +63,10 @@ type version struct {
 }
 
 type damage struct {
-	node *node
-	// alone is set once a member with a good copy has left the set: reads may then
-	// fail. If the damaged replica crashed too, the damage may pass for a torn write.
-	alone, crashed bool
+	node  *node
+	image *image
+	// alone is set once a member with a good copy has left the set: reads may then fail.
+	alone bool
 }
 
 func newModel(w *world) *model {
@@ -121,12 +121,6 @@ func (m *model) open(d *device) {
 func (m *model) noteLeft(n *node) {
 	for _, d := range m.damage {
 		d.alone = d.alone || d.node != n
-	}
-}
-
-func (m *model) noteCrash(n *node) {
-	for _, d := range m.damage {
-		d.crashed = d.crashed || d.node == n
 	}
 }
 
@@ -217,7 +211,8 @@ func (m *model) read(d *device, r *request) func([]byte) {
 		for i, floor := range floors {
 			number := first + int64(i)
 			s, v := &m.sectors[number], valueOf(data[i*sectorSize:], number)
-			if hit := m.damage[number/sectorsPerBlock]; v == garbage && hit != nil && hit.alone && hit.crashed {
+			// Damage passes for a tear only in a block whose own write in place was cut short.
+			if hit := m.damage[number/sectorsPerBlock]; v == garbage && hit != nil && hit.image.marked[number/sectorsPerBlock] {
 				continue
 			}
 			if !s.allows(v, floor) {
@@ -266,18 +261,29 @@ func (m *model) checkMembers() {
 	}
 }
 
+// platters returns the members', and those of buckets have no checksums.
+func (m *model) platters() (members []*node, platters []platter) {
+	members = m.world.members()
+	for _, n := range members {
+		if n.bucket != nil {
+			platters = append(platters, platter{data: n.platter()})
+		} else {
+			platters = append(platters, n.image.platter(m.world.size))
+		}
+	}
+	return members, platters
+}
+
 // checkIdentical compares the members' platters with each other.
 func (m *model) checkIdentical() {
-	members := m.world.members()
+	members, platters := m.platters()
 	for b := range m.world.size / geometry.BlockSize {
 		if hit := m.damage[b]; hit != nil && hit.alone {
 			continue
 		}
-		for _, n := range members[1:] {
-			first := members[0]
-			if !bytes.Equal(first.platter()[b*blockSize:][:blockSize], n.platter()[b*blockSize:][:blockSize]) ||
-				first.bucket == nil && n.bucket == nil && first.image.durableSum(b) != n.image.durableSum(b) {
-				m.world.failf("%s and %s differ in block %d", members[0].name, n.name, b)
+		for i, p := range platters {
+			if first := platters[0]; !bytes.Equal(first.block(b), p.block(b)) || first.sums != nil && p.sums != nil && first.sum(b) != p.sum(b) {
+				m.world.failf("%s and %s differ in block %d", members[0].name, members[i].name, b)
 			}
 		}
 	}

@@ -43,9 +43,7 @@ func (n *node) running() bool { return n.agent != nil && !n.agent.dead }
 
 func (n *node) format() {
 	w := n.world
-	n.image = &image{meta: new(file), sums: new(file), data: new(file), journal: new(file), points: newFolder()}
-	n.image.limits = journalLimits[w.rand.IntN(len(journalLimits))]
-	le.PutUint64(n.image.id[:], w.rand.Uint64())
+	n.image = newImage(&w.clock)
 	if n.bucket != nil {
 		n.formatBucket()
 		return
@@ -53,6 +51,9 @@ func (n *node) format() {
 	files := n.image.open(&process{clock: &w.clock}, new(disk))
 	if err := store.Format(files, n.image.id, w.size, w.geometry.Region); err != nil {
 		w.failf("cannot format: %v", err)
+	}
+	if w.oneIn(4) {
+		n.image.forgetLog()
 	}
 }
 
@@ -74,7 +75,6 @@ func (n *node) killAgent() {
 	if n.running() {
 		n.world.tell("%s: the agent is killed", n.name)
 		n.agent.kill()
-		n.world.model.noteCrash(n)
 	}
 }
 

@@ -104,7 +104,7 @@ func TestLittleIsSentAheadToASqueezedBackend(t *testing.T) {
 	s := newScene(t, 2, 2)
 	s.nodes[0].squeezed = true
 	s.must(block.Flush, 0, 0)
-	s.nodes[0].disk.latency = time.Second
+	s.nodes[0].cutOff++
 	stop := s.keepBusy(1, func() (block.Op, int64, int64) { return block.Write, 0, blockSize })
 	s.pass(200 * time.Millisecond)
 	if ahead := stop(); ahead != 2 {

@@ -151,7 +151,7 @@ func TestReaderPutsGoodBlocksTogether(t *testing.T) {
 func TestDamageInASealedVolumeNeverPassesForTorn(t *testing.T) {
 	s := newScene(t, 1, 2)
 	// The region is still Dirty when the volume is sealed.
-	s.must(block.Write, 0, blockSize)
+	s.must(block.Write, 0, tiny.Region)
 	s.seal()
 	s.flip(s.nodes[0], 7)
 	s.model.damage[0].alone = true

@@ -2,7 +2,6 @@ package sim
 
 import (
 	"bytes"
-	"hash/crc32"
 	"slices"
 	"time"
 
@@ -13,19 +12,6 @@ import (
 
 // contents has each block's bytes, or nil for one that no read may return.
 type contents [][]byte
-
-var castagnoli = crc32.MakeTable(crc32.Castagnoli)
-
-// goodBlock returns a block from the platter if its checksum is right, by the layout in package store.
-func (im *image) goodBlock(b int64) []byte {
-	data := im.data.durable[b*blockSize:][:blockSize]
-	if crc32.Checksum(data, castagnoli)^zeroSum != im.durableSum(b) {
-		return nil
-	}
-	return data
-}
-
-var zeroSum = crc32.Checksum(make([]byte, blockSize), castagnoli)
 
 // trySeal detaches a writer and seals its epoch, if its engine says that it may.
 func (w *world) trySeal(d *device) bool {
@@ -61,9 +47,10 @@ func (m *model) seal(epoch uint64) {
 	}
 	m.checkMembers()
 	sealed := make(contents, m.world.size/blockSize)
+	members, platters := m.platters()
 	for b := range int64(len(sealed)) {
-		for _, n := range m.world.members() {
-			switch good := n.image.goodBlock(b); {
+		for i, n := range members {
+			switch good := platters[i].goodBlock(b); {
 			case good == nil && m.damage[b] == nil:
 				m.world.failf("block %d is sealed torn on %s", b, n.name)
 			case good == nil:
@@ -182,7 +169,7 @@ func (s *schedule) share() {
 	s.sharing = true
 	s.chooseFaults()
 	s.enabled = append(s.enabled,
-		fault{inject: (*schedule).rewrite}, fault{inject: (*schedule).rewrite},
+		fault{inject: (*schedule).rewrite}, fault{inject: (*schedule).rewrite}, fault{inject: (*schedule).rewrite}, fault{inject: (*schedule).rewrite},
 		fault{inject: (*schedule).takeOver}, fault{inject: (*schedule).retire}, fault{inject: (*schedule).misinform})
 	if !s.until(settleLimit, func() bool { return s.trySeal(s.device()) }) {
 		s.failf("a volume at rest cannot be sealed: %+v", s.status())

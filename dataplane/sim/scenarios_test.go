@@ -220,6 +220,7 @@ func TestLostDataFailsForGood(t *testing.T) {
 func TestFullBackends(t *testing.T) {
 	s := newScene(t, 2, 4)
 	s.must(block.Write, 0, blockSize)
+	s.must(block.Flush, 0, 0)
 	s.nodes[0].disk.full = true
 	s.must(block.Write, tiny.Region, blockSize)
 	s.must(block.Flush, 0, 0)
@@ -237,12 +238,31 @@ func TestFullBackends(t *testing.T) {
 	s.await("the return", s.whole)
 }
 
+func TestADiskThatFillsBeforeWriteBackLosesNothing(t *testing.T) {
+	s := newScene(t, 1, 4)
+	n := s.nodes[0]
+	s.must(block.Write, 0, blockSize)
+	s.must(block.Flush, 0, 0)
+	n.disk.full = true
+	s.pass(time.Minute)
+	n.powerOff()
+	n.powerOn()
+	s.must(block.Read, 0, blockSize)
+	if valueOf(n.image.data.durable, 0) != 0 {
+		t.Fatal("the image had room")
+	}
+	n.disk.full = false
+	if !s.until(time.Minute, func() bool { return valueOf(n.image.data.durable, 0) == 1 }) {
+		t.Error("the block never reached the image")
+	}
+}
+
 func TestRequestThatPanicsFailsAlone(t *testing.T) {
 	s := newScene(t, 1, 4)
 	s.must(block.Write, 0, blockSize)
 	s.nodes[0].disk.panicAt = tiny.Region
 	for _, op := range []block.Op{block.Read, block.Write} {
-		if err := s.wantError(op, tiny.Region, blockSize); !strings.Contains(err.Error(), "panic") {
+		if err := s.wantError(op, tiny.Region, tiny.Region); !strings.Contains(err.Error(), "panic") {
 			t.Errorf("the error is %q", err)
 		}
 		s.must(block.Write, 2*tiny.Region, blockSize)

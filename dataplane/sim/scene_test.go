@@ -97,5 +97,5 @@ func (s scene) keepBusy(depth int, next func() (op block.Op, offset, length int6
 func (s scene) flip(n *node, offset int64) {
 	n.image.data.current[offset] ^= 1
 	n.image.data.durable[offset] ^= 1
-	s.model.damage[offset/blockSize] = &damage{node: n}
+	s.model.damage[offset/blockSize] = &damage{node: n, image: n.image}
 }

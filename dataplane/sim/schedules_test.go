@@ -15,6 +15,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/block"
 	"github.com/sluice-storage/sluice/dataplane/engine"
 	"github.com/sluice-storage/sluice/dataplane/geometry"
+	"github.com/sluice-storage/sluice/internal/policy/lineage"
 	"github.com/sluice-storage/sluice/internal/policy/readplan"
 )
 
@@ -174,7 +175,8 @@ func (s *schedule) endFaults() {
 
 // verify checks that a volume which is left alone mends itself, and holds what it should.
 func (w *world) verify() {
-	if w.device().gone || w.oneIn(3) {
+	// A second restore can bring back a set that the engine never knew of. Its next proposal would depose it.
+	if w.device().gone || w.oneIn(3) || w.device().serving() && lineage.Compare(w.status().Known.Lineage, w.record.lineage) != lineage.Known {
 		w.attach(w.nodes[w.rand.IntN(len(w.nodes))])
 	}
 	gone := func() bool { return len(w.members()) == 0 && w.status().Phase == engine.Failed }

@@ -29,6 +29,9 @@ func (d *Disk) StartRead(r *AsyncRead, offset, length int64, owner fastpath.Owne
 		return false
 	}
 	first, end := geometry.Span(offset, length, blockSize)
+	if log := d.log.Load(); log != nil && log.Holds(first, end) {
+		return false
+	}
 	r.offset, r.length, r.data = offset, length, buffer.Get(int(end-first)*blockSize)
 	begun := files.Queue.Start(fastpath.Read{
 		Cached: fastpath.Span{FD: files.Sums, Bytes: r.sums[:(end-first)*sumSize], Offset: first * sumSize},

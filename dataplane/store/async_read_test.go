@@ -3,6 +3,7 @@ package store
 import (
 	"bytes"
 	"crypto/rand"
+	"errors"
 	"os"
 	"path/filepath"
 	"testing"
@@ -63,7 +64,7 @@ func TestAnAsyncReadGivesGoodBlocksOrNothing(t *testing.T) {
 
 func TestReadsStampNoFile(t *testing.T) {
 	folder, d := create(t, blockSize)
-	must(t, d.Write(0, buffer.Aligned(blockSize)))
+	must(t, errors.Join(d.Write(0, buffer.Aligned(blockSize)), d.Drain()))
 	paths := []string{filepath.Join(folder, "data.img"), filepath.Join(folder, "sums")}
 	for _, path := range paths {
 		must(t, os.Chtimes(path, time.Unix(1, 0), time.Time{}))
@@ -81,7 +82,7 @@ func TestReadsStampNoFile(t *testing.T) {
 
 func BenchmarkDiskAsyncRead(b *testing.B) {
 	_, d := create(b, blockSize)
-	must(b, d.Write(0, buffer.Aligned(blockSize)))
+	must(b, errors.Join(d.Write(0, buffer.Aligned(blockSize)), d.Drain()))
 	read := asyncReader(b, d)
 	b.ReportAllocs()
 	for b.Loop() {

@@ -3,44 +3,12 @@ package store
 import (
 	"errors"
 	"fmt"
+	"io/fs"
 	"sync"
 	"sync/atomic"
 
-	"github.com/sluice-storage/sluice/dataplane/geometry"
+	"github.com/sluice-storage/sluice/dataplane/store/wal"
 )
-
-// File is what the store needs of a file. Reads and writes are whole or fail.
-type File interface {
-	ReadAt(p []byte, offset int64) error
-	WriteAt(p []byte, offset int64) error
-	// Punch makes a range read as zeros and gives its space back.
-	Punch(offset, length int64) error
-	// Grow extends the file with zeros, and allocates them if asked.
-	Grow(size int64, allocate bool) error
-	Sync() error
-	// Size fails with ErrMissing once the file has been deleted.
-	Size() (int64, error)
-	Close() error
-}
-
-// Files are a replica's files. All I/O to Data is in whole, aligned blocks.
-type Files struct {
-	Meta, Sums, Data File
-	Journal          Journal
-	// SnapshotPoints is nil for a replica that is to keep none.
-	SnapshotPoints SnapshotPointFolder
-	Neighbours     *Neighbours
-
-	Async AsyncFiles
-}
-
-// Close closes them all.
-func (f Files) Close() (err error) {
-	if f.Journal.File != nil {
-		err = f.Journal.File.Close()
-	}
-	return errors.Join(err, f.Data.Close(), f.Sums.Close(), f.Meta.Close())
-}
 
 // Info describes an open replica.
 type Info struct {
@@ -54,37 +22,32 @@ type Info struct {
 type Disk struct {
 	files   Files
 	meta    meta
-	regions []region
+	regions regionTable
 	points  pointSet
+	journal journal
 
-	// state is replaced whole. The lock of dirtyBits is held for that, and guards copies and format.
-	state  atomic.Pointer[state]
-	copies copies
-	format uint32
+	// state is replaced whole. metaLock is held for that and for each sync of meta, and guards copies and format.
+	state    atomic.Pointer[state]
+	metaLock sync.Locker
+	copies   copies
+	format   uint32
+
+	// log is nil until a replica of an earlier format has been given one. started is set once it takes records.
+	log     atomic.Pointer[wal.Log]
+	logFile File
+	started atomic.Bool
+	inPlace inPlaceChanges
+	// short is set while the filesystem is nearly full.
+	short atomic.Bool
+
+	// These are held for a step of write-back and for a checkpoint. Whoever needs both takes them in this order.
+	writingBack, checkpointing chore
 
 	newLock func() sync.Locker
-
-	dirtyBits sharedSync
-	journal   journal
-
-	// flushLock makes sure that nobody is told of a later sync's success before
-	// an earlier one's failure is known.
-	flushLock sync.Locker
-	// settled is the last flush that left nothing in the journal.
-	flushesBegun, settled atomic.Uint64
 
 	// broken is the first failed sync. The kernel reports one only once, and may
 	// have dropped the data, so nothing is promised again until a new Open.
 	broken atomic.Pointer[error]
-}
-
-type region struct {
-	// generation turns Dirty only once that is durable.
-	generation atomic.Uint64
-	// needsFlush is the first flush that covers the region's last write.
-	needsFlush atomic.Uint64
-	// mayBeTorn is set if a write here may have been cut short.
-	mayBeTorn atomic.Bool
 }
 
 // Open checks a replica's files, and writes nothing to one that fails. The locks are held
@@ -94,42 +57,28 @@ func Open(files Files, newLock func() sync.Locker) (*Disk, error) {
 	if err := files.Meta.Sync(); err != nil {
 		return nil, err
 	}
-	d, err := load(files)
+	d, err := load(files, newLock)
 	if err != nil {
 		return nil, err
 	}
-	d.newLock, d.flushLock, d.points.changing = newLock, newLock(), newLock()
-	d.dirtyBits.lock = newLock()
-	if err = d.openPoints(); err == nil {
-		err = d.openJournal()
-	}
-	if err != nil {
+	if err := d.recover(); err != nil {
 		d.closePoints()
-		return nil, err
+		return nil, errors.Join(err, d.closeLog())
 	}
 	files.Neighbours.set(d, true)
 	return d, nil
 }
 
-// load reads meta, and writes nothing. The Disk has no locks yet.
-func load(files Files) (*Disk, error) {
+// load reads meta, and writes nothing.
+func load(files Files, newLock func() sync.Locker) (*Disk, error) {
 	m, err := readMeta(files)
 	if err != nil {
 		return nil, err
 	}
-	table := make([]byte, m.regions()*generationSize)
-	if err := files.Meta.ReadAt(table, generationsOffset); err != nil {
-		return nil, err
-	}
-	d := &Disk{files: files, meta: m.meta, copies: m.copies, format: m.format, regions: make([]region, m.regions())}
+	d := &Disk{files: files, meta: m.meta, copies: m.copies, format: m.format, newLock: newLock, metaLock: newLock()}
+	d.points.changing, d.writingBack.lock, d.checkpointing.lock = newLock(), newLock(), newLock()
 	d.state.Store(&m.state)
-	for i := range d.regions {
-		generation := le.Uint64(table[i*generationSize:])
-		d.regions[i].generation.Store(generation)
-		d.regions[i].needsFlush.Store(1)
-		d.regions[i].mayBeTorn.Store(geometry.Generation(generation) == geometry.Dirty)
-	}
-	return d, nil
+	return d, d.loadRegions()
 }
 
 // Info describes the replica.
@@ -139,7 +88,7 @@ func (d *Disk) Info() Info {
 
 // Check reads the metadata again, and fails if the replica must be closed.
 func (d *Disk) Check() error {
-	if err := d.failure(); err != nil {
+	if err := d.Confirm(); err != nil {
 		return err
 	}
 	m, err := readMeta(d.files)
@@ -149,49 +98,30 @@ func (d *Disk) Check() error {
 	return err
 }
 
-// Flush makes every finished write durable.
+// Flush makes every finished change durable. Unless one was made in place, that is one write and one sync.
 func (d *Disk) Flush() error {
-	d.flushLock.Lock()
-	defer d.flushLock.Unlock()
-	return d.flush(true)
+	if err := d.flush(); err != nil {
+		return err
+	}
+	return d.Confirm()
 }
 
-// settle returns once the flush with a number, or a later one, has left nothing in the journal.
-func (d *Disk) settle(flush uint64) error {
-	if d.settled.Load() >= flush {
+func (d *Disk) flush() error {
+	if !d.started.Load() {
+		// With no room for a log, a replica can still be read.
+		if err := d.start(); !isFull(err) {
+			return err
+		}
 		return nil
 	}
-	d.flushLock.Lock()
-	defer d.flushLock.Unlock()
-	if d.settled.Load() >= flush {
-		return nil
+	log, ended := d.log.Load(), d.inPlace.lastEnded()
+	if log.Marks().Settled < ended {
+		defer d.checkpointing.begin().end()
+		if log.Marks().Settled < ended {
+			return d.checkpoint(mayJournal)
+		}
 	}
-	return d.flush(false)
-}
-
-func (d *Disk) flush(mayJournal bool) (err error) {
-	flush := d.flushesBegun.Add(1)
-	// The data has reached the disk already. So in this order the disk's second flush has little to do.
-	journalled := false
-	if mayJournal {
-		journalled, err = d.journalSums()
-	}
-	if err == nil && !journalled {
-		err = d.settleSums()
-	}
-	if err != nil {
-		return err
-	}
-	if err := d.sync(d.files.Data); err != nil {
-		return err
-	}
-	if err := d.Confirm(); err != nil {
-		return err
-	}
-	if !journalled {
-		d.settled.Store(flush)
-	}
-	return nil
+	return d.fatal(log.Flush())
 }
 
 // Confirm is all that a Flush has to do if nothing has changed since the last.
@@ -200,102 +130,34 @@ func (d *Disk) Confirm() error {
 		return err
 	}
 	// A file that has been deleted syncs without complaint, and is gone at the next start.
+	if log := d.log.Load(); log != nil {
+		if err := log.Check(); err != nil {
+			return logError(err)
+		}
+	}
 	return d.meta.checkSizes(d.files)
 }
 
-// Generations returns every region's generation.
-func (d *Disk) Generations() []geometry.Generation {
-	generations := make([]geometry.Generation, len(d.regions))
-	for i := range generations {
-		generations[i] = geometry.Generation(d.regions[i].generation.Load())
-	}
-	return generations
-}
-
-// Seal names the present contents of the region at offset. The generation need not be
-// durable, since a crash that loses it leaves an earlier one that is as true.
-func (d *Disk) Seal(offset int64, generation geometry.Generation) error {
-	index := offset / d.meta.region
-	r := &d.regions[index]
-	// Only Dirty regions depend on the journal, so a replica that was detached in good order has no need of it.
-	if err := d.settle(r.needsFlush.Load()); err != nil {
-		return err
-	}
-	d.journal.rest()
-	if err := d.writeGeneration(index, generation); err != nil {
-		return d.fail(err)
-	}
-	r.generation.Store(uint64(generation))
-	r.mayBeTorn.Store(false)
-	return nil
-}
-
-// Close closes the files. It does not flush.
+// Close closes the files, once any write-back has ended. It does not flush.
 func (d *Disk) Close() error {
+	defer d.writingBack.begin().end()
+	defer d.checkpointing.begin().end()
+	d.broken.CompareAndSwap(nil, new(fs.ErrClosed))
 	d.files.Neighbours.set(d, false)
 	d.closePoints()
-	return d.files.Close()
-}
-
-// beforeChange comes ahead of a change to a range. It has the snapshot points save what is there,
-// and marks its regions Dirty, durably. Zeroing changes nothing in a Blank region.
-func (d *Disk) beforeChange(offset, length int64, zeroing bool) error {
-	if err := d.failure(); err != nil {
-		return err
-	}
-	if err := d.preserve(offset, length); err != nil {
-		return err
-	}
-	first, end := geometry.Span(offset, length, d.meta.region)
-	var ticket uint64
-	var room [2]int64
-	changed := room[:0]
-	for i := first; i < end; i++ {
-		generation := geometry.Generation(d.regions[i].generation.Load())
-		if generation == geometry.Dirty || zeroing && generation == geometry.Blank {
-			continue
-		}
-		if err := d.writeGeneration(i, geometry.Dirty); err != nil {
-			return err
-		}
-		ticket, changed = d.dirtyBits.written.Add(1), append(changed, i)
-	}
-	if len(changed) == 0 {
-		return nil
-	}
-	if err := d.dirtyBits.await(ticket, func() error { return d.sync(d.files.Meta) }); err != nil {
-		return err
-	}
-	for _, i := range changed {
-		d.regions[i].generation.Store(uint64(geometry.Dirty))
-	}
-	return nil
-}
-
-// finish records that a change to a range has ended, and passes its error on.
-func (d *Disk) finish(offset, length int64, err error) error {
-	first, end := geometry.Span(offset, length, d.meta.region)
-	for i := first; i < end; i++ {
-		r := &d.regions[i]
-		for {
-			was, next := r.needsFlush.Load(), d.flushesBegun.Load()+1
-			if was >= next || r.needsFlush.CompareAndSwap(was, next) {
-				break
-			}
-		}
-		if err != nil {
-			r.mayBeTorn.Store(true)
-		}
-	}
-	return err
-}
-
-func (d *Disk) writeGeneration(index int64, generation geometry.Generation) error {
-	return d.files.Meta.WriteAt(le.AppendUint64(nil, uint64(generation)), generationsOffset+index*generationSize)
+	return errors.Join(d.closeLog(), d.files.Close())
 }
 
 func (d *Disk) sync(f File) error {
 	if err := f.Sync(); err != nil {
+		return d.fail(err)
+	}
+	return d.failure()
+}
+
+// fatal fails the replica if there is an error.
+func (d *Disk) fatal(err error) error {
+	if err != nil {
 		return d.fail(err)
 	}
 	return d.failure()

@@ -1,16 +1,24 @@
 // Package store keeps one replica on a disk.
 // It touches only the files in that replica's folder, through an interface that a simulation can replace.
 //
-// # Format, version 2
+// # The way of a change
 //
-// A replica is a folder of three files, a journal, and a file for each snapshot point. Numbers are
+// A small write goes to the write-ahead log, and a flush is then one write and one sync (write.go). Write-back
+// takes it to the image later, and a checkpoint makes the image durable and frees the log (write_back.go).
+// A large write or a discard is announced in the log, and then made in place (in_place.go).
+//
+// # Format, version 3
+//
+// A replica is a folder of four files, a journal, and a file for each snapshot point. Numbers are
 // little-endian, and every checksum is CRC-32C.
 //
-// data.img is the volume, byte for byte, as a sparse file.
+// data.img is the volume, byte for byte, as a sparse file, but for what only the log has yet.
 //
-// sums has four bytes for each 4 KiB block of data.img: the block's checksum
-// XOR the checksum of a block of zeros. So a hole's entry is zero. An entry of
-// "LOST" that does not match its block records that the block is lost.
+// wal is the write-ahead log. Package wal has its format.
+//
+// sums is sparse too. It has four bytes for each 4 KiB block of data.img: the block's checksum
+// XOR the checksum of a block of zeros. So a hole's entry is zero. An entry of "LOST" that does
+// not match its block records that the block is lost, and one that matches it XOR "TORN" that it is torn.
 //
 // meta has a header, two copies of the state, and the generations:
 //
@@ -37,6 +45,7 @@
 // The copies of the state are written one after the other, so a power cut tears
 // at most one, and the valid one with the higher sequence counts. A generation needs no
 // checksum: a damaged one equals no other replica's, which only costs a comparison.
+// A region is Dirty if its entry is "DIRTY" or zero, or if the log has a record for it.
 //
 // The memory is a series of fields. A number is an unsigned varint, a text is its
 // length and then its bytes, and a list is its length and then its entries:
@@ -50,9 +59,10 @@
 //
 // In version 1 the state ends at byte 4123, and of two copies the one with the higher
 // epochs or size counts. It becomes version 2 when an engine first greets it: both copies
-// are written, and then the header.
+// are written, and then the header. Version 2 has no log. It becomes version 3 at that
+// greeting too: the log is made durable, and then the header is written.
 //
-// journal holds entries of sums that a flush has made durable there and not in
+// journal holds entries of sums that a checkpoint has made durable there and not in
 // place. It may be empty or absent. It is a series of batches, each padded to a
 // multiple of 4096 bytes, and no more than 16 MiB of it count:
 //
@@ -90,9 +100,11 @@
 //
 // # After a crash
 //
-// Data and checksums are durable together at each flush. Between flushes a
-// crash, of the machine or of the process, can leave them out of step, but only
-// in regions that are marked Dirty. A mismatch in a region that was Dirty when the
-// replica was opened is reported as Torn, and any other as Damaged. The engine
-// decides what to do about each.
+// The image changes only where a durable record names the change. Opening the replica writes the
+// logged blocks back, and zeroes again what was being zeroed. That leaves the writes in place
+// that no flush had settled. A block of theirs that fails its checksum is marked as Torn, and any
+// other that does is Damaged. The engine decides what to do about each.
+//
+// A region whose entry in meta is zero was left Dirty by an earlier version, which recorded
+// no more than that. Until it is sealed, every mismatch in it is Torn.
 package store

@@ -2,13 +2,14 @@ package store
 
 import (
 	"crypto/rand"
+	"errors"
 	"sync"
 
 	"github.com/sluice-storage/sluice/dataplane/buffer"
 	"github.com/sluice-storage/sluice/dataplane/geometry"
 )
 
-// Journal is the file in which a flush may put the checksums that have changed, and
+// Journal is the file in which a checkpoint may put the checksums that have changed, and
 // when it does. The zero value stands for a replica that has none.
 type Journal struct {
 	File File
@@ -18,7 +19,7 @@ type Journal struct {
 // JournalLimits say when the journal is worth using.
 type JournalLimits struct {
 	// It is used while FewestPages to MostPages of sums await a sync. Fewer are as
-	// quick to write in place. More would hold up the flush that has to write them at last.
+	// quick to write in place. More would hold up the checkpoint that has to write them at last.
 	FewestPages, MostPages int
 	// Room is the size of the file, once it has been used.
 	Room int64
@@ -27,31 +28,34 @@ type JournalLimits struct {
 // standardJournal serves random writes over 256 MiB to 16 GiB, for 80,000 writes at a time.
 var standardJournal = JournalLimits{FewestPages: 64, MostPages: 4096, Room: 1 << 20}
 
-// maxRecords bounds the memory that changes take between two flushes.
+// maxRecords bounds the memory that changes take between two checkpoints.
 const maxRecords = 16384
 
-// journal spares random writes a page of sums each at every flush.
+// journal spares random writes a page of sums each at every checkpoint.
 type journal struct {
 	Journal
 
-	// run and tail are guarded by the disk's flushLock. The journal is empty if tail is zero.
+	// run and tail are guarded by the disk's checkpointing lock. The journal is empty if tail is zero.
 	run  runID
 	tail int64
 
 	mu sync.Mutex
 	// tracking is set while pages holds every page of sums that awaits a sync,
-	// and records every checksum that has changed since the last flush.
+	// and records every checksum that has changed since the last checkpoint.
 	tracking bool
 	pages    map[int64]struct{}
 	records  []byte
 }
 
-// writeSums stores the checksums of the blocks from an offset of the volume.
-func (d *Disk) writeSums(sums []byte, offset int64) error {
-	err := d.files.Sums.WriteAt(sums, sumsSize(offset))
-	d.journal.note(offset/blockSize, sums, err == nil)
+// writeSums stores the checksums of the blocks from one on.
+func (d *Disk) writeSums(first int64, sums []byte) error {
+	err := d.files.Sums.WriteAt(sums, first*sumSize)
+	d.journal.note(first, sums, err == nil)
 	return err
 }
+
+// loseTrack follows a change to sums that is not noted.
+func (j *journal) loseTrack() { j.note(0, nil, false) }
 
 // note must follow the write: a sync that begins after restart has to cover all that it forgot.
 func (j *journal) note(first int64, sums []byte, whole bool) {
@@ -90,7 +94,7 @@ func (j *journal) rest() {
 	}
 }
 
-// nextBatch takes the changes since the last flush, if they are to go to the journal. With none, the batch is nil.
+// nextBatch takes the changes since the last checkpoint, if they are to go to the journal. With none, the batch is nil.
 func (j *journal) nextBatch() (batch *buffer.Buffer, worthwhile bool) {
 	j.mu.Lock()
 	defer j.mu.Unlock()
@@ -119,8 +123,8 @@ func (d *Disk) journalSums() (bool, error) {
 		return worthwhile && j.present(), nil
 	}
 	defer batch.Release()
-	// A full filesystem must not fail a flush.
-	if j.tail == 0 && j.File.Grow(j.Room, true) != nil {
+	// A full filesystem must not fail a checkpoint.
+	if j.tail == 0 && errors.Join(j.File.Allocate(0, j.Room), j.File.Grow(j.Room)) != nil {
 		return false, nil
 	}
 	if err := j.File.WriteAt(batch.Bytes, j.tail); err != nil {

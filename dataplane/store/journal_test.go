@@ -9,6 +9,7 @@ import (
 	"testing"
 
 	"github.com/sluice-storage/sluice/dataplane/geometry"
+	"github.com/sluice-storage/sluice/dataplane/store/wal"
 )
 
 const (
@@ -18,16 +19,21 @@ const (
 	journalledSize = 70*pageSpan + blockSize
 )
 
-// scatter writes the first block of each page of sums, and flushes.
+// scatter writes the first block of each page of sums, and makes a checkpoint.
 func scatter(t *testing.T, d *Disk, pages int64, fill byte) {
 	t.Helper()
 	for page := range pages {
 		must(t, d.Write(page*pageSpan, bytes.Repeat([]byte{fill}, blockSize)))
 	}
-	must(t, d.Flush())
+	checkpoint(t, d)
 }
 
-// journalled returns a replica whose last two flushes went to the journal.
+func checkpoint(t *testing.T, d *Disk) {
+	t.Helper()
+	must(t, errors.Join(d.writeBackAll(), d.checkpointIf(func(wal.Marks) bool { return true })))
+}
+
+// journalled returns a replica whose last two checkpoints went to the journal.
 func journalled(t *testing.T) (folder string, d *Disk) {
 	folder, d = create(t, journalledSize)
 	must(t, d.Flush())
@@ -75,18 +81,21 @@ func TestDamagedBatchIsNotApplied(t *testing.T) {
 	folder, d := journalled(t)
 	must(t, d.Close())
 	edit(t, filepath.Join(folder, "journal"), flip(pageSize+100))
-	if got := healthAt(t, open(t, folder), 0); got != geometry.Torn {
+	if got := healthAt(t, open(t, folder), 0); got != geometry.Damaged {
 		t.Errorf("the health is %d", got)
 	}
 }
 
 func TestWhatEmptiesTheJournal(t *testing.T) {
 	for name, then := range map[string]func(*testing.T, *Disk){
-		"a seal":           func(t *testing.T, d *Disk) { must(t, d.Seal(0, 99)) },
-		"a lost block":     func(t *testing.T, d *Disk) { must(t, d.Spoil(0, blockSize)) },
-		"too many changes": func(t *testing.T, d *Disk) { must(t, errors.Join(d.Zero(0, (maxRecords+1)*blockSize), d.Flush())) },
-		"too many pages":   func(t *testing.T, d *Disk) { d.journal.MostPages = 70; scatter(t, d, 1, 3) },
-		"no room":          func(t *testing.T, d *Disk) { d.journal.Room = 2 * pageSize; scatter(t, d, 1, 3) },
+		"a seal":          func(t *testing.T, d *Disk) { must(t, d.Seal(0, 99)) },
+		"a lost block":    func(t *testing.T, d *Disk) { must(t, d.Spoil(0, blockSize)) },
+		"a large discard": func(t *testing.T, d *Disk) { must(t, errors.Join(d.Zero(0, pageSpan), d.Flush())) },
+		"too many changes": func(t *testing.T, d *Disk) {
+			must(t, errors.Join(d.Write(0, make([]byte, (maxRecords+1)*blockSize)), d.Flush()))
+		},
+		"too many pages": func(t *testing.T, d *Disk) { d.journal.MostPages = 70; scatter(t, d, 1, 3) },
+		"no room":        func(t *testing.T, d *Disk) { d.journal.Room = 2 * pageSize; scatter(t, d, 1, 3) },
 	} {
 		t.Run(name, func(t *testing.T) {
 			folder, d := journalled(t)
@@ -109,19 +118,11 @@ func TestFewPagesAreWrittenInPlace(t *testing.T) {
 	}
 }
 
-// A killed process may have left checksums in the page cache that this one knows nothing of.
-func TestFirstFlushSyncsSums(t *testing.T) {
-	folder, d := create(t, journalledSize)
-	if scatter(t, d, 71, 1); inJournal(t, folder) != 0 {
-		t.Error("it went to the journal")
-	}
-}
-
-func TestNoFlushReliesOnADeletedJournal(t *testing.T) {
-	for _, writes := range []int64{0, 71} {
+func TestNoCheckpointReliesOnADeletedJournal(t *testing.T) {
+	for _, writes := range []int64{1, 71} {
 		folder, d := journalled(t)
 		must(t, os.Remove(filepath.Join(folder, "journal")))
-		if scatter(t, d, writes, 3); d.settled.Load() != d.flushesBegun.Load() {
+		if scatter(t, d, writes, 3); wal.Position(d.regions.clean.Load()) != d.log.Load().Marks().End {
 			t.Errorf("after %d writes, sums was not synced", writes)
 		}
 		must(t, d.Close())

@@ -8,11 +8,14 @@ import (
 	"hash/crc32"
 
 	"github.com/sluice-storage/sluice/dataplane/geometry"
+	"github.com/sluice-storage/sluice/dataplane/store/wal"
 )
 
 const (
-	magic   = "SLUICERP"
-	version = 2
+	magic = "SLUICERP"
+	// A replica has a memory from one version on, and a write-ahead log from the next.
+	rememberingVersion, loggedVersion = 2, 3
+	version                           = loggedVersion
 
 	headerSize        = 44
 	generationsOffset = 12288
@@ -55,8 +58,8 @@ func endsInChecksum(b []byte) bool {
 	return le.Uint32(b[body:]) == crc32.Checksum(b[:body], castagnoli)
 }
 
-func (h header) encode() []byte {
-	b := le.AppendUint32([]byte(magic), version)
+func (h header) encode(format uint32) []byte {
+	b := le.AppendUint32([]byte(magic), format)
 	b = le.AppendUint32(b, geometry.BlockSize)
 	b = le.AppendUint64(b, uint64(h.region))
 	return appendChecksum(append(b, h.id[:]...))
@@ -112,7 +115,7 @@ func readMeta(files Files) (storedMeta, error) {
 	m := storedMeta{meta: meta{header: h}, format: le.Uint32(b[8:])}
 	first, firstOK := decodeState(b[stateOffsets[0]:], m.format)
 	second, secondOK := decodeState(b[stateOffsets[1]:], m.format)
-	m.copies.doubled = firstOK && secondOK && first.equal(second) && m.format == version
+	m.copies.doubled = firstOK && secondOK && first.equal(second) && m.format >= rememberingVersion
 	switch {
 	case firstOK && (!secondOK || first.after(second)):
 		m.state, m.copies.spare = first, 1
@@ -159,16 +162,19 @@ func Format(files Files, id ID, size, region int64) error {
 		return err
 	}
 	b := make([]byte, generationsOffset)
-	copy(b, m.encode())
+	copy(b, m.encode(version))
 	for _, offset := range stateOffsets {
 		copy(b[offset:], state{size: size}.encode())
 	}
 	for range m.regions() {
 		b = le.AppendUint64(b, uint64(geometry.Blank))
 	}
-	// Checksums and generations have their room from the start, so that a full
-	// filesystem can only ever refuse data.
+	log, err := files.OpenLog(true)
+	if err != nil {
+		return err
+	}
 	return errors.Join(
-		files.Data.Grow(size, false), files.Sums.Grow(sumsSize(size), true), files.Meta.WriteAt(b, 0),
+		wal.Format(log, id, files.Log.sizeFor(size)), log.Close(),
+		files.Data.Grow(size), files.Sums.Grow(sumsSize(size)), files.Meta.WriteAt(b, 0),
 		files.Data.Sync(), files.Sums.Sync(), files.Meta.Sync())
 }

@@ -31,6 +31,7 @@ type View interface {
 // read-only mount, and an agent may have it open. Version tells whether that changes it.
 type ReadOnly struct {
 	View
+	disk       *Disk
 	data, sums *remains
 	// Notes say which of its files are damaged. What they lack shows as bad blocks.
 	Notes []string
@@ -55,8 +56,20 @@ func OpenReadOnly(folder string) (_ *ReadOnly, err error) {
 	if r.sums.osFile, err = openToRead(filepath.Join(folder, "sums")); err != nil {
 		r.Notes = append(r.Notes, fmt.Sprintf("no block can be checked: %v", err))
 	}
-	if r.View, err = load(files); err != nil {
+	files.OpenLog = func(bool) (File, error) {
+		f, err := openToRead(filepath.Join(folder, "wal"))
+		if err != nil {
+			return nil, err
+		}
+		return unsynced{f}, nil
+	}
+	if r.disk, err = load(files, newMutex); err != nil {
 		return nil, err
+	}
+	if r.View = r.disk; r.disk.format >= loggedVersion {
+		if r.disk.inPlace.unmarked, err = r.disk.readLog(); err != nil {
+			r.Notes = append(r.Notes, fmt.Sprintf("writes since the volume was last idle may be missing, flushed ones too: %v", err))
+		}
 	}
 	size := r.Info().Size
 	if err := checkSize("data.img", r.data.osFile, size); err != nil {
@@ -67,6 +80,11 @@ func OpenReadOnly(folder string) (_ *ReadOnly, err error) {
 	}
 	return r, nil
 }
+
+// unsynced is a file that is only read.
+type unsynced struct{ *osFile }
+
+func (unsynced) Sync() error { return nil }
 
 func openToRead(path string) (*osFile, error) {
 	return openUnstamped(path, os.O_RDONLY|unix.O_NONBLOCK)
@@ -87,6 +105,9 @@ func journalIn(folder string, blocks int64) ([]record, error) {
 
 // Empty reports whether whole blocks are known to be Good zeros, without reading them.
 func (r *ReadOnly) Empty(offset, length int64) bool {
+	if log := r.disk.log.Load(); log != nil && log.Holds(geometry.Span(offset, length, blockSize)) {
+		return false
+	}
 	next, err := unix.Seek(r.data.fd, offset, unix.SEEK_DATA)
 	if !errors.Is(err, unix.ENXIO) && (err != nil || next < offset+length) {
 		return false
@@ -96,11 +117,11 @@ func (r *ReadOnly) Empty(offset, length int64) bool {
 }
 
 // Version differs once a replica's folder holds another replica, another epoch or other
-// data. It works on one that is damaged, too. Only a write to a Dirty region, in the very
+// data. It works on one that is damaged, too. Only a write in the very
 // tick of the filesystem's clock that saw the last write, may leave it as it is.
 func Version(folder string) (string, error) {
 	sum := sha256.New()
-	for _, name := range []string{".", "data.img", "sums"} {
+	for _, name := range []string{".", "data.img", "sums", "wal"} {
 		var stat unix.Stat_t
 		if err := unix.Stat(filepath.Join(folder, name), &stat); err != nil && (name == "." || !errors.Is(err, unix.ENOENT)) {
 			return "", &fs.PathError{Op: "stat", Path: filepath.Join(folder, name), Err: err}

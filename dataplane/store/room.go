@@ -7,6 +7,8 @@ import (
 	"sync"
 	"syscall"
 
+	"github.com/sluice-storage/sluice/dataplane/buffer"
+	"github.com/sluice-storage/sluice/dataplane/geometry"
 	"github.com/sluice-storage/sluice/internal/lockedmap"
 )
 
@@ -46,6 +48,16 @@ func (n *Neighbours) including(d *Disk) []*Disk {
 
 func isFull(err error) bool { return errors.Is(err, syscall.ENOSPC) || errors.Is(err, syscall.EDQUOT) }
 
+// withRoom makes a change, which must be one that can be made twice. If the filesystem is full, it makes room and tries again.
+func (d *Disk) withRoom(change func() error) error {
+	err := change()
+	if isFull(err) {
+		d.makeRoom(err)
+		err = change()
+	}
+	return err
+}
+
 // makeRoom returns once the snapshot points on the filesystem are gone, also those that another call was removing.
 func (d *Disk) makeRoom(cause error) {
 	for _, other := range d.files.Neighbours.including(d) {
@@ -53,4 +65,63 @@ func (d *Disk) makeRoom(cause error) {
 			_ = other.drop(c, cause) // That fails the other replica, and frees nothing.
 		}
 	}
+}
+
+// nearlyFull reports whether the filesystem could fill before a write-back.
+func (d *Disk) nearlyFull() bool {
+	free, total := d.files.Data.Space()
+	return free < max(total/20, 2*d.files.Log.MostSize)
+}
+
+// roomForWriteBack comes before blocks are logged. On a nearly full filesystem it allocates them in the image,
+// so that a write that finds no room is the one that fails. It asks the filesystem once for each batch.
+func (d *Disk) roomForWriteBack(first, count int64) error {
+	if !d.log.Load().Marks().Staging {
+		if short := d.nearlyFull(); !d.short.Swap(short) && short {
+			_ = d.writeBackAll() // What was logged with no allocation goes while there may still be room.
+		}
+	}
+	if !d.short.Load() {
+		return nil
+	}
+	sums := make([]byte, count*sumSize)
+	if err := d.files.Sums.ReadAt(sums, first*sumSize); err != nil {
+		return err
+	}
+	// Only a block of zeros can be a hole. A full XFS refuses to allocate even what it has.
+	if !hasEntry(sums, 0) && !hasEntry(sums, spoiltSum) {
+		return nil
+	}
+	return d.withRoom(func() error {
+		return errors.Join(d.roomForSums(first, count), d.files.Data.Allocate(first*blockSize, count*blockSize))
+	})
+}
+
+// roomForSums comes before blocks are written in the image, so that a full filesystem never leaves one without its checksum.
+func (d *Disk) roomForSums(first, count int64) error {
+	from, regions := d.regionsOf(first, count)
+	for i := range regions {
+		if r, offset := &regions[i], (from+int64(i))*d.meta.region; !r.hasRoom.Load() {
+			err := d.files.Sums.Allocate(sumsSize(offset), sumsSize(min(d.meta.region, d.meta.size-offset)))
+			if isFull(err) && d.sumsInUse(first, count) {
+				return nil
+			} else if err != nil {
+				return err
+			}
+			r.hasRoom.Store(true)
+		}
+	}
+	return nil
+}
+
+// sumsInUse reports whether each page of sums for some blocks has an entry, and so has its room.
+func (d *Disk) sumsInUse(first, count int64) bool {
+	room := make([]byte, pageSize)
+	for page, end := geometry.Span(first, count, sumsInPage); page < end; page++ {
+		entries := room[:min(pageSize, sumsSize(d.meta.size)-page*pageSize)]
+		if d.files.Sums.ReadAt(entries, page*pageSize) != nil || buffer.IsZero(entries) {
+			return false
+		}
+	}
+	return true
 }

@@ -15,9 +15,9 @@ type turnstile chan struct{}
 func (t turnstile) Lock()   { t <- struct{}{} }
 func (t turnstile) Unlock() { <-t }
 
-// dirtyOneIn50 has each writer make 1,000 changes, of which one in 50 needs a dirty bit.
-// It returns the number of syncs, and the longest that a dirty bit waited.
-func dirtyOneIn50(t *testing.T, writers int, syncTakes time.Duration) (syncs int, longest time.Duration) {
+// syncOneIn50 has each writer make 1,000 changes, of which one in 50 needs a sync.
+// It returns the number of syncs, and the longest that one of those waited.
+func syncOneIn50(t *testing.T, writers int, syncTakes time.Duration) (syncs int, longest time.Duration) {
 	synctest.Test(t, func(t *testing.T) {
 		i := &sharedSync{lock: make(turnstile, 1)}
 		var changes, durable atomic.Uint64
@@ -35,9 +35,9 @@ func dirtyOneIn50(t *testing.T, writers int, syncTakes time.Duration) (syncs int
 				time.Sleep(time.Duration(w) * 17 * time.Microsecond)
 				for range 1000 {
 					if changes.Add(1)%50 == 0 {
-						began, bit := time.Now(), i.written.Add(1)
-						if err := i.await(bit, makeDurable); err != nil || durable.Load() < bit {
-							t.Errorf("dirty bit %d passed with %d durable: %v", bit, durable.Load(), err)
+						began, change := time.Now(), i.written.Add(1)
+						if err := i.await(change, makeDurable); err != nil || durable.Load() < change {
+							t.Errorf("change %d passed with %d durable: %v", change, durable.Load(), err)
 						}
 						waits[w] = max(waits[w], time.Since(began))
 					}
@@ -51,15 +51,15 @@ func dirtyOneIn50(t *testing.T, writers int, syncTakes time.Duration) (syncs int
 	return syncs, longest
 }
 
-func TestDirtyBitsThatComeDuringASyncShareTheNext(t *testing.T) {
+func TestChangesThatComeDuringASyncShareTheNext(t *testing.T) {
 	const slow, quick = 5 * time.Millisecond, 20 * time.Microsecond
-	if syncs, longest := dirtyOneIn50(t, 32, slow); syncs > 640/2 || longest > 3*slow {
-		t.Errorf("640 dirty bits of many writers took %d syncs, and one waited %v", syncs, longest)
+	if syncs, longest := syncOneIn50(t, 32, slow); syncs > 640/2 || longest > 3*slow {
+		t.Errorf("640 changes of many writers took %d syncs, and one waited %v", syncs, longest)
 	}
-	if _, longest := dirtyOneIn50(t, 1, slow); longest != slow {
+	if _, longest := syncOneIn50(t, 1, slow); longest != slow {
 		t.Errorf("a lone writer waited %v for a sync of %v", longest, slow)
 	}
-	if _, longest := dirtyOneIn50(t, 32, quick); longest > 2*quick {
+	if _, longest := syncOneIn50(t, 32, quick); longest > 2*quick {
 		t.Errorf("a writer waited %v for a sync of %v", longest, quick)
 	}
 }

@@ -125,7 +125,7 @@ func TestAbandonedAttemptsDoNotPileUp(t *testing.T) {
 func TestSnapshotPointsGiveWayToAnyVolumeOnAFullFilesystem(t *testing.T) {
 	const size = 8 << 20
 	dir := t.TempDir()
-	must(t, syscall.Mount("tmpfs", dir, "tmpfs", 0, "size=20m"))
+	must(t, syscall.Mount("tmpfs", dir, "tmpfs", 0, "size=22m"))
 	t.Cleanup(func() { must(t, syscall.Unmount(dir, 0)) })
 	must(t, errors.Join(Create(dir+"/source", size), Create(dir+"/other", size)))
 	source, other := open(t, dir+"/source"), open(t, dir+"/other")
@@ -144,7 +144,7 @@ func TestSnapshotPointsGiveWayToAnyVolumeOnAFullFilesystem(t *testing.T) {
 	if _, err := source.SnapshotPoint("one"); !errors.Is(err, ErrMissing) {
 		t.Errorf("the snapshot point: %v", err)
 	}
-	// The checksums of that size would take 64 MiB.
+	// The log of that size would take 16 MiB, and the checksums 64.
 	must(t, other.Grow(64<<30))
 }
 

@@ -102,7 +102,7 @@ func (d *Disk) TakeSnapshotPoint(name string) error {
 		}
 	}
 	// A block that is not saved is read from the image, also after a power cut.
-	if err := d.Flush(); err != nil {
+	if err := d.Drain(); err != nil {
 		return err
 	}
 	d.points.changing.Lock()
@@ -110,9 +110,9 @@ func (d *Disk) TakeSnapshotPoint(name string) error {
 	if n := len(d.points.all()); n >= maxPoints {
 		return fmt.Errorf("the replica keeps %d snapshot points already; delete the snapshots and clones of the volume that are not ready", n)
 	}
-	layout, blank := layOutPoint(d.meta.size, d.meta.region), make([]byte, len(d.regions))
+	layout, blank := layOutPoint(d.meta.size, d.meta.region), make([]byte, len(d.regions.list))
 	for i := range blank {
-		if geometry.Generation(d.regions[i].generation.Load()) == geometry.Blank {
+		if d.regions.list[i].is(geometry.Blank) {
 			blank[i] = 1
 		}
 	}
@@ -122,7 +122,7 @@ func (d *Disk) TakeSnapshotPoint(name string) error {
 	}
 	c := d.newPoint(name, f, layout, blank)
 	d.points.add(c)
-	if err = errors.Join(f.Grow(layout.total(), false), f.WriteAt(layout.encode(d.meta.id, blank), 0)); err == nil {
+	if err = errors.Join(f.Grow(layout.total()), f.WriteAt(layout.encode(d.meta.id, blank), 0)); err == nil {
 		err = errors.Join(f.Sync(), d.files.SnapshotPoints.Sync())
 	}
 	if err != nil {

@@ -52,7 +52,7 @@ func saneSize(size int64) bool {
 
 // decodeState takes the whole page of one copy.
 func decodeState(b []byte, format uint32) (s state, ok bool) {
-	if format > 1 {
+	if format >= rememberingVersion {
 		end := memoryAt + int(le.Uint16(b[memoryAt-2:]))
 		if end+4 > stateRoom || le.Uint32(b[end:]) != stateSum(b[:end]) {
 			return s, false
@@ -79,15 +79,18 @@ type copies struct {
 func (d *Disk) Memory() Memory { return d.state.Load().Memory }
 
 // Remember stores a memory durably, in one step. It needs no free space.
-func (d *Disk) Remember(m Memory) error { return d.saveState(func(s *state) { s.Memory = m }) }
+func (d *Disk) Remember(m Memory) error {
+	return d.saveState(rememberingVersion, func(s *state) { s.Memory = m })
+}
 
-func (d *Disk) saveState(change func(*state)) error {
+// saveState also raises meta's version to a format, if it is lower.
+func (d *Disk) saveState(format uint32, change func(*state)) error {
 	// The kernel reports a failed sync only once, so those of meta take turns.
-	d.dirtyBits.lock.Lock()
-	defer d.dirtyBits.lock.Unlock()
+	d.metaLock.Lock()
+	defer d.metaLock.Unlock()
 	was := *d.state.Load()
 	next := was
-	if change(&next); next.equal(was) && d.copies.doubled {
+	if change(&next); next.equal(was) && d.copies.doubled && d.format >= format {
 		return d.failure()
 	}
 	next.sequence++
@@ -100,13 +103,13 @@ func (d *Disk) saveState(change func(*state)) error {
 			return err
 		}
 	}
-	// Until the header says so, both copies are read as version 1, which they begin with.
-	if d.format < version {
-		if err := d.writeMeta(d.meta.encode(), 0); err != nil {
+	// Until the header says otherwise, both copies of version 1 are read as that, which they begin with.
+	if d.format < format {
+		if err := d.writeMeta(d.meta.encode(format), 0); err != nil {
 			return err
 		}
 	}
-	d.format, d.copies.doubled = version, true
+	d.format, d.copies.doubled = max(d.format, format), true
 	d.state.Store(&next)
 	return nil
 }

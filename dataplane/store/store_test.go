@@ -18,7 +18,7 @@ import (
 	"github.com/sluice-storage/sluice/dataplane/geometry"
 )
 
-var fileNames = []string{"meta", "sums", "data.img", "journal"}
+var fileNames = []string{"meta", "sums", "data.img", "journal", "wal"}
 
 func must(t interface {
 	Helper()
@@ -65,13 +65,15 @@ func healthAt(t testing.TB, d *Disk, offset int64) geometry.Health {
 }
 
 func TestDiskIsAPlainImage(t *testing.T) {
-	const size = 16 * blockSize
+	const size = 40 * blockSize
 	folder, d := create(t, size)
 	want := make([]byte, size)
 	rapid.Check(t, func(t *rapid.T) {
 		first := rapid.Int64Range(0, size/512-1).Draw(t, "first")
 		offset, length := first*512, rapid.Int64Range(1, size/512-first).Draw(t, "sectors")*512
-		switch rapid.IntRange(0, 2).Draw(t, "op") {
+		switch rapid.IntRange(0, 3).Draw(t, "op") {
+		case 3:
+			d.WriteBack()
 		case 0:
 			data := bytes.Repeat([]byte{rapid.Byte().Draw(t, "fill")}, int(length))
 			must(t, d.Write(offset, data))
@@ -86,6 +88,7 @@ func TestDiskIsAPlainImage(t *testing.T) {
 			}
 		}
 	})
+	must(t, d.Drain())
 	got, err := os.ReadFile(filepath.Join(folder, "data.img"))
 	if must(t, err); !bytes.Equal(got, want) {
 		t.Error("data.img differs from what was written")
@@ -107,24 +110,21 @@ func TestZeroGivesSpaceBackAndLeavesBlankRegionsBlank(t *testing.T) {
 }
 
 func TestMismatchIsTornOnlyWhereAWriteMayHaveBeenCutShort(t *testing.T) {
-	region := geometry.Standard.Region
-	folder, d := create(t, 2*region)
-	for _, offset := range []int64{0, region} {
-		must(t, d.Write(offset, bytes.Repeat([]byte{7}, blockSize)))
-	}
-	must(t, d.Seal(region, 99))
-	edit(t, filepath.Join(folder, "sums"), flip(0, int(sumsSize(region))))
+	const large = 1 << 20
+	folder, d := create(t, 2*large)
+	must(t, errors.Join(d.Write(large, filled(7, large)), d.Flush(), d.Write(0, filled(7, large))))
+	edit(t, filepath.Join(folder, "data.img"), flip(0, large))
 	if _, err := d.Read(0, 512); !errors.Is(err, ErrBadBlock) || healthAt(t, d, 0) != geometry.Damaged {
 		t.Errorf("while open: %v, health %d", err, healthAt(t, d, 0))
 	}
-	must(t, d.Close())
-	d = open(t, folder)
-	if healthAt(t, d, 0) != geometry.Torn || healthAt(t, d, region) != geometry.Damaged {
-		t.Errorf("after a restart the dirty region has health %d and the sealed one %d", healthAt(t, d, 0), healthAt(t, d, region))
-	}
-	must(t, d.Write(region, make([]byte, 512)))
-	if healthAt(t, d, region) != geometry.Damaged {
-		t.Error("writing one sector made a damaged block good")
+	for range 2 {
+		must(t, d.Close())
+		d = open(t, folder)
+		if healthAt(t, d, 0) != geometry.Torn || healthAt(t, d, large) != geometry.Damaged {
+			t.Errorf("after a restart the unflushed block has health %d and the flushed one %d", healthAt(t, d, 0), healthAt(t, d, large))
+		}
+		// One sector leaves each as it was.
+		must(t, errors.Join(d.Write(512, make([]byte, 512)), d.Write(large+512, make([]byte, 512)), d.Flush()))
 	}
 	must(t, errors.Join(d.Spoil(0, blockSize), d.Write(0, make([]byte, 512))))
 	if healthAt(t, d, 0) != geometry.Spoilt {
@@ -146,6 +146,7 @@ func TestBadMetadataIsRefusedAndLeftAlone(t *testing.T) {
 		"a later version":     {"meta", func(b []byte) []byte { b[8] = version + 1; return b }, "upgrade Sluice"},
 		"no epoch":            {"meta", flip(4096, 8192), "both copies"},
 		"short sums":          {"sums", truncate(4), "sums is truncated"},
+		"a short log":         {"wal", truncate(3 * blockSize), "wal is damaged: it is truncated"},
 		"a short image":       {"data.img", truncate(blockSize), "data.img is truncated"},
 	} {
 		t.Run(name, func(t *testing.T) {
@@ -288,6 +289,7 @@ func BenchmarkDisk(b *testing.B) {
 		b.ReportAllocs()
 		for i := int64(0); b.Loop(); i++ {
 			must(b, d.Write(i%blocks*blockSize, data[:blockSize]))
+			d.WriteBack()
 		}
 	})
 	b.Run("write, scattered and flushed", func(b *testing.B) {
@@ -297,6 +299,7 @@ func BenchmarkDisk(b *testing.B) {
 			if must(b, d.Write(i%blocks*pageSpan, data[:blockSize])); i%100 == 0 {
 				must(b, d.Flush())
 			}
+			d.WriteBack()
 		}
 	})
 	b.Run("read", func(b *testing.B) {
@@ -307,4 +310,14 @@ func BenchmarkDisk(b *testing.B) {
 			got.Release()
 		}
 	})
+}
+
+func BenchmarkCommit(b *testing.B) {
+	const size = 1 << 30
+	_, d := create(b, size)
+	data := buffer.Aligned(blockSize)
+	for i := int64(0); b.Loop(); i++ {
+		must(b, errors.Join(d.Write(i*blockSize%size, data), d.Flush()))
+		d.WriteBack()
+	}
 }

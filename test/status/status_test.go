@@ -98,11 +98,14 @@ func TestUsedSpaceIsWhatTheDiskHolds(t *testing.T) {
 	volume := h.NewNamespace(t).Volume("data", "{size: 1Gi}", backends)
 	volume.Pod("user", h.Node2).Fill(48)
 	h.Await(t, "the used space to follow the image", func() error {
-		info, err := os.Stat(h.Node1.Path(volume.Image(backends[0])))
-		h.Must(t, err)
-		taken, status := info.Sys().(*syscall.Stat_t).Blocks*512, volume.Get().Status
+		taken, status := int64(0), volume.Get().Status
+		for _, name := range []string{"/data.img", "/wal"} {
+			info, err := os.Stat(h.Node1.Path(volume.ReplicaDir(backends[0]) + name))
+			h.Must(t, err)
+			taken += info.Sys().(*syscall.Stat_t).Blocks * 512
+		}
 		if status.Used == nil || max(status.Used.Value()-taken, taken-status.Used.Value()) > 4*h.MiB || status.Storage.UsedBytes < 2*48*h.MiB {
-			return fmt.Errorf("the image takes %d bytes, and the status has %v and %+v", taken, status.Used, status.Storage)
+			return fmt.Errorf("the image and the log take %d bytes, and the status has %v and %+v", taken, status.Used, status.Storage)
 		}
 		return nil
 	})

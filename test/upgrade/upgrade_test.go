@@ -133,7 +133,7 @@ func awaitMemory(t *testing.T, volume *h.Volume) {
 				return err
 			}
 			meta, err := os.ReadFile(b.Node.Path(volume.ReplicaDir(b) + "/meta"))
-			if err == nil && (meta[8] != 2 || h.Contains(string(meta), ids...) != nil) {
+			if err == nil && (meta[8] != 3 || h.Contains(string(meta), ids...) != nil) {
 				return fmt.Errorf("it has format version %d, and does not name %v", meta[8], ids)
 			}
 			return err

@@ -56,6 +56,27 @@ func Sync(fd int) error {
 	return unix.Fdatasync(fd)
 }
 
+// A Part is some bytes of a file.
+type Part struct {
+	Bytes  []byte
+	Offset int64
+}
+
+// WriteAll writes parts at once, and returns those that it may not have written whole. The
+// caller tries those again in the ordinary way. Either way the kernel is done with them.
+func (f *Filesystem) WriteAll(fd int, parts []Part) (left []Part) {
+	if len(parts) == 1 || f.ring() == nil {
+		return parts
+	}
+	for len(parts) > 0 {
+		failed, taken := f.ring().writeSome(fd, parts)
+		if left, parts = append(left, failed...), parts[taken:]; taken == 0 {
+			break
+		}
+	}
+	return append(left, parts...)
+}
+
 // Transfer reports whether it has moved all of p. If not, it may have moved any
 // part, and the caller finds the cause by trying again in the ordinary way.
 // Either way the kernel is done with p.

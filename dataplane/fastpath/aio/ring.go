@@ -2,6 +2,7 @@ package aio
 
 import (
 	"runtime"
+	"slices"
 	"sync"
 
 	"github.com/sluice-storage/sluice/dataplane/fastpath"
@@ -73,4 +74,37 @@ func (r *ring) transfer(d Direction, fd int, p []byte, offset int64) (moved int6
 	defer r.mu.Unlock()
 	s.memory, r.free = nil, append(r.free, s)
 	return moved, true
+}
+
+// writeSome writes the first parts, as many as half the free slots. It returns those that it has not written whole.
+func (r *ring) writeSome(fd int, parts []Part) (failed []Part, taken int) {
+	var slots [depth / 2]*slot
+	r.mu.Lock()
+	taken = min(len(parts), len(r.free)/2)
+	r.free = r.free[:len(r.free)-copy(slots[:taken], r.free[len(r.free)-taken:])]
+	r.mu.Unlock()
+	if taken == 0 {
+		return nil, 0
+	}
+
+	batch := slots[0].batch[:0]
+	for i, s := range slots[:taken] {
+		s.memory = parts[i].Bytes
+		s.aim(Write, fd, s.memory, parts[i].Offset)
+		batch = append(batch, &s.iocb)
+	}
+	r.submit(batch)
+	slots[0].batch = batch
+	// The last is likely to end last, so the others cost no wake-up.
+	for i, s := range slices.Backward(slots[:taken]) {
+		if <-s.result != int64(len(s.memory)) {
+			failed = append(failed, parts[i])
+		}
+		s.memory = nil
+	}
+
+	r.mu.Lock()
+	defer r.mu.Unlock()
+	r.free = append(r.free, slots[:taken]...)
+	return failed, taken
 }

@@ -148,20 +148,3 @@ func (v *Volume) ReplicaDir(b Backend) string {
 func (v *Volume) Image(b Backend) string {
 	return path.Join(v.ReplicaDir(b), "data.img")
 }
-
-// TryCompareImages returns an error unless the replicas hold the same bytes.
-func (v *Volume) TryCompareImages(backends []Backend) error {
-	var first string
-	for i, b := range backends {
-		sum, err := b.Node.TryExec("", "sh", "-c", `cksum <"$1"`, "sh", v.Image(b))
-		if err != nil {
-			return err
-		}
-		if i == 0 {
-			first = sum
-		} else if sum != first {
-			return fmt.Errorf("the image on %s has the checksum and size %s, and that on %s has %s", backends[0].Name, first, b.Name, sum)
-		}
-	}
-	return nil
-}
