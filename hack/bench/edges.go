@@ -38,8 +38,8 @@ func measureEdges(r *rig, o options) error {
 	return measureSizeAndNumber(s, o)
 }
 
-func (s *sluice) filledVolume(name string, size int64, lastFolder string) (string, error) {
-	device, err := s.volume(name, size, lastFolder)
+func (s *sluice) filledVolume(size int64, lastFolder string) (string, error) {
+	device, err := s.volume(s.rig, len(s.nodes), size, lastFolder)
 	if err == nil {
 		err = fill(s.rig, device)
 	}
@@ -53,7 +53,7 @@ func measureMemory(s *sluice) error {
 	if err := s.nodes[0].Call("Node.Heap", false, &before); err != nil {
 		return err
 	}
-	device, err := s.volume("huge", tebibyte, "")
+	device, err := s.volume(s.rig, len(s.nodes), tebibyte, "")
 	if err != nil {
 		return err
 	}
@@ -68,21 +68,21 @@ func measureMemory(s *sluice) error {
 }
 
 func measureSizeAndNumber(s *sluice, o options) error {
-	chosen := o.chosenWorkloads()
+	chosen := o.choose(workloads)
 	if len(chosen) == 0 {
 		return nil
 	}
-	one, err := s.filledVolume("one", volumeSize, "")
+	one, err := s.filledVolume(volumeSize, "")
 	if err != nil {
 		return err
 	}
-	large, err := s.filledVolume("large", manyVolumes*volumeSize, "")
+	large, err := s.filledVolume(manyVolumes*volumeSize, "")
 	if err != nil {
 		return err
 	}
 	many := make([]string, manyVolumes)
 	for i := range many {
-		if many[i], err = s.filledVolume(fmt.Sprint("many-", i), volumeSize/8, ""); err != nil {
+		if many[i], err = s.filledVolume(volumeSize/8, ""); err != nil {
 			return err
 		}
 	}
@@ -101,7 +101,7 @@ func measureSizeAndNumber(s *sluice, o options) error {
 
 // mountSlowDisk returns a folder on a filesystem whose device flushes slowly.
 func mountSlowDisk(r *rig) (string, error) {
-	device, err := startMemdisk(r, slowFlush)
+	device, err := startMemdisk(r, volumeSize, slowFlush)
 	if err != nil {
 		return "", err
 	}
@@ -112,17 +112,13 @@ func mountSlowDisk(r *rig) (string, error) {
 	if _, err := r.output("mkfs.ext4", "-q", device); err != nil {
 		return "", err
 	}
-	if _, err := r.output("mount", device, folder); err != nil {
-		return "", err
-	}
-	r.undoWith("umount", folder)
-	return folder, nil
+	return folder, r.mount(device, folder)
 }
 
 // measureSlowFlushes reads beside a writer that flushes after every write. The
 // kernel gives each cgroup its own queue in a loop device, as it does each container.
 func measureSlowFlushes(s *sluice, slow string, o options) error {
-	device, err := s.filledVolume("slow", volumeSize/8, slow)
+	device, err := s.filledVolume(volumeSize/8, slow)
 	if err != nil {
 		return err
 	}

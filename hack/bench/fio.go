@@ -21,10 +21,16 @@ const (
 	perSecond = "IOPS"
 	mebibytes = "MiB/s"
 
-	loneRead  = "4 KiB random read, depth 1"
-	deepReads = "4 KiB random read, depth 32"
+	loneRead     = "4 KiB random read, depth 1"
+	deepReads    = "4 KiB random read, depth 32"
+	commits      = "4 KiB write with fsync"
+	freshCommits = "Commits on a fresh volume"
+	database     = "pgbench on ext4"
+
+	committing = "--rw=randwrite --bs=4k --iodepth=1 --ioengine=psync --fsync=1"
 )
 
+// workloads are the rows of the geometric mean.
 var workloads = []workload{
 	{loneRead, perSecond, "--rw=randread --bs=4k --iodepth=1"},
 	{"4 KiB random write, depth 1", perSecond, "--rw=randwrite --bs=4k --iodepth=1"},
@@ -32,11 +38,18 @@ var workloads = []workload{
 	{"4 KiB random write, depth 32", perSecond, "--rw=randwrite --bs=4k --iodepth=32"},
 	{"1 MiB sequential read", mebibytes, "--rw=read --bs=1M --iodepth=8"},
 	{"1 MiB sequential write", mebibytes, "--rw=write --bs=1M --iodepth=8"},
-	{"4 KiB write with fsync", perSecond, "--rw=randwrite --bs=4k --iodepth=1 --ioengine=psync --fsync=1"},
+	{commits, perSecond, committing},
 }
 
-func (o options) chosenWorkloads() []workload {
-	return slices.DeleteFunc(slices.Clone(workloads), func(w workload) bool { return !o.rows.MatchString(w.name) })
+var furtherWorkloads = []workload{
+	{"16 committing writers", perSecond, committing + " --numjobs=16"},
+	// It meets no block twice, and stops if it has met them all.
+	{freshCommits, perSecond, committing + " --random_generator=lfsr --time_based=0 --fallocate=none"},
+	{name: database, unit: "tps"},
+}
+
+func (o options) choose(from []workload) []workload {
+	return slices.DeleteFunc(slices.Clone(from), func(w workload) bool { return !o.rows.MatchString(w.name) })
 }
 
 // A sample is what one run gave.
@@ -102,19 +115,18 @@ func fill(r *rig, target string) error {
 
 // run measures the targets together.
 func (w workload) run(r *rig, length time.Duration, targets ...string) (sample, error) {
-	args := slices.Concat(strings.Fields(w.options), timed(length), []string{"--group_reporting"})
+	args := slices.Concat(timed(length), strings.Fields(w.options), []string{"--group_reporting"})
 	for _, target := range targets {
 		args = append(args, jobOn(target)...)
 	}
-	before, err := busyTime()
+	var jobs []fioJob
+	busy, err := busyTimeOf(func() (err error) {
+		jobs, err = fio(r, args...)
+		return err
+	})
 	if err != nil {
 		return sample{}, err
 	}
-	jobs, err := fio(r, args...)
-	if err != nil {
-		return sample{}, err
-	}
-	after, err := busyTime()
 	done := jobs[0].Read
 	if done.Requests == 0 {
 		done = jobs[0].Write
@@ -126,8 +138,20 @@ func (w workload) run(r *rig, length time.Duration, targets ...string) (sample, 
 	return sample{
 		rate: amount / done.Milliseconds * 1e3,
 		p99:  done.Latency.p99() + jobs[0].Sync.Latency.p99(),
-		cpu:  float64((after - before).Microseconds()) / done.Requests,
-	}, err
+		cpu:  float64(busy.Microseconds()) / done.Requests,
+	}, nil
+}
+
+func busyTimeOf(work func() error) (time.Duration, error) {
+	before, err := busyTime()
+	if err == nil {
+		err = work()
+	}
+	if err != nil {
+		return 0, err
+	}
+	after, err := busyTime()
+	return after - before, err
 }
 
 // busyTime is the time for which the machine's processors have worked.
@@ -146,11 +170,15 @@ func busyTime() (time.Duration, error) {
 type series []sample
 
 // interleave runs each of n things in every round, each round starting with another.
-func interleave(rounds, n int, run func(i int) (sample, error)) ([]series, error) {
+// Those in halved sit out every second round.
+func interleave(rounds, n int, run func(i int) (sample, error), halved ...int) ([]series, error) {
 	runs := make([]series, n)
 	for round := range rounds {
 		for k := range n {
 			i := (round + k) % n
+			if round%2 == 1 && slices.Contains(halved, i) {
+				continue
+			}
 			s, err := run(i)
 			if err != nil {
 				return nil, err

@@ -1,5 +1,5 @@
 // Bench measures Sluice's data path beside the raw disk, the frontend's limit and
-// a peer, with fio. docs/reference/measurements.md gives the method.
+// a peer, with fio and pgbench. docs/reference/measurements.md gives the method.
 package main
 
 import (
@@ -37,7 +37,7 @@ func main() {
 	flag.IntVar(&o.rounds, "rounds", 7, "the number of runs of which each figure is the median")
 	flag.DurationVar(&o.length, "time", 2*time.Second, "the length of one run")
 	flag.TextVar(o.rows, "rows", o.rows, "measure only the rows that match")
-	flag.TextVar(o.systems, "systems", o.systems, "measure only the systems that match: raw, limit, peer, sluice")
+	flag.TextVar(o.systems, "systems", o.systems, "measure only the systems that match: raw, limit, peer, sluice, and two, which is Sluice with two replicas")
 	flag.StringVar(&o.out, "out", ".bench", "the folder for the results")
 	flag.StringVar(&o.scratch, "disk", "/var/tmp", "a folder on the disk to measure")
 	flag.BoolVar(&o.profile, "profile", false, "write a CPU profile of each Sluice node beside the results")
@@ -46,7 +46,7 @@ func main() {
 	if o.rounds < 1 || o.length < time.Second || flag.NArg() > 0 {
 		log.Fatal("bench takes only flags, at least one round, and a time of at least 1s")
 	}
-	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM)
+	ctx, stop := signal.NotifyContext(context.Background(), os.Interrupt, syscall.SIGTERM, syscall.SIGHUP, syscall.SIGPIPE)
 	err := run(ctx, o)
 	stop()
 	if err != nil {
@@ -65,7 +65,7 @@ func run(ctx context.Context, o options) (err error) {
 	if err := os.MkdirAll(o.out, 0o755); err != nil {
 		return err
 	}
-	r, err := newRig(ctx, o.scratch)
+	r, err := newRig(ctx, o.scratch, "sluice-bench-")
 	if err != nil {
 		return err
 	}
@@ -77,6 +77,6 @@ func run(ctx context.Context, o options) (err error) {
 	if err != nil {
 		return err
 	}
-	fmt.Print(results.table())
+	fmt.Print(results.table(), results.summary())
 	return results.write(o.out)
 }

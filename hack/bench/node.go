@@ -20,7 +20,10 @@ import (
 const nodeCommand = "node"
 
 // Node takes the benchmark's calls in a node's process.
-type Node struct{ plane *dataplane.Node }
+type Node struct {
+	plane    *dataplane.Node
+	backends *backends
+}
 
 // None stands for no argument, or no result.
 type None = bool
@@ -59,28 +62,33 @@ func serveNode(dir, name, address string) error {
 	if err != nil {
 		return err
 	}
-	if err := rpc.Register(&Node{plane}); err != nil {
+	ctx, stop := context.WithCancel(context.Background())
+	defer stop()
+	backends, err := startBackends(ctx, plane, name, log)
+	if err != nil {
+		return err
+	}
+	if err := rpc.Register(&Node{plane, backends}); err != nil {
 		return err
 	}
 	rpc.ServeConn(pipes{os.Stdin, os.Stdout})
+	stop()
 	pprof.StopCPUProfile()
 	return plane.Close()
 }
 
-// MakeReplica opens the backend too, which states no rates.
+// MakeReplica opens the backend too.
 func (n *Node) MakeReplica(r NewReplica, id *string) (err error) {
-	if err := os.MkdirAll(r.Path, 0o700); err != nil {
-		return err
-	}
-	if _, err := n.plane.OpenBackend(dataplane.Backend{Name: r.Backend, Path: r.Path}); err != nil {
-		return err
-	}
-	rates := dataplane.Schedule{MinShare: 0.1, MaxShare: 0.9}
-	if err := n.plane.SetSchedule(r.Backend, rates); err != nil {
+	if err := n.backends.open(context.Background(), r.Backend, r.Path); err != nil {
 		return err
 	}
 	*id, err = n.plane.EnsureReplica(r.Backend, r.Volume, r.Size, false)
 	return err
+}
+
+// RemoveReplica gives its space back.
+func (n *Node) RemoveReplica(r NewReplica, _ *None) error {
+	return n.plane.RemoveReplica(r.Backend, r.Volume, true)
 }
 
 // Attach returns the volume's device.

@@ -7,18 +7,21 @@ import (
 	"fmt"
 	"os"
 	"os/exec"
+	"path/filepath"
 	"strings"
 	"syscall"
 	"time"
 )
 
 // startMemdisk returns the frontend's device over memory.
-func startMemdisk(r *rig, flush time.Duration) (device string, err error) {
-	program := r.path("memdisk")
-	if _, err := r.output("go", "build", "-o", program, "github.com/sluice-storage/sluice/dataplane/frontend/memdisk"); err != nil {
-		return "", err
+func startMemdisk(r *rig, size int64, flush time.Duration) (device string, err error) {
+	program := filepath.Join(r.top, "memdisk")
+	if _, err := os.Stat(program); err != nil {
+		if _, err := r.output("go", "build", "-o", program, "github.com/sluice-storage/sluice/dataplane/frontend/memdisk"); err != nil {
+			return "", err
+		}
 	}
-	server := exec.Command(program, "-size", fmt.Sprint(volumeSize), "-flush", flush.String())
+	server := exec.Command(program, "-size", fmt.Sprint(size), "-flush", flush.String())
 	in, err := server.StdinPipe()
 	if err != nil {
 		return "", err
@@ -35,7 +38,7 @@ func startMemdisk(r *rig, flush time.Duration) (device string, err error) {
 }
 
 // startPeer returns a loop device over QEMU's quorum of a local and two NBD replicas.
-func startPeer(r *rig) (device string, err error) {
+func startPeer(r *rig, size int64) (device string, err error) {
 	key := make([]byte, 32)
 	_, _ = rand.Read(key) // It never fails.
 	if err := os.WriteFile(r.path("keys.psk"), []byte("qemu:"+hex.EncodeToString(key)+"\n"), 0o600); err != nil {
@@ -46,7 +49,7 @@ func startPeer(r *rig) (device string, err error) {
 	}
 	front := []string{tls("client")}
 	for _, name := range []string{"peer-2", "peer-3"} {
-		err := startQEMU(r, name, tls("server"), "--nbd-server=addr.type=unix,tls-creds=tls,addr.path="+name+".sock",
+		err := startQEMU(r, name, size, tls("server"), "--nbd-server=addr.type=unix,tls-creds=tls,addr.path="+name+".sock",
 			"--export=type=nbd,id=export,node-name=file,writable=on")
 		if err != nil {
 			return "", err
@@ -58,22 +61,29 @@ func startPeer(r *rig) (device string, err error) {
 		return "", err
 	}
 	// Over TCP the peer stalls on deep writes, so its replicas get Unix sockets.
-	err = startQEMU(r, "peer-1", append(front,
+	err = startQEMU(r, "peer-1", size, append(front,
 		"--blockdev=driver=quorum,node-name=all,vote-threshold=1,read-pattern=fifo,children.0=file,children.1=peer-2,children.2=peer-3",
 		"--export=type=fuse,id=export,node-name=all,writable=on,allow-other=off,mountpoint="+strings.ReplaceAll(mountPoint, ",", ",,"))...)
 	if err != nil {
 		return "", err
 	}
-	if device, err = r.output("losetup", "--find", "--show", "--direct-io=on", mountPoint); err != nil {
+	if device, err = r.finish("losetup", "--find", "--show", "--direct-io=on", mountPoint); err != nil {
 		return "", err
 	}
 	r.undoWith("losetup", "--detach", device)
 	return device, nil
 }
 
+// serializePeer makes the peer's device fit for a filesystem, by turning its direct I/O off.
+// QEMU 7.2's FUSE export stores wrong bytes when it is sent several writes at once, which fio does not notice.
+func serializePeer(r *rig, device string) error {
+	_, err := r.output("losetup", "--direct-io=off", device)
+	return err
+}
+
 // startQEMU runs a daemon that has an image, as the node named "file".
-func startQEMU(r *rig, name string, args ...string) error {
-	if _, err := r.file(name+".img", volumeSize); err != nil {
+func startQEMU(r *rig, name string, size int64, args ...string) error {
+	if _, err := r.file(name+".img", size); err != nil {
 		return err
 	}
 	daemon := exec.Command("qemu-storage-daemon", append([]string{"--pidfile=" + name + ".pid",
@@ -82,5 +92,8 @@ func startQEMU(r *rig, name string, args ...string) error {
 	if err := r.start(daemon, func() error { return daemon.Process.Signal(syscall.SIGTERM) }); err != nil {
 		return err
 	}
-	return r.awaitFile(r.path(name + ".pid"))
+	return r.await(name, func() bool {
+		_, err := os.Stat(r.path(name + ".pid"))
+		return err == nil
+	})
 }

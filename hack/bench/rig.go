@@ -16,19 +16,38 @@ import (
 
 // A rig owns the files, processes and devices of one run.
 type rig struct {
-	ctx  context.Context
-	dir  string
-	undo []func() error
+	ctx context.Context
+	// top is the folder of the outermost rig.
+	dir, top string
+	undo     []func() error
 }
 
-func newRig(ctx context.Context, parent string) (*rig, error) {
-	dir, err := os.MkdirTemp(parent, "sluice-bench-")
+func newRig(ctx context.Context, parent, prefix string) (*rig, error) {
+	parent, err := filepath.Abs(parent)
 	if err != nil {
 		return nil, err
 	}
-	r := &rig{ctx: ctx, dir: dir}
+	dir, err := os.MkdirTemp(parent, prefix)
+	if err != nil {
+		return nil, err
+	}
+	r := &rig{ctx: ctx, dir: dir, top: dir}
 	r.onClose(func() error { return os.RemoveAll(dir) })
+	// PostgreSQL's user has to reach its folder.
+	if err := os.Chmod(dir, 0o711); err != nil {
+		return nil, errors.Join(err, r.close())
+	}
 	return r, nil
+}
+
+// inner returns a rig that closes with this one, if not before.
+func (r *rig) inner() (*rig, error) {
+	inner, err := newRig(r.ctx, r.dir, "")
+	if err == nil {
+		inner.top = r.top
+		r.onClose(inner.close)
+	}
+	return inner, err
 }
 
 func (r *rig) onClose(undo func() error) { r.undo = append(r.undo, undo) }
@@ -37,6 +56,7 @@ func (r *rig) close() (err error) {
 	for _, undo := range slices.Backward(r.undo) {
 		err = errors.Join(err, undo())
 	}
+	r.undo = nil
 	return err
 }
 
@@ -69,10 +89,23 @@ func (r *rig) output(name string, args ...string) (string, error) {
 	return output(r.ctx, name, args...)
 }
 
+// finish lets no interrupt end a command, which would leave it unknown what there is to undo.
+func (r *rig) finish(name string, args ...string) (string, error) {
+	return output(context.WithoutCancel(r.ctx), name, args...)
+}
+
+func (r *rig) mount(device, folder string) error {
+	_, err := r.finish("mount", device, folder)
+	if err == nil {
+		r.undoWith("umount", folder)
+	}
+	return err
+}
+
 // undoWith runs a command when the rig closes, even after an interrupt.
 func (r *rig) undoWith(name string, args ...string) {
 	r.onClose(func() error {
-		_, err := output(context.WithoutCancel(r.ctx), name, args...)
+		_, err := r.finish(name, args...)
 		return err
 	})
 }
@@ -81,6 +114,9 @@ func output(ctx context.Context, name string, args ...string) (string, error) {
 	var complaint bytes.Buffer
 	command := exec.CommandContext(ctx, name, args...)
 	command.Stderr = &complaint
+	// Only ctx ends it, and then with its children.
+	command.SysProcAttr = &syscall.SysProcAttr{Setpgid: true, Pdeathsig: syscall.SIGKILL}
+	command.Cancel = func() error { return syscall.Kill(-command.Process.Pid, syscall.SIGKILL) }
 	out, err := command.Output()
 	if err != nil {
 		return "", fmt.Errorf("%s: %w\n%s", name, err, &complaint)
@@ -100,14 +136,13 @@ func (r *rig) start(server *exec.Cmd, stop func() error) error {
 	return nil
 }
 
-// awaitFile waits for a server to make a file.
-func (r *rig) awaitFile(path string) error {
+func (r *rig) await(server string, ready func() bool) error {
 	ctx, cancel := context.WithTimeout(r.ctx, time.Minute)
 	defer cancel()
 	for ; ctx.Err() == nil; time.Sleep(10 * time.Millisecond) {
-		if _, err := os.Stat(path); err == nil {
+		if ready() {
 			return nil
 		}
 	}
-	return fmt.Errorf("waiting for %s: %w", path, ctx.Err())
+	return fmt.Errorf("waiting for %s: %w", server, ctx.Err())
 }

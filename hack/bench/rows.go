@@ -1,171 +1,154 @@
 package main
 
 import (
-	"encoding/json"
 	"errors"
 	"fmt"
-	"html"
 	"log"
 	"math"
-	"os"
-	"path/filepath"
 	"slices"
-	"strings"
-	"text/tabwriter"
+	"sync"
 )
 
-// figures has one number for each system. One that was not measured has zero.
-type figures struct {
-	Raw    float64 `json:"raw"`
-	Limit  float64 `json:"limit"`
-	Peer   float64 `json:"peer"`
-	Sluice float64 `json:"sluice"`
-}
-
-type row struct {
-	Name string `json:"name"`
-	Unit string `json:"unit"`
-	figures
-	P99 figures `json:"p99Microseconds"`
-	CPU figures `json:"cpuMicrosecondsPerRequest"`
-}
-
-// ceiling is what the disk and the frontend allow a row of small reads. It is zero for any other.
-func (r row) ceiling() float64 {
-	switch r.Name {
-	case loneRead:
-		// Their latencies add up.
-		return 1 / (1/r.Raw + 1/r.Limit)
-	case deepReads:
-		return min(r.Raw, r.Limit)
-	}
-	return 0
-}
-
-type results struct {
-	Rows []row `json:"rows"`
-}
-
+// A system is one column of the results.
 type system struct {
 	name   string
 	figure func(*figures) *float64
-	start  func() (target string, err error)
-	target string
+	// start makes a device or a file that has never been written, and lasts as long as the rig.
+	start func(r *rig, size int64) (target string, err error)
+	// filled is a target that has been written in full.
+	filled string
+}
+
+// halved reports whether a system sits out every second round of a row, which keeps the whole run short.
+func (s system) halved(w workload) bool {
+	return s.name == "two" || !inMean(w.name) && (s.name == "raw" || s.name == "limit")
+}
+
+func (o options) chooseSystems(nodes func() (*sluice, error)) []system {
+	volume := func(replicas int) func(*rig, int64) (string, error) {
+		return func(r *rig, size int64) (string, error) {
+			s, err := nodes()
+			if err != nil {
+				return "", err
+			}
+			return s.volume(r, replicas, size, "")
+		}
+	}
+	return slices.DeleteFunc([]system{
+		{name: "raw", figure: func(f *figures) *float64 { return &f.Raw }, start: func(r *rig, size int64) (string, error) { return r.file("raw.img", size) }},
+		{name: "limit", figure: func(f *figures) *float64 { return &f.Limit }, start: func(r *rig, size int64) (string, error) { return startMemdisk(r, size, 0) }},
+		{name: "peer", figure: func(f *figures) *float64 { return &f.Peer }, start: startPeer},
+		{name: "sluice", figure: func(f *figures) *float64 { return &f.Sluice }, start: volume(3)},
+		{name: "two", figure: func(f *figures) *float64 { return &f.Two }, start: volume(2)},
+	}, func(s system) bool { return !o.systems.MatchString(s.name) })
 }
 
 func measureRows(r *rig, o options) (all results, err error) {
-	var nodes *sluice
-	systems := slices.DeleteFunc([]system{
-		{name: "raw", figure: func(f *figures) *float64 { return &f.Raw }, start: func() (string, error) { return r.file("raw.img", volumeSize) }},
-		{name: "limit", figure: func(f *figures) *float64 { return &f.Limit }, start: func() (string, error) { return startMemdisk(r, 0) }},
-		{name: "peer", figure: func(f *figures) *float64 { return &f.Peer }, start: func() (string, error) { return startPeer(r) }},
-		{name: "sluice", figure: func(f *figures) *float64 { return &f.Sluice }, start: func() (_ string, err error) {
-			if nodes, err = startSluice(r); err != nil {
-				return "", err
-			}
-			return nodes.volume("bench", volumeSize, "")
-		}},
-	}, func(s system) bool { return !o.systems.MatchString(s.name) })
-	chosen := o.chosenWorkloads()
+	nodes := sync.OnceValues(func() (*sluice, error) { return startSluice(r) })
+	systems, chosen := o.chooseSystems(nodes), o.choose(slices.Concat(workloads, furtherWorkloads))
 	if len(systems) == 0 || len(chosen) == 0 {
 		return all, errors.New("-rows or -systems matches nothing")
 	}
+	if _, err := findPostgres(); err != nil && o.rows.MatchString(database) {
+		return all, err
+	}
 	for i := range systems {
 		s := &systems[i]
-		log.Println("filling", s.name)
-		if s.target, err = s.start(); err == nil {
-			err = fill(r, s.target)
+		log.Println("setting up", s.name)
+		if s.filled, err = s.start(r, volumeSize); err == nil && chosen[0].name != database {
+			err = fill(r, s.filled)
 		}
 		if err != nil {
 			return all, fmt.Errorf("setting up %s: %w", s.name, err)
 		}
 	}
-	if o.profile && nodes != nil {
-		if err := nodes.profile(o.out); err != nil {
+	if o.profile {
+		s, err := nodes()
+		if err == nil {
+			err = s.profile(o.out)
+		}
+		if err != nil {
 			return all, err
 		}
 	}
 	for _, w := range chosen {
 		log.Println("measuring", w.name)
-		runs, err := interleave(o.rounds, len(systems), func(i int) (sample, error) { return w.run(r, o.length, systems[i].target) })
-		if err != nil {
-			return all, err
+		if err := all.measure(r, o, w, systems); err != nil {
+			return all, fmt.Errorf("measuring %s: %w", w.name, err)
 		}
-		next := row{Name: w.name, Unit: w.unit}
-		for i, s := range systems {
-			m := runs[i].medians()
-			*s.figure(&next.figures), *s.figure(&next.P99), *s.figure(&next.CPU) = math.Round(m.rate), math.Round(m.p99), math.Round(m.cpu)
-		}
-		all.Rows = append(all.Rows, next)
 	}
 	return all, nil
 }
 
-// lead is how many times as fast as the peer Sluice is, by geometric mean.
-func (r results) lead() float64 {
-	var sum float64
-	for _, each := range r.Rows {
-		sum += math.Log(each.Sluice / each.Peer)
-	}
-	return math.Exp(sum / float64(len(r.Rows)))
-}
+// A turn is one run.
+type turn func() (sample, error)
 
-func (r results) compared() bool { return r.Rows[0].Peer > 0 && r.Rows[0].Sluice > 0 }
-
-func (r results) table() string {
-	var text strings.Builder
-	table := tabwriter.NewWriter(&text, 0, 0, 2, ' ', tabwriter.AlignRight)
-	_, _ = fmt.Fprintln(table, "\t\traw\tlimit\tpeer\tsluice\tp99 µs: peer\tsluice\tCPU µs: peer\tsluice\t")
-	for _, w := range r.Rows {
-		_, _ = fmt.Fprintf(table, "%s\t%s\t%.0f\t%.0f\t%.0f\t%.0f\t%.0f\t%.0f\t%.0f\t%.0f\t\n",
-			w.Name, w.Unit, w.Raw, w.Limit, w.Peer, w.Sluice, w.P99.Peer, w.P99.Sluice, w.CPU.Peer, w.CPU.Sluice)
-	}
-	_ = table.Flush() // A strings.Builder takes everything.
-	for _, w := range r.Rows {
-		if ceiling := w.ceiling(); ceiling > 0 && w.Sluice > 0 {
-			fmt.Fprintf(&text, "%s: Sluice reaches %.0f%% of what the disk and the frontend allow.\n", w.Name, 100*w.Sluice/ceiling)
+// measure adds a row.
+func (all *results) measure(r *rig, o options, w workload, systems []system) error {
+	var turns []turn
+	var halved []int
+	for i, s := range systems {
+		t, err := s.prepare(r, o, w)
+		if err != nil {
+			return fmt.Errorf("setting up %s: %w", s.name, err)
+		}
+		if turns = append(turns, t); s.halved(w) {
+			halved = append(halved, i)
 		}
 	}
-	if r.compared() {
-		fmt.Fprintf(&text, "Sluice is %.2f times as fast as the peer, by geometric mean.\n", r.lead())
+	// The machine's speed has drifted since the row of the filled volume, so that takes turns here too.
+	ours := slices.IndexFunc(systems, func(s system) bool { return s.name == "sluice" })
+	if w.name == freshCommits && ours >= 0 {
+		turns = append(turns, func() (sample, error) { return workload{options: committing}.run(r, o.length, systems[ours].filled) })
 	}
-	return text.String()
+	runs, err := interleave(o.rounds, len(turns), func(i int) (sample, error) { return turns[i]() }, halved...)
+	if err != nil {
+		return err
+	}
+	if len(runs) > len(systems) {
+		all.freshToFilled = runs[ours].against(runs[len(systems)])
+	}
+	next := row{Name: w.name, Unit: w.unit}
+	for i, s := range systems {
+		m := runs[i].medians()
+		*s.figure(&next.figures), *s.figure(&next.P99), *s.figure(&next.CPU) = math.Round(m.rate), math.Round(m.p99), math.Round(m.cpu)
+	}
+	all.Rows = append(all.Rows, next)
+	return nil
 }
 
-func (r results) write(folder string) error {
-	data, err := json.MarshalIndent(r, "", "  ")
-	if err == nil {
-		err = os.WriteFile(filepath.Join(folder, "results.json"), append(data, '\n'), 0o644)
+func (s system) prepare(r *rig, o options, w workload) (turn, error) {
+	switch w.name {
+	case freshCommits:
+		return func() (sample, error) {
+			own, target, err := s.startApart(r, volumeSize)
+			if err != nil {
+				return sample{}, err
+			}
+			result, err := w.run(own, o.length, target)
+			return result, errors.Join(err, own.close())
+		}, nil
+	case database:
+		own, device, err := s.startApart(r, databaseSize)
+		if err == nil && s.name == "peer" {
+			err = serializePeer(own, device)
+		}
+		if err != nil {
+			return nil, err
+		}
+		if s.name == "raw" {
+			device = ""
+		}
+		server, err := startPostgres(own, device)
+		return func() (sample, error) { return server.run(o.length) }, err
 	}
-	if err == nil && r.compared() {
-		err = os.WriteFile(filepath.Join(folder, "chart.svg"), []byte(r.chart()), 0o644)
-	}
-	return err
+	return func() (sample, error) { return w.run(r, o.length, s.filled) }, nil
 }
 
-// chart draws Sluice's bar over the peer's. Each row has its own scale.
-func (r results) chart() string {
-	const (
-		width, top, rowHeight = 720, 60, 42
-		barsAt, longest       = 210, 340
-		ours, theirs          = "#0b6fb8", "#a9b1ba"
-	)
-	var svg strings.Builder
-	fmt.Fprintf(&svg, `<svg xmlns="http://www.w3.org/2000/svg" width="%d" height="%d" font-family="sans-serif" font-size="12" fill="#1f2328">`+"\n",
-		width, top+rowHeight*len(r.Rows))
-	svg.WriteString(`<rect width="100%" height="100%" fill="#fff"/>` + "\n")
-	fmt.Fprintf(&svg, `<text x="12" y="22" font-size="14" font-weight="bold">Three replicas: Sluice is %.1f times as fast as QEMU's quorum, by geometric mean</text>`+"\n", r.lead())
-	bar := func(x, y int, length float64, colour, label string) {
-		fmt.Fprintf(&svg, `<rect x="%d" y="%d" width="%.0f" height="14" fill="%s"/><text x="%.0f" y="%d">%s</text>`+"\n",
-			x, y, length, colour, float64(x)+length+6, y+11, html.EscapeString(label))
+// startApart makes a further target, in a rig of its own.
+func (s system) startApart(r *rig, size int64) (own *rig, target string, err error) {
+	if own, err = r.inner(); err == nil {
+		target, err = s.start(own, size)
 	}
-	bar(barsAt, 34, 14, ours, "Sluice")
-	bar(barsAt+80, 34, 14, theirs, "qemu-storage-daemon")
-	for i, each := range r.Rows {
-		y, scale := top+i*rowHeight, longest/max(each.Sluice, each.Peer)
-		fmt.Fprintf(&svg, `<text x="12" y="%d">%s</text>`+"\n", y+19, html.EscapeString(each.Name))
-		bar(barsAt, y, each.Sluice*scale, ours, fmt.Sprintf("%.0f %s (%.2f×)", each.Sluice, each.Unit, each.Sluice/each.Peer))
-		bar(barsAt, y+16, each.Peer*scale, theirs, fmt.Sprintf("%.0f", each.Peer))
-	}
-	return svg.String() + "</svg>\n"
+	return own, target, err
 }

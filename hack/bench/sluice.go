@@ -20,8 +20,9 @@ type node struct {
 
 // sluice is three nodes on loopback. Volumes are attached on the first.
 type sluice struct {
-	rig   *rig
-	nodes [3]node
+	rig     *rig
+	nodes   [3]node
+	volumes int
 }
 
 func startSluice(r *rig) (*sluice, error) {
@@ -64,26 +65,29 @@ func startNode(r *rig, name string) (node, error) {
 	return n, r.start(server, in.Close)
 }
 
-// volume returns the device of a new volume with a replica on every node. The
-// last replica is in lastFolder, if that is given.
-func (s *sluice) volume(name string, size int64, lastFolder string) (device string, err error) {
+// volume returns the device of a new volume that lasts as long as r. It has
+// replicas on the first nodes, and the last is in lastFolder, if that is given.
+func (s *sluice) volume(r *rig, replicas int, size int64, lastFolder string) (device string, err error) {
+	s.volumes++
+	name := fmt.Sprint("volume-", s.volumes)
 	v := dataplane.Volume{Name: name, Size: size, Epoch: 1, Attach: "first"}
-	for i, n := range s.nodes {
+	for i, n := range s.nodes[:replicas] {
 		replica := NewReplica{Backend: n.name, Path: s.rig.path(n.name + "-disk"), Volume: name, Size: size}
-		if i == len(s.nodes)-1 && lastFolder != "" {
+		if i == replicas-1 && lastFolder != "" {
 			replica.Backend, replica.Path = filepath.Base(lastFolder), lastFolder
 		}
 		member := lineage.Member{Backend: replica.Backend}
 		if err := n.Call("Node.MakeReplica", replica, &member.ID); err != nil {
 			return "", err
 		}
+		r.onClose(func() error { return n.Call("Node.RemoveReplica", replica, new(None)) })
 		v.Members = append(v.Members, member)
 		v.Settings.Replicas = append(v.Settings.Replicas, dataplane.Replica{Backend: replica.Backend, Node: n.name, Address: n.address})
 	}
 	if err := s.nodes[0].Call("Node.Attach", v, &device); err != nil {
 		return "", err
 	}
-	s.rig.onClose(func() error { return s.nodes[0].Call("Node.Detach", name, new(None)) })
+	r.onClose(func() error { return s.nodes[0].Call("Node.Detach", name, new(None)) })
 	return device, nil
 }
 
