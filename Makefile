@@ -64,7 +64,7 @@ papers: ## Repeat the papers' experiments on the code that ships; SEED=n varies 
 	go run ./hack/papers -seed $(SEED)
 
 bench: ## Measure the data path beside a peer, and draw the README's chart (as root); BENCH=flags varies it
-	@hack/packages
+	@hack/packages postgresql
 	go run ./hack/bench $(BENCH)
 	$(if $(BENCH),,cp .bench/chart.svg docs/reference/performance.svg)
 

@@ -5,12 +5,12 @@ import (
 	"context"
 	"encoding/json"
 	"errors"
-	"fmt"
 	"log/slog"
 	"os"
 	"sync/atomic"
 	"time"
 
+	"k8s.io/apimachinery/pkg/api/meta"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"k8s.io/apimachinery/pkg/runtime"
 	"sigs.k8s.io/controller-runtime/pkg/client"
@@ -103,8 +103,11 @@ func (b *backends) open(ctx context.Context, name, path string) error {
 	if _, err := b.folders.Reconcile(ctx, name); err != nil {
 		return err
 	}
-	if status := b.get(name).Status; status.Measured == nil {
-		return fmt.Errorf("backend %s has not been probed: %+v", name, status.Conditions)
+	status := b.get(name).Status
+	if usable := meta.FindStatusCondition(status.Conditions, api.ConditionUsable); usable.Status != metav1.ConditionTrue {
+		return errors.New(usable.Message)
+	} else if status.Measured == nil {
+		b.folders.Log.Error("going on with no probe's figures, as an agent does", "backend", name, "status", usable.Message)
 	}
 	_, err = b.pacer.Reconcile(ctx, name)
 	b.checks.Add(name)
