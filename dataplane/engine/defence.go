@@ -32,7 +32,8 @@ type wait struct {
 	ticket defence.Ticket
 }
 
-func (e *Engine) beginWait(r *block.Request) wait {
+// beginWait has a write that waits until it is durable compared with flushes.
+func (e *Engine) beginWait(r *block.Request, through bool) wait {
 	w, op := wait{since: e.now, bytes: transferred(r)}, defence.Write
 	switch r.Op {
 	case block.Flush:
@@ -42,6 +43,9 @@ func (e *Engine) beginWait(r *block.Request) wait {
 	}
 	if op != defence.Flush {
 		w.worth = e.ask(r)
+	}
+	if through {
+		op = defence.Flush
 	}
 	w.ticket = e.guard.Begin(op, w.bytes)
 	return w

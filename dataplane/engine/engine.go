@@ -14,7 +14,7 @@
 // A reader is the same engine with no epoch, no log and no say in the set.
 //
 //	log.go      a write is sent, and acknowledged in acknowledgeWrite
-//	flush.go    a flush is sent, and acknowledged in acknowledgeFlushes
+//	flush.go    a flush is sent, and acknowledged in acknowledgeFlushes; write_through.go keeps slow ones short
 //	read.go     a read is given to a member; plan.go chooses under a latency target
 //	link.go     one connection to a replica, and its replies
 //	members.go  replicas leave and join the in-sync set; memory.go has them store it
@@ -73,6 +73,7 @@ type Engine struct {
 	// view is the one last saved.
 	view      View
 	pending   pendingLog
+	through   writeThrough
 	regions   regionState
 	repair    repairState
 	point     *pointState
@@ -224,6 +225,7 @@ func (e *Engine) leave() {
 			e.admitDue()
 			e.sendHedges()
 			e.requestFlushes()
+			e.callRoll()
 			e.retire()
 			e.press()
 		}

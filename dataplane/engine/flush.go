@@ -3,6 +3,7 @@ package engine
 import (
 	"github.com/sluice-storage/sluice/dataplane/block"
 	"github.com/sluice-storage/sluice/dataplane/wire"
+	"github.com/sluice-storage/sluice/internal/fifo"
 )
 
 // The way of a flush:
@@ -32,8 +33,11 @@ func (p *pendingLog) startRound() {
 // flush always goes to the replicas, even with nothing to write, so that a
 // deposed engine completes none.
 func (e *Engine) flush(r *block.Request) {
+	if e.weighWriteThrough(); e.flushByRollCall(r) {
+		return
+	}
 	e.pending.startRound()
-	e.pending.flushes.Push(flush{request: r, round: e.pending.round, wait: e.beginWait(r)})
+	e.pending.flushes.Push(flush{request: r, round: e.pending.round, wait: e.beginWait(r, false)})
 }
 
 // Drain starts making the log durable.
@@ -67,7 +71,7 @@ func (e *Engine) requestFlushes() {
 }
 
 func (e *Engine) flushAnswered(l *link, c call) {
-	l.flushing = false
+	l.flushing, l.flushTime = false, l.flushTime+(e.now-c.sent-l.flushTime)/4
 	if l.refused == nil {
 		l.durable, l.round, e.pending.flushedLast = c.pos, c.round, l
 		l.peer.proven()
@@ -82,10 +86,10 @@ func (e *Engine) flushAnswered(l *link, c call) {
 // Replicas that are catching up count too, so that one can be proposed at any moment.
 func (e *Engine) retire() {
 	p := &e.pending
-	applied, durable, round := p.tail(), p.tail(), p.round
+	applied, durable, round, present := p.tail(), p.tail(), p.round, e.through.asked
 	for _, peer := range e.peers {
 		if l := peer.streaming(); l != nil && (l.current || !peer.bound) {
-			applied, durable, round = min(applied, l.applied), min(durable, l.durable), min(round, l.round)
+			applied, durable, round, present = min(applied, l.applied), min(durable, l.durable), min(round, l.round), min(present, l.present)
 		} else if peer.bound {
 			return
 		}
@@ -104,7 +108,8 @@ func (e *Engine) retire() {
 		}
 		e.needsReview = e.needsReview || p.retired == p.voided || e.regions.finishing && p.entries.Len() == 0
 	}
-	e.acknowledgeFlushes(round)
+	e.acknowledgeFlushes(&p.flushes, round)
+	e.acknowledgeFlushes(&e.through.flushes, present)
 	if p.draining && p.retired >= p.covered {
 		e.requestFlushes()
 	}
@@ -114,12 +119,11 @@ func (e *Engine) retire() {
 }
 
 // acknowledgeFlushes is the only place where a writer's flush succeeds. Every
-// replica that is or may be in the in-sync set has finished the round.
-func (e *Engine) acknowledgeFlushes(finished round) {
-	p := &e.pending
-	for p.flushes.Len() > 0 && p.flushes.At(0).round <= finished {
-		f := p.flushes.Pop()
-		e.endWait(f.wait, f.request, p.flushedLast)
+// replica that is or may be in the in-sync set has finished the round, or answered the roll call.
+func (e *Engine) acknowledgeFlushes(flushes *fifo.Queue[flush], finished round) {
+	for flushes.Len() > 0 && flushes.At(0).round <= finished {
+		f := flushes.Pop()
+		e.endWait(f.wait, f.request, e.pending.flushedLast)
 		e.totals.Flushes++
 		f.request.Owner.Done(f.request, nil, nil)
 	}

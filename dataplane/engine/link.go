@@ -45,6 +45,10 @@ type link struct {
 	durable  position
 	round    round
 	flushing bool
+	// flushTime is what its flushes have taken of late.
+	flushTime time.Duration
+	// called is the last roll call that it has been sent, and present the last that it has answered.
+	called, present round
 	// refused is set once a member has passed over a change. Nothing it says
 	// counts after that, and it is dropped or sent the log again.
 	refused *refusal
@@ -200,6 +204,8 @@ func (e *Engine) receive(l *link, reply *wire.Reply) (answered *block.Request) {
 		e.jobAnswered(c.part, c.op, reply)
 	case c.op == wire.OpFlush:
 		e.flushAnswered(l, c)
+	case c.op == wire.OpPing && c.round != 0:
+		l.present = max(l.present, c.round)
 	case c.op == wire.OpPing || c.op == wire.OpShare:
 		l.pinging, l.report = l.pinging && c.op != wire.OpPing, wire.DecodeReport(reply.Bytes())
 		if l.report.Saving {

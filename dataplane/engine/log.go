@@ -54,7 +54,9 @@ type entry struct {
 	// done is set once Done has been called, and promised if the change may have
 	// been acknowledged, by this engine or the one before.
 	done, promised bool
-	panics         uint8
+	// through is set if it is acknowledged only once it is durable.
+	through bool
+	panics  uint8
 }
 
 func (p *pendingLog) tail() position { return p.retired + position(p.entries.Len()) }
@@ -72,7 +74,10 @@ func (p *pendingLog) unflushedBytes() int64 {
 }
 
 func (e *Engine) write(r *block.Request) {
-	e.pending.entries.Push(entry{request: r, offset: r.Offset, length: r.Length, before: e.pending.bytes, wait: e.beginWait(r), promised: r.Answered})
+	through := e.writesThrough(r)
+	e.pending.entries.Push(entry{
+		request: r, offset: r.Offset, length: r.Length, before: e.pending.bytes, wait: e.beginWait(r, through), promised: r.Answered, through: through,
+	})
 	e.pending.bytes += transferred(r)
 	pos := e.pending.tail()
 	e.regions.noteWrite(e, pos, r)
@@ -81,6 +86,9 @@ func (e *Engine) write(r *block.Request) {
 		if l := p.streaming(); l != nil {
 			e.sendEntry(l, pos)
 		}
+	}
+	if through {
+		e.pending.startRound()
 	}
 }
 
@@ -143,7 +151,7 @@ func (e *Engine) writeAnswered(l *link, pos position, reply wire.Reply) {
 	switch reply.Code {
 	case wire.OK:
 		l.markApplied(pos)
-		if en := e.pending.at(pos); l.trusted() && !en.done {
+		if en := e.pending.at(pos); l.trusted() && !en.done && !en.through {
 			e.pending.quickest = l
 			e.acknowledgeWrite(en)
 		}
@@ -234,6 +242,9 @@ func (e *Engine) dropLog(err error) {
 	}
 	for p.flushes.Len() > 0 {
 		refuse(p.flushes.Pop().request, err)
+	}
+	for e.through.flushes.Len() > 0 {
+		refuse(e.through.flushes.Pop().request, err)
 	}
 }
 

@@ -135,7 +135,7 @@ func (e *Engine) mustLeave(p, survivor *peer) bool {
 
 // holdsUpIO reports whether anything waits for all members.
 func (e *Engine) holdsUpIO() bool {
-	return !e.opened || e.pending.entries.Len() > 0 || e.pending.flushes.Len() > 0 || len(e.blocked) > 0
+	return !e.opened || e.pending.entries.Len() > 0 || e.pending.flushes.Len()+e.through.flushes.Len() > 0 || len(e.blocked) > 0
 }
 
 func (e *Engine) caughtUp(p *peer) bool {

@@ -53,7 +53,8 @@ func (e *Engine) read(request *block.Request) {
 	} else {
 		r = new(read)
 	}
-	*r = read{request: request, wait: e.beginWait(request), copies: r.copies}
+	*r = read{request: request, wait: e.beginWait(request, false), copies: r.copies}
+	e.through.lastRead = e.now
 	if !e.sendRead(r) {
 		e.blocked, e.needsReview = append(e.blocked, r), true
 	}

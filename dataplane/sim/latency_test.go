@@ -8,6 +8,44 @@ import (
 	"github.com/sluice-storage/sluice/internal/policy/readplan"
 )
 
+// commitBesideReads has one disk take about 50 ms to flush, and returns the mean times of a commit's write and flush.
+func commitBesideReads(s scene, reads bool) (write, flush time.Duration) {
+	const commits = 20
+	s.nodes[0].disk.latency = 25 * time.Millisecond
+	for i := range 2 * commits {
+		if reads {
+			s.try(block.Read, tiny.Region, blockSize)
+		}
+		if w, f := s.must(block.Write, 0, blockSize), s.must(block.Flush, 0, 0); i >= commits {
+			write, flush = write+w/commits, flush+f/commits
+		}
+	}
+	return write, flush
+}
+
+func TestSlowCommitsWaitInTheirWritesOnlyBesideReads(t *testing.T) {
+	for _, reads := range []bool{false, true} {
+		if write, flush := commitBesideReads(newScene(t, 2, 2), reads); (write > 5*flush) != reads || (flush > 5*write) == reads {
+			t.Errorf("with reads %t, a write takes %v and its flush %v", reads, write, flush)
+		}
+	}
+}
+
+func TestADeposedEngineCompletesNoRollCall(t *testing.T) {
+	s := newScene(t, 2, 2)
+	commitBesideReads(s, true)
+	old := s.device()
+	s.nodes[0].disk.latency = 0
+	// It hears nothing until it is too late.
+	old.node.cutOff++
+	next := s.attach(s.nodes[0])
+	s.await("the takeover", func() bool { return next.opened })
+	old.node.cutOff--
+	var outcome error
+	s.model.request(old, block.Flush, 0, 0, func(err error) { outcome = err })
+	s.await("the flush to fail", func() bool { return outcome != nil })
+}
+
 func TestReadPlanKeepsTheTargetForLess(t *testing.T) {
 	const percentile, within, dearCost = 0.98, 30 * time.Millisecond, 10
 	s := newScene(t, 2, 2)
