@@ -51,6 +51,7 @@ func TestCapacityFollowsWhatIsFreeAndPromised(t *testing.T) {
 	awaitCapacity(t, b, 83)
 
 	// A replica of 30 MiB has written 10. One of 20 has no reservation, 5 are set aside, and 8 are not Sluice's.
+	// The footprints of the two replicas are 36 and 25.
 	write := func(path string, written, size int64) {
 		must(t, os.MkdirAll(disk+path, 0o700), os.WriteFile(disk+path+"/data.img", make([]byte, written*mib), 0o600), os.Truncate(disk+path+"/data.img", size*mib))
 	}
@@ -59,10 +60,10 @@ func TestCapacityFollowsWhatIsFreeAndPromised(t *testing.T) {
 	write("/a/replicas/unnamed", 4, 20)
 	write("/a/set-aside/named/1", 5, 30)
 	write("/log", 8, 8)
-	if own := awaitCapacity(t, a, 75); own.Space.Unnamed.Value() != 25*mib {
+	if own := awaitCapacity(t, a, 70); own.Space.Unnamed.Value() != 25*mib {
 		t.Errorf("%v is unnamed", &own.Space.Unnamed)
 	}
-	if other := awaitCapacity(t, b, 20).Space; other.ReservedByOthers.Value() != 55*mib || strings.Join(other.SharedWith, "") != a {
+	if other := awaitCapacity(t, b, 9).Space; other.ReservedByOthers.Value() != 61*mib || strings.Join(other.SharedWith, "") != a {
 		t.Errorf("its neighbour has %+v", other)
 	}
 

@@ -75,6 +75,46 @@ func TestUnnamedImagesCountAgainstAStatedCapacity(t *testing.T) {
 	w.awaitReplicas("v", "a")
 }
 
+func TestADiskIsBookedByFootprintsAndAStatedCapacityBySizes(t *testing.T) {
+	w := newWorld(t)
+	w.start()
+	w.backends("capacity: 2Gi", "a")
+	a := backendNamed("a")
+	awaitRoom := func(want string) {
+		t.Helper()
+		await(t, "the reserved size, the footprint and the free size", func() error {
+			s := get(w, a).Status
+			return same([]string{fmt.Sprint(&s.Reserved.Size, s.Footprint, &s.Free.Size)}, []string{want})
+		})
+	}
+	setCapacity := func(size string) {
+		editStatus(w, a, func(b *api.StorageBackend) { b.Status.Capacity = new(resource.MustParse(size)) })
+	}
+	for _, name := range []string{"v", "w"} {
+		w.awaitCondition(w.place(name, "1Gi", single), api.ConditionReady, api.ReasonAvailable)
+	}
+	awaitRoom("2Gi 2102Mi 0")
+	w.awaitCondition(a, api.ConditionReservationsCovered, api.ReasonCovered)
+
+	// This is how an upgrade finds a disk that has been filled with sizes.
+	setCapacity("2Gi")
+	w.patch(a, "{spec: {capacity: null}}")
+	w.awaitCondition(a, api.ConditionReservationsCovered, api.ReasonOverbooked, "checksums and logs", "54Mi short")
+	v := volumeNamed("v")
+	w.patch(v, "{spec: {requested: {replicas: {min: 1}, weight: 7}}}")
+	await(t, "the new contract", func() error { return same([]string{fmt.Sprint(get(w, v).Spec.Contract.Weight)}, []string{"7"}) })
+	w.awaitCondition(v, api.ConditionReady, api.ReasonAvailable)
+	w.awaitLedger("a", "v", "w")
+
+	setCapacity("3152Mi")
+	late := w.place("late", "1Gi", single)
+	w.awaitCondition(late, api.ConditionAdmitted, api.ReasonInsufficientCapacity, "a has 1023Mi free", "size 1023Mi")
+	awaitRoom("2102Mi 2102Mi 1023Mi")
+	setCapacity("3153Mi")
+	w.awaitReplicas("late", "a")
+	awaitRoom("3153Mi 3153Mi 0")
+}
+
 func TestBackendsOnOneFilesystemDoNotGiveOutTheSameRoom(t *testing.T) {
 	w := newWorld(t)
 	books := ledger.Ledger{Live: server, Status: server.Status()}
@@ -88,7 +128,7 @@ func TestBackendsOnOneFilesystemDoNotGiveOutTheSameRoom(t *testing.T) {
 		volume, backend string
 		size            placement.Bytes
 		want            error
-	}{{"first", "a", 2 << 30, nil}, {"second", "b", 2 << 30, ledger.ErrStale}, {"third", "b", 1 << 30, nil}} {
+	}{{"first", "a", 2 << 30, nil}, {"second", "b", 947 << 20, ledger.ErrStale}, {"third", "b", 946 << 20, nil}} {
 		booking := placement.Booking{Resources: placement.Resources{Size: c.size}}
 		if err := books.Reserve(t.Context(), ledger.Backend{StorageBackend: backendNamed(c.backend)}, w.place(c.volume, c.size.String(), single), booking); !errors.Is(err, c.want) {
 			t.Errorf("%s: got %v, want %v", c.volume, err, c.want)

@@ -61,7 +61,7 @@ func (r *Reconciler) claimOf(b *api.StorageBackend) (claim space.Claim, err erro
 		return claim, err
 	}
 	for _, held := range b.Status.Reservations {
-		claim.Book(placement.Bytes(held.Size.Value()), placement.Bytes(usage.Replicas[held.Volume].Taken))
+		claim.Book(placement.Footprint(placement.Bytes(held.Size.Value())), placement.Bytes(usage.Replicas[held.Volume].Taken))
 		delete(usage.Replicas, held.Volume)
 	}
 	var caches int64
@@ -69,11 +69,10 @@ func (r *Reconciler) claimOf(b *api.StorageBackend) (claim space.Claim, err erro
 		caches += held.Size.Value()
 	}
 	claim.Book(placement.Bytes(caches), placement.Bytes(usage.Lent))
-	// Such a replica may be recovered, and then needs all its room again.
 	for _, unnamed := range usage.Replicas {
 		claim.Hold(placement.Bytes(unnamed.Size), placement.Bytes(unnamed.Taken))
 	}
-	claim.Hold(placement.Bytes(usage.SetAside), placement.Bytes(usage.SetAside))
+	claim.SetAside(placement.Bytes(usage.SetAside))
 	return claim, nil
 }
 

@@ -62,7 +62,8 @@ type StorageBackendSpec struct {
 	// +optional
 	AnyVolume bool `json:"anyVolume,omitempty"`
 	// Capacity is the most that the sizes of its replicas may add up to, even if the
-	// filesystem has less. If it is left out, it follows the free space, or is 1Pi for a bucket.
+	// filesystem has less. Their checksums and logs come on top: see status.footprint.
+	// If it is left out, their footprints must fit the free space, or their sizes 1Pi in a bucket.
 	// +kubebuilder:validation:XValidation:rule="isQuantity(string(self)) && quantity(string(self)).compareTo(quantity('1')) >= 0 && quantity(string(self)).compareTo(quantity('1Ei')) <= 0",message="must be from 1 byte to 1Ei, such as 500Gi; a small m is a thousandth, and megabytes are M or Mi"
 	// +optional
 	Capacity *resource.Quantity `json:"capacity,omitempty"`
@@ -225,10 +226,15 @@ type StorageBackendStatus struct {
 	// Replicas is the number of reservations.
 	// +optional
 	Replicas int32 `json:"replicas"`
-	// Reserved is the sum of the reservations, and of space.unnamed.
+	// Reserved is the sum of the reservations, and of space.unnamed. On a disk that
+	// states no capacity, its size is the footprint.
 	// +optional
 	Reserved *Resources `json:"reserved,omitempty"`
-	// Free is the most that one more Firm replica could reserve, for any mix.
+	// Footprint is what is booked of a disk: the most that the replicas can take with
+	// their checksums and logs, and the caches and space.unnamed.
+	// +optional
+	Footprint *resource.Quantity `json:"footprint,omitempty"`
+	// Free is the most that one more Firm replica could reserve, for any mix. Its size is the volume's.
 	// +optional
 	Free *Resources `json:"free,omitempty"`
 	// FirmPercent is the part of the backend's time that Firm floors take.

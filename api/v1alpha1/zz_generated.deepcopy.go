@@ -1728,6 +1728,11 @@ func (in *StorageBackendStatus) DeepCopyInto(out *StorageBackendStatus) {
 		*out = new(Resources)
 		(*in).DeepCopyInto(*out)
 	}
+	if in.Footprint != nil {
+		in, out := &in.Footprint, &out.Footprint
+		x := (*in).DeepCopy()
+		*out = &x
+	}
 	if in.Free != nil {
 		in, out := &in.Free, &out.Free
 		*out = new(Resources)

@@ -17,6 +17,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/batch/homes"
+	"github.com/sluice-storage/sluice/internal/admission"
 	"github.com/sluice-storage/sluice/internal/policy/pipeline"
 )
 
@@ -145,13 +146,15 @@ func (p *pass) checkFit(context.Context) error {
 	var capacities []int64
 	var misfit string
 	for _, node := range names {
-		var capacity int64
+		var capacity, forScratch int64
 		for _, b := range p.topology.backends[node] {
-			capacity = max(capacity, capacityOf(b))
+			empty := admission.Room(b, "")
+			empty.Stored, empty.NoSpace = 0, false
+			capacity, forScratch = max(capacity, capacityOf(b)), max(forScratch, p.forScratch(empty))
 		}
 		total, capacities = total+capacity, append(capacities, capacity)
 		if why := p.misfit(p.topology.nodes[node]); why == "" {
-			largest = max(largest, capacity)
+			largest = max(largest, forScratch)
 		} else if capacity > 0 {
 			misfit = why
 		}

@@ -2,11 +2,14 @@ package workflow
 
 import (
 	"errors"
+	"fmt"
 	"testing"
 
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/resource"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
+	"k8s.io/apimachinery/pkg/types"
+	"sigs.k8s.io/controller-runtime/pkg/client"
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 )
@@ -29,6 +32,23 @@ func TestAWorkflowKeepsWithinAQuota(t *testing.T) {
 			})
 		})
 	}
+}
+
+func TestAWorkflowLeavesRoomForItsReplicasFootprints(t *testing.T) {
+	// Each node has the sizes of three volumes, and the footprints of two.
+	r := newRig(t, "20Mi")
+	for _, name := range []string{"a", "b"} {
+		b := &api.StorageBackend{ObjectMeta: metav1.ObjectMeta{Name: name}}
+		must(t, server.Patch(t.Context(), b, client.RawPatch(types.MergePatchType, []byte(`{"spec": {"capacity": null}}`))))
+		b.Status.Capacity = new(resource.MustParse("32Mi"))
+		must(t, server.Status().Update(t.Context(), b))
+	}
+	r.start(nil)
+	const spec = `{pipelines: 6, volumes: [{name: work, size: %s, scratch: {}}], jobs: [{name: only, mounts: {work: /w}, template: POD}]}`
+	must(t, r.create("Workflow", "six", fmt.Sprintf(spec, "10Mi")))
+	r.awaitState("six", api.ReasonSucceeded, "")
+	must(t, r.create("Workflow", "large", fmt.Sprintf(spec, "30Mi")))
+	r.awaitState("large", api.ReasonInvalidWorkflow, "can never fit")
 }
 
 func TestWorkflowsLeaveRoomInTheQuotaForTheirCaches(t *testing.T) {

@@ -16,6 +16,7 @@ import (
 	"github.com/sluice-storage/sluice/internal/kube"
 	"github.com/sluice-storage/sluice/internal/policy/blockcache"
 	"github.com/sluice-storage/sluice/internal/policy/pipeline"
+	"github.com/sluice-storage/sluice/internal/policy/placement"
 )
 
 // topology is the cluster's nodes and their disks, by the node's name. The objects are the cache's own.
@@ -99,7 +100,7 @@ func (p *pass) nodes(promised map[string]int64) []pipeline.Node {
 		// The volumes may all be placed on one backend, so only the roomiest counts.
 		for _, b := range backends {
 			if takesVolumes(b) || view.Closed {
-				view.Room = max(view.Room, p.roomOn(b))
+				view.Room = max(view.Room, p.forScratch(p.leftOn(b)))
 			}
 		}
 		view.Room = max(view.Room-promised[name]-p.unevenCaches(name), 0)
@@ -124,12 +125,26 @@ func (p *pass) cacheRooms(offer func(*api.StorageBackend) int64) (rooms []int64)
 
 func capacityOf(b *api.StorageBackend) int64 { return int64(admission.Room(b, "").Capacity) }
 
-// roomOn is what is free on a backend or is this Workflow's, all from one version of its ledger.
-func (p *pass) roomOn(b *api.StorageBackend) int64 {
+func (p *pass) roomOn(b *api.StorageBackend) int64 { return int64(p.leftOn(b).Space()) }
+
+// forScratch is a room's space less what the scratch volumes' replicas may take beyond their sizes.
+func (p *pass) forScratch(room placement.Room) int64 {
+	var sizes []placement.Bytes
+	for _, v := range p.w.Spec.Volumes {
+		if v.Cache == nil {
+			sizes = append(sizes, placement.Bytes(scratchSize(v.Size)))
+		}
+	}
+	// A pipeline has its volumes, a copy that is kept, and one that is being made.
+	return int64(room.SpaceFor(sizes, 3*int(p.w.Spec.Pipelines)))
+}
+
+// leftOn has free what is free on a backend or is this Workflow's, all from one version of its ledger.
+func (p *pass) leftOn(b *api.StorageBackend) placement.Room {
 	others := *b
 	others.Status.Reservations = slices.DeleteFunc(slices.Clone(b.Status.Reservations), func(r api.Reservation) bool { return p.placements[r.Volume] != nil })
 	others.Status.Caches = slices.DeleteFunc(slices.Clone(b.Status.Caches), func(r api.CacheReservation) bool { return p.made.caches[r.Cache] != nil })
-	return int64(admission.Room(&others, "").Free().Size)
+	return admission.Room(&others, "")
 }
 
 // unevenCaches is how much more the Workflow's caches have on a node than the

@@ -18,7 +18,11 @@ func covered(b *api.StorageBackend, room placement.Room) metav1.Condition {
 	reason := api.ReasonOverbooked
 	var lacks []string
 	if short.Size > 0 {
-		lacks = append(lacks, fmt.Sprintf("replicas take %v and the capacity is %v, which is %v short.", room.Stored, room.Capacity, short.Size))
+		take := room.Stored.String()
+		if room.ByFootprint {
+			take += " with their checksums and logs,"
+		}
+		lacks = append(lacks, fmt.Sprintf("replicas take %s and the capacity is %v, which is %v short.", take, room.Capacity, short.Size))
 		if space := b.Status.Space; space != nil && !space.Unnamed.IsZero() {
 			lacks = append(lacks, fmt.Sprintf("Images that no volume names take %v of that; sluice recover lists them.", &space.Unnamed))
 		}

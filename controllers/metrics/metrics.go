@@ -25,8 +25,8 @@ func backendMetric(name, help string) *prometheus.Desc {
 var (
 	backendReady        = backendMetric("ready", "1 if the backend is Ready, and otherwise 0.")
 	backendSpace        = backendMetric("space_available", "0 while the backend's filesystem is full or down to what is kept free, and otherwise 1.")
-	backendCapacity     = backendMetric("capacity_bytes", "The most that the sizes of the backend's replicas may add up to.")
-	backendStored       = backendMetric("reserved_bytes", "The sum of the sizes of the backend's replicas and caches.")
+	backendCapacity     = backendMetric("capacity_bytes", "The most that the backend's reserved bytes may come to.")
+	backendStored       = backendMetric("reserved_bytes", "What the backend's replicas and caches count against its capacity.")
 	backendShare        = backendMetric("reservable_time_ratio", "The part of the backend's time that Firm floors may fill.")
 	backendFirm         = backendMetric("firm_time_ratio", "The part of the backend's time that Firm floors take.")
 	backendSoft         = backendMetric("soft_time_ratio", "The part of the backend's time that Soft floors take.")

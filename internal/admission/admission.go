@@ -160,6 +160,8 @@ func booked(b *api.StorageBackend, except string) placement.Room {
 		Rates:   s.Rates, ReadRates: s.ReadRates, Device: deviceOf(b),
 		Share: float64(min(ptr.Deref(b.Spec.RealTimeShare.Max, 0), ptr.Deref(b.Status.DeliveredPercent, 100))) / 100,
 	}
+	// A stated capacity bounds the sizes, whatever the disk has.
+	room.ByFootprint = b.Spec.S3 == nil && b.Spec.Capacity == nil
 	if capacity := cmp.Or(b.Spec.Capacity, b.Status.Capacity); capacity != nil {
 		room.Capacity = placement.Bytes(capacity.Value())
 	} else if b.Spec.S3 != nil {
@@ -170,13 +172,28 @@ func booked(b *api.StorageBackend, except string) placement.Room {
 			room = room.With(Booking(held))
 		}
 	}
+	room.Stored += besideReplicas(b)
+	return room
+}
+
+// besideReplicas is what caches, and images with no reservation, take of a backend.
+func besideReplicas(b *api.StorageBackend) (bytes placement.Bytes) {
 	if space := b.Status.Space; space != nil {
-		room.Stored += placement.Bytes(space.Unnamed.Value())
+		bytes = placement.Bytes(space.Unnamed.Value())
 	}
 	for i := range b.Status.Caches {
-		room.Stored += placement.Bytes(b.Status.Caches[i].Size.Value())
+		bytes += placement.Bytes(b.Status.Caches[i].Size.Value())
 	}
-	return room
+	return bytes
+}
+
+// Footprint is what a disk backend has booked of its filesystem, whether or not it states a capacity.
+func Footprint(b *api.StorageBackend) placement.Bytes {
+	bytes := besideReplicas(b)
+	for i := range b.Status.Reservations {
+		bytes += placement.Footprint(placement.Bytes(b.Status.Reservations[i].Size.Value()))
+	}
+	return bytes
 }
 
 // Booking is what a reservation holds.

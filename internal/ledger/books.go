@@ -83,6 +83,9 @@ func (b Backend) TallyRoom(room placement.Room) {
 	reserved := admission.SumWithout(b.Status.Reservations, "")
 	reserved.Size = room.Stored
 	b.Status.Reserved = new(toAPI(reserved))
+	if b.Spec.S3 == nil {
+		b.Status.Footprint = resource.NewQuantity(int64(admission.Footprint(b.StorageBackend)), resource.BinarySI)
+	}
 	b.Status.Free = new(toAPI(free))
 	b.Status.FirmPercent = Percent(room.Firm)
 	b.Status.OverAllocatedPercent = Percent(room.OverAllocated())

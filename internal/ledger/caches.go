@@ -25,7 +25,7 @@ func (b Backend) Cached(cache string) api.CacheReservation {
 func (b Backend) FreeFor(cache string) placement.Bytes {
 	held, room := b.Cached(cache), b.Room()
 	room.Stored -= placement.Bytes(held.Size.Value())
-	return room.Free().Size
+	return room.Space()
 }
 
 // ReserveCache sets space aside for a share that is about to be recorded.

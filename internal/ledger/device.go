@@ -52,7 +52,7 @@ func (l Ledger) checkDevice(ctx context.Context, book Book, p *api.VolumePlaceme
 	return nil
 }
 
-// checkNeighbours returns ErrStale if some more bytes no longer fit, because backends on the
+// checkNeighbours returns ErrStale if some more bytes of a disk no longer fit, because backends on the
 // same filesystem have taken the room since the agent worked out the capacity.
 func (l Ledger) checkNeighbours(ctx context.Context, book Book, more placement.Bytes) error {
 	b, isBackend := book.(Backend)
@@ -65,9 +65,9 @@ func (l Ledger) checkNeighbours(ctx context.Context, book Book, more placement.B
 		if err := l.Live.Get(ctx, client.ObjectKey{Name: name}, other.StorageBackend); client.IgnoreNotFound(err) != nil {
 			return err
 		}
-		since += other.Room().Stored
+		since += admission.Footprint(other.StorageBackend)
 	}
-	if since > 0 && more > b.Room().Free().Size-since {
+	if since > 0 && more > b.Room().Space()-since {
 		return ErrStale
 	}
 	return nil

@@ -76,7 +76,8 @@ func (l Ledger) Reserve(ctx context.Context, book Book, p *api.VolumePlacement, 
 		if asked.Size = hold.Size; !book.admits(l.Tenant, p.Name, old, asked) {
 			return false, ErrStale
 		}
-		if err := l.checkNeighbours(ctx, book, hold.Size-max(old.Size, sizeOf(book, p.Name))); err != nil {
+		more := placement.Footprint(hold.Size) - placement.Footprint(max(old.Size, sizeOf(book, p.Name)))
+		if err := l.checkNeighbours(ctx, book, more); err != nil {
 			return false, err
 		}
 		enter(book, p, p.Generation, hold)

@@ -34,7 +34,9 @@ func roomOf(total, reserved Resources) Room {
 }
 
 func drawRoom(t *rapid.T) Room {
-	return roomOf(drawResources(t, 12).Plus(Resources{4 * MiB, 4 * 64 << 10, 4}), Resources{}).With(drawBooking(t))
+	room := roomOf(drawResources(t, 12).Plus(Resources{4 * MiB, 4 * 64 << 10, 4}), Resources{})
+	room.ByFootprint = rapid.Bool().Draw(t, "byFootprint")
+	return room.With(drawBooking(t))
 }
 
 func drawBackends(t *rapid.T) []Backend {

@@ -5,7 +5,7 @@ import "github.com/sluice-storage/sluice/internal/policy/scheduler"
 // slack keeps rounding from refusing a floor that fits exactly.
 const slack = 1e-12
 
-// Booking is what one replica takes of its backend.
+// Booking is what one replica takes of its backend. Its size is the volume's: see Room.Takes.
 type Booking struct {
 	Resources
 	// Soft floors need no room, and take none from Firm ones.
@@ -36,6 +36,9 @@ func (b Booking) Covering(o Booking) Booking {
 // same time.
 type Room struct {
 	Capacity Bytes
+	// ByFootprint is set if Capacity and Stored are bytes of a disk, of which a replica
+	// takes its Footprint. Otherwise they are sums of volumes' sizes.
+	ByFootprint bool
 	// NoSpace is set while its disk has no space to give, whatever is booked.
 	NoSpace bool
 	// Rates has zero for a rate that is not known. No floor on it is admitted.
@@ -65,7 +68,7 @@ func (r Room) With(b Booking) Room {
 	if r.confined() {
 		r = r.WithOwn(b)
 	}
-	r.Stored, r.Device = r.Stored+b.Size, r.Device.With(b)
+	r.Stored, r.Device = r.Stored+r.Takes(b.Size), r.Device.With(b)
 	if b.Soft {
 		r.Soft += r.part(b)
 	} else {
@@ -77,9 +80,7 @@ func (r Room) With(b Booking) Room {
 // Free is the most that one more Firm replica can book.
 func (r Room) Free() Resources {
 	free := r.freeFloors()
-	if !r.NoSpace {
-		free.Size = max(r.Capacity-r.Stored, 0)
-	}
+	free.Size = r.freeSize()
 	return free
 }
 

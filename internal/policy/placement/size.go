@@ -39,7 +39,7 @@ func Grow(from, to Bytes, backends []Backend) *Refusal {
 	}
 	left := make([]Backend, len(backends))
 	for i, b := range backends {
-		left[i] = Backend{Name: b.Name, Room: b.With(Booking{Resources: Resources{Size: from}})}
+		left[i] = Backend{Name: b.Name, Room: Room{Capacity: b.Free().Size, Stored: from, NoSpace: b.NoSpace}}
 	}
 	wayOut := "Make room on its backends"
 	if most > from {

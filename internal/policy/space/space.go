@@ -8,7 +8,7 @@ const (
 	// KeepForNode is the default percentage that is kept free of a filesystem that the node uses. By
 	// default the kubelet evicts pods below 15% where its images are, and below 10% otherwise.
 	KeepForNode = 17
-	// KeepOnOwnDisk is that of any other, and covers the replicas' checksums and journals.
+	// KeepOnOwnDisk is that of any other.
 	KeepOnOwnDisk = 1
 
 	mib = placement.MiB
@@ -16,29 +16,39 @@ const (
 
 // Claim is what a backend has promised of a filesystem.
 type Claim struct {
-	// Booked is the sum of its reservations, and Unnamed that of the images that have none.
+	// Booked is the sum of its reservations' footprints, and Unnamed that of the sizes of the images that have none.
 	Booked, Unnamed placement.Bytes
-	// Written is the part of both that is on the disk already.
+	// Beside is what those images' footprints add to their sizes. It comes off the capacity.
+	Beside placement.Bytes
+	// Written is the part of all three that is on the disk already.
 	Written placement.Bytes
 }
 
-// Book adds a reservation. What its files take beyond its size is gone, as others' files are.
+// Book adds what is reserved for some files. What they take beyond that is gone, as others' files are.
 func (c *Claim) Book(size, taken placement.Bytes) {
 	c.Booked, c.Written = c.Booked+size, c.Written+min(taken, size)
 }
 
-// Hold adds an image that has no reservation, in whole MiB.
+// Hold adds a replica that has no reservation. It may be recovered, and then needs all its room again.
 func (c *Claim) Hold(size, taken placement.Bytes) {
-	size = (size + mib - 1) / mib * mib
-	c.Unnamed, c.Written = c.Unnamed+size, c.Written+min(taken, size)
+	size = wholeMiB(size)
+	footprint := placement.Footprint(size)
+	c.Unnamed, c.Beside, c.Written = c.Unnamed+size, c.Beside+footprint-size, c.Written+min(taken, footprint)
 }
+
+// SetAside adds images that will take no more than they do.
+func (c *Claim) SetAside(taken placement.Bytes) {
+	c.Unnamed, c.Written = c.Unnamed+wholeMiB(taken), c.Written+taken
+}
+
+func wholeMiB(size placement.Bytes) placement.Bytes { return (size + mib - 1) / mib * mib }
 
 // Plus is both claims together.
 func (c Claim) Plus(o Claim) Claim {
-	return Claim{c.Booked + o.Booked, c.Unnamed + o.Unnamed, c.Written + o.Written}
+	return Claim{c.Booked + o.Booked, c.Unnamed + o.Unnamed, c.Beside + o.Beside, c.Written + o.Written}
 }
 
-// Total is all that is promised.
+// Total is what the ledger counts against the capacity.
 func (c Claim) Total() placement.Bytes { return c.Booked + c.Unnamed }
 
 // Filesystem is one as it is now.
@@ -62,7 +72,7 @@ func (f Filesystem) kept() placement.Bytes {
 // written and what is free, less what is kept and what other backends have yet to write.
 // So it stands still while any of their replicas fill.
 func (f Filesystem) Capacity(own, others Claim) placement.Bytes {
-	return max(f.Free-f.kept()+own.Written-(others.Total()-others.Written), 0) / mib * mib
+	return max(f.Free-f.kept()+own.Written-own.Beside-(others.Total()+others.Beside-others.Written), 0) / mib * mib
 }
 
 // Notable reports whether a capacity has moved so far that it should be told.

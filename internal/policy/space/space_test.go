@@ -8,6 +8,8 @@ import (
 
 func TestCapacity(t *testing.T) {
 	claim := func(size, taken placement.Bytes) (c Claim) { c.Book(size*mib, taken*mib); return c }
+	var orphan Claim // Its footprint is 46 MiB.
+	orphan.Hold(39*mib, 6*mib)
 	for name, test := range map[string]struct {
 		free        placement.Bytes
 		own, others Claim
@@ -19,6 +21,8 @@ func TestCapacity(t *testing.T) {
 		"a snapshot point's space is gone":   {free: 150, own: claim(200, 250), want: 180},
 		"a neighbour's promise counts":       {free: 400, others: claim(200, 0), want: 30},
 		"and no more for being written":      {free: 250, others: claim(200, 150), want: 30},
+		"an orphan's log and sums come off":  {free: 394, own: orphan, want: 223},
+		"and all of it for a neighbour":      {free: 394, others: orphan, want: 184},
 		"nothing is left below what is kept": {free: 100, want: 0},
 	} {
 		fs := Filesystem{Total: 1000 * mib, Free: test.free * mib, KeepPercent: KeepForNode}

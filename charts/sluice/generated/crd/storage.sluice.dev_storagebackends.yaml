@@ -140,7 +140,8 @@ spec:
                 - type: string
                 description: |-
                   Capacity is the most that the sizes of its replicas may add up to, even if the
-                  filesystem has less. If it is left out, it follows the free space, or is 1Pi for a bucket.
+                  filesystem has less. Their checksums and logs come on top: see status.footprint.
+                  If it is left out, their footprints must fit the free space, or their sizes 1Pi in a bucket.
                 pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
                 x-kubernetes-int-or-string: true
                 x-kubernetes-validations:
@@ -601,13 +602,22 @@ spec:
                   type: object
                 type: array
                 x-kubernetes-list-type: atomic
+              footprint:
+                anyOf:
+                - type: integer
+                - type: string
+                description: |-
+                  Footprint is what is booked of a disk: the most that the replicas can take with
+                  their checksums and logs, and the caches and space.unnamed.
+                pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                x-kubernetes-int-or-string: true
               formerID:
                 description: FormerID is that of the disk that the backend had before
                   this one.
                 type: string
               free:
                 description: Free is the most that one more Firm replica could reserve,
-                  for any mix.
+                  for any mix. Its size is the volume's.
                 properties:
                   bandwidth:
                     anyOf:
@@ -1005,7 +1015,9 @@ spec:
                 type: array
                 x-kubernetes-list-type: atomic
               reserved:
-                description: Reserved is the sum of the reservations, and of space.unnamed.
+                description: |-
+                  Reserved is the sum of the reservations, and of space.unnamed. On a disk that
+                  states no capacity, its size is the footprint.
                 properties:
                   bandwidth:
                     anyOf:
