@@ -185,3 +185,28 @@ func TestANewBackendWaitsForTheDiskInFstab(t *testing.T) {
 	must(t, os.Mkdir(root+"/ssd/backend", 0o700))
 	awaitBackend(t, name, api.ReasonPathUsable)
 }
+
+func TestABackendSaysHowLargeAFileItsFilesystemHolds(t *testing.T) {
+	t.Parallel()
+	n := newNodes(t, 1, 0)[0]
+	name, point := n.name+"-ssd", n.config.HostRoot+"/ssd"
+	awaitLimit := func(want int64) {
+		t.Helper()
+		awaitBackendStatus(t, name, "has its largest file", func(s api.StorageBackendStatus) bool { return s.MaxFileSize != nil && s.MaxFileSize.Value() == want })
+	}
+	n.mount(newDisk(t, "32M"), "/ssd")
+	n.addBackend(name, "/ssd", true)
+	awaitLimit(16<<40 - 4096)
+	// This is how an earlier release has left it.
+	editBackend(t, name, func(s *api.StorageBackendStatus) { s.MaxFileSize = nil })
+	awaitLimit(16<<40 - 4096)
+
+	// The folder keeps its ID on another filesystem.
+	other := t.TempDir() + "/image"
+	n.whileOff(func() {
+		run(t, "mkfs.ext4", "-q", "-b", "1024", "-d", point, other, "32M")
+		must(t, unix.Unmount(point, 0))
+		n.mount(other, "/ssd")
+	})
+	awaitLimit(4<<40 - 1024)
+}

@@ -4,6 +4,7 @@ import (
 	"errors"
 	"fmt"
 	"testing"
+	"time"
 
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/api/meta"
@@ -115,6 +116,36 @@ func TestADiskIsBookedByFootprintsAndAStatedCapacityBySizes(t *testing.T) {
 	awaitRoom("3153Mi 3153Mi 0")
 }
 
+func TestAVolumeGoesOnlyWhereItsImageFitsInAFile(t *testing.T) {
+	w := newWorld(t)
+	w.options.ReplaceAfter = time.Second
+	w.start()
+	w.backends("capacity: 100Ti", "a", "b", "c")
+	w.awaitReady("a", "b", "c")
+	limit := func(name, size string) {
+		editStatus(w, backendNamed(name), func(b *api.StorageBackend) { b.Status.MaxFileSize = new(resource.MustParse(size)) })
+	}
+	// No agent has said anything yet.
+	p := w.place("v", "16Ti", "")
+	w.awaitCondition(p, api.ConditionAdmitted, api.ReasonInsufficientCapacity, "a holds volumes of up to 16777215Mi", "with size 15.9Ti", "XFS")
+	if free := get(w, backendNamed("a")).Status.Free.Size; free.String() != "100Ti" {
+		t.Errorf("%v is free", &free)
+	}
+	limit("a", "4Ti")
+	limit("b", "1Ei")
+	limit("c", "1Ei")
+	w.awaitCondition(p, api.ConditionReplicated, api.ReasonInSync)
+	w.awaitReplicas("v", "b", "c")
+
+	w.patch(backendNamed("c"), "{spec: {drain: true}}")
+	w.awaitCondition(backendNamed("c"), api.ConditionDrained, api.ReasonDrainBlocked, "a holds volumes of up to 4194304Mi")
+	w.kill("c")
+	w.awaitCondition(p, api.ConditionReplicated, api.ReasonDegraded, "a holds volumes of up to 4194304Mi")
+	w.awaitLedger("a")
+	limit("a", "16Ti")
+	w.awaitLedger("a", "v")
+}
+
 func TestBackendsOnOneFilesystemDoNotGiveOutTheSameRoom(t *testing.T) {
 	w := newWorld(t)
 	books := ledger.Ledger{Live: server, Status: server.Status()}
@@ -128,7 +159,7 @@ func TestBackendsOnOneFilesystemDoNotGiveOutTheSameRoom(t *testing.T) {
 		volume, backend string
 		size            placement.Bytes
 		want            error
-	}{{"first", "a", 2 << 30, nil}, {"second", "b", 947 << 20, ledger.ErrStale}, {"third", "b", 946 << 20, nil}} {
+	}{{"first", "a", 2 << 30, nil}, {"second", "b", 962 << 20, ledger.ErrStale}, {"third", "b", 961 << 20, nil}} {
 		booking := placement.Booking{Resources: placement.Resources{Size: c.size}}
 		if err := books.Reserve(t.Context(), ledger.Backend{StorageBackend: backendNamed(c.backend)}, w.place(c.volume, c.size.String(), single), booking); !errors.Is(err, c.want) {
 			t.Errorf("%s: got %v, want %v", c.volume, err, c.want)

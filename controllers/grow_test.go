@@ -9,6 +9,7 @@ import (
 	corev1 "k8s.io/api/core/v1"
 	eventsv1 "k8s.io/api/events/v1"
 	storagev1 "k8s.io/api/storage/v1"
+	"k8s.io/apimachinery/pkg/api/resource"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
@@ -56,6 +57,25 @@ func TestGrowthIsBookedOnEveryReplicaOrRefused(t *testing.T) {
 	w.awaitSize("v", "2Gi")
 	w.patch(p, "{spec: {requestedSize: 3Gi}}")
 	w.awaitSize("v", "3Gi")
+}
+
+func TestGrowthStopsAtTheLargestFileOfAnyReplica(t *testing.T) {
+	w, p := replicated(t, never, "")
+	limit := func(name, size string) {
+		w.patch(backendNamed(name), "{spec: {capacity: 100Ti}}")
+		editStatus(w, backendNamed(name), func(b *api.StorageBackend) { b.Status.MaxFileSize = new(resource.MustParse(size)) })
+	}
+	limit("a", "1Ei")
+	limit("b", "2199023251456")
+	w.patch(p, "{spec: {requestedSize: 2Ti}}")
+	w.awaitCondition(p, api.ConditionResized, api.ReasonFixedSize, "b holds volumes of up to 2097151Mi", "Ask for at most 2097151Mi")
+	w.awaitSize("v", "1Gi")
+	limit("b", "1Ei")
+	w.awaitSize("v", "2Ti")
+	w.patch(p, "{spec: {requestedSize: 17Ti}}")
+	w.awaitCondition(p, api.ConditionResized, api.ReasonFixedSize, "no volume is larger than 16Ti")
+	w.patch(p, "{spec: {requestedSize: 16Ti}}")
+	w.awaitSize("v", "16Ti")
 }
 
 func TestGrowthWaitsForASnapshotPointAndPassesOverSnapshots(t *testing.T) {

@@ -163,6 +163,15 @@ func (n *Node) BackendUsage(name string) (usage BackendUsage, err error) {
 	return usage, err
 }
 
+// MaxFileSize is the size of the largest file that an open backend's filesystem can hold.
+func (n *Node) MaxFileSize(backend string) (int64, error) {
+	b, err := n.backend(backend)
+	if err != nil {
+		return 0, err
+	}
+	return b.folder.MaxFileSize()
+}
+
 // ReplicaUsage is what one replica's files take of its backend's filesystem.
 func (n *Node) ReplicaUsage(backend, volume string) (bytes int64, err error) {
 	b, err := n.backend(backend)

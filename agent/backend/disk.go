@@ -5,6 +5,8 @@ import (
 	"fmt"
 	"slices"
 
+	"k8s.io/apimachinery/pkg/api/resource"
+
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/dataplane/folder"
@@ -39,7 +41,8 @@ func (r *Reconciler) open(b *api.StorageBackend, path string) error {
 		return err
 	}
 	holder, err := r.host().mountOf(b.Spec.Disk.Path)
-	if spec.ID = info.ID; err == nil && (b.Status.Mount == nil || *b.Status.Mount != holder.Mount) {
+	moved := b.Status.Mount == nil || *b.Status.Mount != holder.Mount
+	if spec.ID = info.ID; err == nil && moved {
 		// Had the disk just been unmounted, what lies beneath it would go on record as the backend's.
 		_, err = r.Store.OpenBackend(spec)
 	}
@@ -50,8 +53,24 @@ func (r *Reconciler) open(b *api.StorageBackend, path string) error {
 		b.Status.FormerID, b.Status.Capacity = was, nil
 		b.Status.Measured, b.Status.Bandwidth, b.Status.IOPS = nil, nil, 0
 	}
+	if moved || b.Status.ID != info.ID {
+		b.Status.MaxFileSize = nil
+	}
 	b.Status.ID, b.Status.Mount = info.ID, &holder.Mount
+	r.learnMaxFileSize(b)
 	return nil
+}
+
+// learnMaxFileSize does not fail a backend that serves its replicas. The next check tries again.
+func (r *Reconciler) learnMaxFileSize(b *api.StorageBackend) {
+	if b.Status.MaxFileSize != nil {
+		return
+	}
+	if size, err := r.Store.MaxFileSize(b.Name); err != nil {
+		r.Log.Warn("cannot find the largest file that a backend holds", "backend", b.Name, "error", err)
+	} else {
+		b.Status.MaxFileSize = resource.NewQuantity(size, resource.BinarySI)
+	}
 }
 
 // served is the ID under which the data plane has a backend, or is empty.

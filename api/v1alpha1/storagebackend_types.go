@@ -172,6 +172,10 @@ type StorageBackendStatus struct {
 	// is kept free and what other backends' replicas have yet to write. spec.capacity overrides it.
 	// +optional
 	Capacity *resource.Quantity `json:"capacity,omitempty"`
+	// MaxFileSize is the largest file that a disk's filesystem can hold. No larger volume
+	// gets a replica here. While it is absent, it is taken to be ext4's, just short of 16Ti.
+	// +optional
+	MaxFileSize *resource.Quantity `json:"maxFileSize,omitempty"`
 	// Space is what takes room beside the reservations.
 	// +optional
 	Space *Space `json:"space,omitempty"`
@@ -234,7 +238,8 @@ type StorageBackendStatus struct {
 	// their checksums and logs, and the caches and space.unnamed.
 	// +optional
 	Footprint *resource.Quantity `json:"footprint,omitempty"`
-	// Free is the most that one more Firm replica could reserve, for any mix. Its size is the volume's.
+	// Free is the most that one more Firm replica could reserve, for any mix. Its size is
+	// the volume's, and leaves maxFileSize aside.
 	// +optional
 	Free *Resources `json:"free,omitempty"`
 	// FirmPercent is the part of the backend's time that Firm floors take.

@@ -1664,6 +1664,11 @@ func (in *StorageBackendStatus) DeepCopyInto(out *StorageBackendStatus) {
 		x := (*in).DeepCopy()
 		*out = &x
 	}
+	if in.MaxFileSize != nil {
+		in, out := &in.MaxFileSize, &out.MaxFileSize
+		x := (*in).DeepCopy()
+		*out = &x
+	}
 	if in.Space != nil {
 		in, out := &in.Space, &out.Space
 		*out = new(Space)

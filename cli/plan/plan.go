@@ -61,6 +61,7 @@ func assume(backends []api.StorageBackend) (notes []string) {
 		if b.Spec.S3 != nil || len(b.Status.Conditions) > 0 {
 			continue
 		}
+		b.Status.MaxFileSize = cmp.Or(b.Status.MaxFileSize, resource.NewQuantity(1<<60, resource.BinarySI))
 		if b.Spec.Capacity == nil && b.Status.Capacity == nil {
 			b.Status.Capacity = resource.NewQuantity(1<<60, resource.BinarySI)
 			unsized = append(unsized, b.Name)

@@ -6,6 +6,8 @@ import (
 	"strings"
 	"testing"
 
+	"k8s.io/apimachinery/pkg/api/resource"
+
 	corev1 "k8s.io/api/core/v1"
 	metav1 "k8s.io/apimachinery/pkg/apis/meta/v1"
 
@@ -60,6 +62,14 @@ func TestEachVolumeGetsWhatTheEarlierOnesLeft(t *testing.T) {
 		object("QoSVolume", "available", "size: 1Gi, replicas: {min: 1}, availability: 99.99"),
 	), readplan.Best), "cheap", "dear", api.ReasonInsufficientBandwidth, api.ReasonQuotaExceeded,
 		api.ReasonInsufficientCapacity, api.ReasonTooFewBackends, "cheap,dear")
+}
+
+func TestAPlanCountsFootprintsAndTheLargestFile(t *testing.T) {
+	one := func(name, size string) string { return object("QoSVolume", name, "replicas: {min: 1}, size: "+size) }
+	in := read(t, backend("reported", ""), one("too-large", "1025Mi"), one("first", "1Gi"), one("second", "1Gi"), one("third", "970Mi"))
+	in.Backends[0].Status.Capacity, in.Backends[0].Status.MaxFileSize = new(resource.MustParse("2Gi")), new(resource.MustParse("1Gi"))
+	expect(t, Make(in, readplan.Best), api.ReasonInsufficientCapacity, "reported", api.ReasonInsufficientCapacity, "reported")
+	expect(t, Make(read(t, backend("unknown", ""), one("largest", "16Ti")), readplan.Best), "unknown")
 }
 
 func TestANamespaceWithNoQuotaHasHalfOfEachBackend(t *testing.T) {

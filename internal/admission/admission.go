@@ -28,6 +28,8 @@ const (
 	mostReplicas = 8
 	// bucketCapacity is an S3 backend's when it states none.
 	bucketCapacity = 1 << 50
+	// usualFileSize is ext4's largest, with blocks of 4 KiB.
+	usualFileSize = 16<<40 - 4<<10
 )
 
 // smallest is what mkfs needs: ext4 for its journal, and xfs to run at all.
@@ -162,6 +164,9 @@ func booked(b *api.StorageBackend, except string) placement.Room {
 	}
 	// A stated capacity bounds the sizes, whatever the disk has.
 	room.ByFootprint = b.Spec.S3 == nil && b.Spec.Capacity == nil
+	if b.Spec.S3 == nil {
+		room.MaxSize = MaxSize(b)
+	}
 	if capacity := cmp.Or(b.Spec.Capacity, b.Status.Capacity); capacity != nil {
 		room.Capacity = placement.Bytes(capacity.Value())
 	} else if b.Spec.S3 != nil {
@@ -174,6 +179,16 @@ func booked(b *api.StorageBackend, except string) placement.Room {
 	}
 	room.Stored += besideReplicas(b)
 	return room
+}
+
+// MaxSize is that of the largest volume whose image a disk backend can hold. One that is
+// nil, or whose agent has not said, is taken to be on ext4.
+func MaxSize(b *api.StorageBackend) placement.Bytes {
+	size := placement.Bytes(usualFileSize)
+	if b != nil && b.Status.MaxFileSize != nil {
+		size = placement.Bytes(b.Status.MaxFileSize.Value())
+	}
+	return max(size/placement.MiB, 1) * placement.MiB
 }
 
 // besideReplicas is what caches, and images with no reservation, take of a backend.

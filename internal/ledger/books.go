@@ -75,6 +75,8 @@ func (b Backend) Tally() {
 
 // TallyRoom is Tally by a room that has the other backends on the device in it.
 func (b Backend) TallyRoom(room placement.Room) {
+	// A disk may have more free than any one file can take.
+	room.MaxSize = 0
 	free := room.Free()
 	free.Size = placement.Bytes(shorten(int64(free.Size)))
 	free.Bandwidth = placement.BytesPerSecond(shorten(int64(free.Bandwidth)))

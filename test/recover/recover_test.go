@@ -17,6 +17,7 @@ import (
 
 	api "github.com/sluice-storage/sluice/api/v1alpha1"
 	"github.com/sluice-storage/sluice/cli/recovery"
+	"github.com/sluice-storage/sluice/internal/policy/placement"
 	"github.com/sluice-storage/sluice/internal/s3test"
 	h "github.com/sluice-storage/sluice/test/internal/harness"
 )
@@ -213,7 +214,7 @@ func TestAPersonDecidesWhatCannotBeKnown(t *testing.T) {
 
 	awaitUnnamed := func(want int64) {
 		h.Await(t, "the orphan to count against its backend", func() error {
-			if s := third.Backend().Get(t).Status; s.Space.Unnamed.Value() != want || s.Reserved.Size.Value() != want+8*h.MiB {
+			if s := third.Backend().Get(t).Status; s.Space.Unnamed.Value() != want || s.Reserved.Size.Value() != want+int64(placement.Footprint(8*h.MiB)) {
 				return fmt.Errorf("%v is reserved, of which %v has no name", &s.Reserved.Size, &s.Space.Unnamed)
 			}
 			return nil

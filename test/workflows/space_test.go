@@ -22,7 +22,9 @@ func leaveFree(t *testing.T, n h.Node, bytes int64) {
 		stated = b.Spec.Capacity.String()
 	}
 	t.Cleanup(func() { h.Must(t, h.TryPatch(n.Backend().Object(), "{spec: {capacity: "+stated+"}}")) })
-	h.Must(t, h.TryPatch(b, fmt.Sprintf("{spec: {capacity: %d}}", int64(admission.Room(b, "").Stored)+bytes)))
+	// Under a stated capacity, what is there counts by its sizes.
+	b.Spec.Capacity = b.Status.Capacity
+	h.Must(t, h.TryPatch(n.Backend().Object(), fmt.Sprintf("{spec: {capacity: %d}}", int64(admission.Room(b, "").Stored)+bytes)))
 }
 
 func TestSoakVolumesOfThreeTimesTheFreeSpace(t *testing.T) {

@@ -23,16 +23,15 @@ func awaitsSnapshotPoint(p *api.VolumePlacement) bool {
 	return slices.ContainsFunc(p.Spec.Cuts, func(request api.CutRequest) bool { return volume.Point(p, request.UID) == nil })
 }
 
-// mostGrowth is the largest size to which a volume grows. A file on ext4 ends just
-// short of 16 TiB, and a volume whose images cannot follow it would hang.
-const mostGrowth = (16<<20 - 1) * placement.MiB
+// mostGrowth is the largest size that a volume can have.
+const mostGrowth = 16 << 20 * placement.MiB
 
 // Grow raises p's size to what is requested, once the backend of every replica
 // has the room booked, at hand or not. It returns the answer.
 func (r *Reserver) Grow(ctx context.Context, p *api.VolumePlacement, replicas volume.Replicas) (*metav1.Condition, error) {
 	from, to := placement.Bytes(p.Spec.Size.Value()), placement.Bytes(p.Spec.RequestedSize.Value())
 	if to > from {
-		if answer := obstacleToGrowth(p, to); answer != nil {
+		if answer := obstacleToGrowth(p, replicas, to); answer != nil {
 			return answer, nil
 		}
 		to = admission.Size(int64(to), "")
@@ -71,19 +70,29 @@ func (r *Reserver) bookGrowth(ctx context.Context, p *api.VolumePlacement, repli
 }
 
 // obstacleToGrowth is the answer for a volume that cannot grow now, whatever room there is.
-func obstacleToGrowth(p *api.VolumePlacement, to placement.Bytes) *metav1.Condition {
+func obstacleToGrowth(p *api.VolumePlacement, replicas volume.Replicas, to placement.Bytes) *metav1.Condition {
 	refuse := func(format string, args ...any) *metav1.Condition {
 		return new(kube.Condition(api.ConditionResized, false, api.ReasonFixedSize, fmt.Sprintf("cannot grow to %v: ", to)+fmt.Sprintf(format, args...)))
 	}
 	bucket := slices.IndexFunc(p.Spec.Replicas, func(r api.ReplicaLocation) bool { return r.S3 != nil })
+	// A volume whose images cannot follow it would hang. A backend that has been removed may be made again.
+	disk, maxSize := "", mostGrowth
+	for _, each := range replicas {
+		if most := admission.MaxSize(each.StorageBackend); each.Location.S3 == nil && !each.Location.Forsaken && most < maxSize {
+			disk, maxSize = each.Backend, most
+		}
+	}
 	switch {
 	case p.Spec.Snapshot != nil:
 		return refuse("a snapshot keeps its size. Restore it into a larger volume.")
-	case to > mostGrowth:
-		return refuse("a volume must stay below 16Ti. Ask for at most %dMi.", mostGrowth/placement.MiB)
-	case bucket >= 0 && to > objectstore.MaxVolumeSize:
+	case bucket >= 0 && to > objectstore.MaxVolumeSize && maxSize >= objectstore.MaxVolumeSize:
 		return refuse("%s holds volumes of up to %v. Ask for that, or move the replica to a disk with backendSelector.",
 			p.Spec.Replicas[bucket].Backend, placement.Bytes(objectstore.MaxVolumeSize))
+	case to > maxSize && disk != "":
+		return refuse("%s %s. Ask for at most %dMi, or move the replicas to backends on XFS with backendSelector.",
+			disk, placement.FileLimit(maxSize), maxSize/placement.MiB)
+	case to > mostGrowth:
+		return refuse("no volume is larger than %v. Ask for at most that.", mostGrowth)
 	case !volume.Whole(p):
 		return new(kube.Pending(api.ConditionResized, "the volume grows once it is whole"))
 	case awaitsSnapshotPoint(p):

@@ -36,6 +36,7 @@ func roomOf(total, reserved Resources) Room {
 func drawRoom(t *rapid.T) Room {
 	room := roomOf(drawResources(t, 12).Plus(Resources{4 * MiB, 4 * 64 << 10, 4}), Resources{})
 	room.ByFootprint = rapid.Bool().Draw(t, "byFootprint")
+	room.MaxSize = rapid.SampledFrom([]Bytes{0, 0, 0, 2 * MiB, 6 * MiB}).Draw(t, "maxSize")
 	return room.With(drawBooking(t))
 }
 
@@ -59,7 +60,7 @@ func spread(c Contract, set []Backend) int {
 	nodes, zones := map[string]bool{}, map[string]bool{}
 	for _, b := range set {
 		after := b.With(c.Booking())
-		if b.Unfit != "" || after.Stored > b.Capacity || after.Firm > b.Firm && after.Firm > b.Share+1e-9 {
+		if b.Unfit != "" || after.Stored > b.Capacity || b.MaxSize > 0 && c.Size > b.MaxSize || after.Firm > b.Firm && after.Firm > b.Share+1e-9 {
 			return -1
 		}
 		nodes[b.Node], zones[b.Zone] = true, true

@@ -64,6 +64,9 @@ func (r Room) SpaceFor(sizes []Bytes, each int) Bytes {
 	// The worst mix starts with those that take the most for their size.
 	yield := func(size Bytes) float64 { return float64(size) / float64(r.Takes(size)) }
 	space, placed := r.Space(), Bytes(0)
+	if slices.ContainsFunc(sizes, r.tooLarge) {
+		space = r.MaxSize
+	}
 	for _, size := range slices.SortedFunc(slices.Values(sizes), func(a, b Bytes) int { return cmp.Compare(yield(a), yield(b)) }) {
 		n := min(Bytes(each), space/r.Takes(size))
 		space, placed = space-n*r.Takes(size), placed+n*size

@@ -35,6 +35,22 @@ func TestAnyMixWithinSpaceForFits(t *testing.T) {
 	})
 }
 
+func TestTheLargestFileIsBlamedOnlyWhereThereIsSpace(t *testing.T) {
+	c := Contract{Resources: Resources{Size: 16 << 40}, Replicas: 2}
+	disk := func(name string, capacity Bytes) Backend {
+		return Backend{Name: name, Site: Site{Node: name}, Room: Room{Capacity: capacity, MaxSize: 2 << 40}}
+	}
+	const limit = "holds volumes of up to 2097152Mi (the largest file that its filesystem is known to take)"
+	const want = "cannot reserve 16Ti on 2 backends: large " + limit + ", small has 1Ti free. " +
+		"Make the volume again with size 1Ti, or add a backend. A backend on XFS holds volumes of any size."
+	if _, refusal := Choose(c, []Backend{disk("large", 1<<50), disk("small", 1<<40)}); refusal == nil || refusal.Message != want {
+		t.Errorf("got %v", refusal)
+	}
+	if got := WhyNot(c, nil, disk("large", 1<<50)); got != limit {
+		t.Errorf("got %q", got)
+	}
+}
+
 func TestGrowthIsOfferedWhatFitsWithItsFootprint(t *testing.T) {
 	backends := []Backend{{Name: "a", Room: Room{Capacity: Footprint(3 << 30), ByFootprint: true}}}
 	if refusal := Grow(2<<30, 3<<30, backends); refusal != nil {

@@ -77,7 +77,7 @@ func shortOfRoom(c Contract, demand Resources, backends []Backend, n int, remedy
 			cause = LackQuota
 		}
 		return &Refusal{cause, fmt.Sprintf("cannot reserve %s on %s: %s. %s, or %s.%s",
-			lack.spell(demand), count(n, "backend"), figures(lack, demand, backends), advice, remedy, note)}
+			lack.spell(demand), count(n, "backend"), figures(lack, demand, backends), advice, remedy, note+fileLimitNote(demand, backends))}
 	}
 	return shortOfSeveral(demand, backends, n, "on "+count(n, "backend"), "Ask for less, or "+remedy)
 }
@@ -128,7 +128,7 @@ func shortOfSeveral(demand Resources, backends []Backend, n int, where, wayOut s
 		}
 	}
 	return &Refusal{first, fmt.Sprintf("cannot reserve %s %s: %s. %s.%s",
-		strings.Join(wanted, " and "), where, figures(first, demand, backends), wayOut, allowanceNote(demand, backends))}
+		strings.Join(wanted, " and "), where, figures(first, demand, backends), wayOut, allowanceNote(demand, backends)+fileLimitNote(demand, backends))}
 }
 
 // mostThatFits is how much of one resource n backends on different nodes can
@@ -156,6 +156,9 @@ func figures(lack Lack, demand Resources, backends []Backend) string {
 	return list(backends, func(b Backend) string {
 		if b.NoSpace && (lack == LackSize || demand.Size > 0) {
 			return noSpace
+		}
+		if b.tooLarge(demand.Size) {
+			return FileLimit(b.MaxSize)
 		}
 		var free []string
 		for _, each := range []Lack{LackSize, LackBandwidth, LackIOPS} {

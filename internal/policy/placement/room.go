@@ -39,6 +39,8 @@ type Room struct {
 	// ByFootprint is set if Capacity and Stored are bytes of a disk, of which a replica
 	// takes its Footprint. Otherwise they are sums of volumes' sizes.
 	ByFootprint bool
+	// MaxSize is that of the largest volume whose image its filesystem can hold. Zero bounds nothing.
+	MaxSize Bytes
 	// NoSpace is set while its disk has no space to give, whatever is booked.
 	NoSpace bool
 	// Rates has zero for a rate that is not known. No floor on it is admitted.
@@ -80,7 +82,9 @@ func (r Room) With(b Booking) Room {
 // Free is the most that one more Firm replica can book.
 func (r Room) Free() Resources {
 	free := r.freeFloors()
-	free.Size = r.freeSize()
+	if free.Size = r.freeSize(); r.MaxSize > 0 {
+		free.Size = min(free.Size, r.MaxSize)
+	}
 	return free
 }
 

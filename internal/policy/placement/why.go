@@ -16,6 +16,9 @@ func WhyNot(c Contract, set []Backend, b Backend) string {
 	if b.NoSpace {
 		return noSpace
 	}
+	if b.tooLarge(c.Size) {
+		return FileLimit(b.MaxSize)
+	}
 	needs, weighed := c.weighing([]Backend{b})
 	if lacks := lacking(needs, weighed[0].Room); lacks != "" {
 		return lacks

@@ -616,8 +616,9 @@ spec:
                   this one.
                 type: string
               free:
-                description: Free is the most that one more Firm replica could reserve,
-                  for any mix. Its size is the volume's.
+                description: |-
+                  Free is the most that one more Firm replica could reserve, for any mix. Its size is
+                  the volume's, and leaves maxFileSize aside.
                 properties:
                   bandwidth:
                     anyOf:
@@ -717,6 +718,15 @@ spec:
                 - realTimeNeed
                 - realTimeShare
                 type: object
+              maxFileSize:
+                anyOf:
+                - type: integer
+                - type: string
+                description: |-
+                  MaxFileSize is the largest file that a disk's filesystem can hold. No larger volume
+                  gets a replica here. While it is absent, it is taken to be ext4's, just short of 16Ti.
+                pattern: ^(\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))(([KMGTPE]i)|[numkMGTPE]|([eE](\+|-)?(([0-9]+(\.[0-9]*)?)|(\.[0-9]+))))?$
+                x-kubernetes-int-or-string: true
               measured:
                 description: Measured is what the agent's probes have found of the
                   device.
