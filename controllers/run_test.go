@@ -33,7 +33,7 @@ func TestRunLeadsIssuesAndReports(t *testing.T) {
 	get(w, secret(certificates.AgentSecret))
 	await(t, "the metrics", func() error {
 		return testutil.GatherAndCompare(metrics.Registry, strings.NewReader(`
-# HELP sluice_backend_reserved_bytes The sum of the sizes of the backend's replicas and caches.
+# HELP sluice_backend_reserved_bytes What the backend's replicas and caches count against its capacity.
 # TYPE sluice_backend_reserved_bytes gauge
 sluice_backend_reserved_bytes{backend="a",node="a"} 1073741824
 # HELP sluice_snapshot_condition 1 if the snapshot's condition is True, and otherwise 0.
