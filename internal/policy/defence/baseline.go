@@ -34,22 +34,33 @@ const (
 	batchLength = time.Second
 )
 
+// Once a baseline is trusted, the pressure holds requests to it, and so hides that it may be too long. It
+// is therefore put to the proof again: after firstTrust, and then ever more seldom.
+const (
+	firstTrust  = 8 * time.Second
+	trustGrowth = 8
+	mostTrust   = 24 * time.Hour
+	// A batch that takes less than this part of the baseline refutes it.
+	refuting = 0.85
+)
+
 // A baseline is how long requests of one shape take when nothing is in their way.
 type baseline struct {
 	// best is the mean of the quickest batches, or zero. It never rises, or a volume
 	// would get used to its neighbours, and to a disk that has slowed.
 	best time.Duration
-	// proven is set once all other work has given way to a batch. Until then best may be far from what can be had.
-	proven bool
+	// It is proven when all other work has given way to a batch, and that did not refute
+	// it. Until then it may be far from what can be had. The proof lasts for trust.
+	provenAt, trust time.Duration
 
 	began           time.Duration
 	sum             time.Duration
 	count, unshared int32
 }
 
-// alone is zero until it is known.
-func (b *baseline) alone() time.Duration {
-	if !b.proven {
+// alone is zero while it is not known.
+func (b *baseline) alone(now time.Duration) time.Duration {
+	if now >= b.provenAt+b.trust {
 		return 0
 	}
 	return b.best
@@ -68,10 +79,15 @@ func (b *baseline) add(now, took time.Duration, unshared bool) {
 		return
 	}
 	mean := b.sum / time.Duration(b.count)
+	switch {
+	case b.best == 0 || mean < scale(b.best, refuting):
+		b.trust = 0
+	case b.unshared >= b.count*3/4 && b.alone(now) == 0:
+		b.provenAt, b.trust = now, min(max(b.trust*trustGrowth, firstTrust), mostTrust)
+	}
 	if b.best == 0 || b.best > 2*mean {
 		b.best = mean
 	}
 	b.best = min(b.best, (b.best+mean)/2)
-	b.proven = b.proven || b.unshared >= b.count*3/4
 	b.sum, b.count, b.unshared = 0, 0, 0
 }

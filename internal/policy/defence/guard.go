@@ -147,12 +147,13 @@ func (g *Guard) End(t Ticket, took time.Duration, bytes int64, worth time.Durati
 		return false
 	}
 	b := &g.baselines[t.shape]
+	alone := b.alone(g.now)
 	g.outstanding--
 	// Of the time that the client has waited on this request's account, so much was needed.
 	needed := func(baseline time.Duration) time.Duration {
 		return scale(g.share-t.share, float64(baseline)/float64(max(took, 1)))
 	}
-	g.paceDebt = max(g.paceDebt-needed(b.alone()), -b.alone())
+	g.paceDebt = max(g.paceDebt-needed(alone), -alone)
 	if g.period.answered += worth; b.best > 0 {
 		g.period.lost -= needed(b.best)
 	} else {
@@ -162,7 +163,7 @@ func (g *Guard) End(t Ticket, took time.Duration, bytes int64, worth time.Durati
 	if within := g.contract.Within; within > 0 {
 		g.lateness -= lateAim * (1 - g.contract.Fraction)
 		// Nobody gives way to a request that would be late alone.
-		if late = latency.Scaled(took, bytes) > within; late && latency.Scaled(b.alone(), bytes) <= within {
+		if late = latency.Scaled(took, bytes) > within; late && latency.Scaled(alone, bytes) <= within {
 			g.lateness++
 		}
 		g.lateness = min(max(g.lateness, 0), fullLateness)

@@ -2,6 +2,7 @@ package defence
 
 import (
 	"testing"
+	"time"
 
 	"github.com/sluice-storage/sluice/internal/policy/scheduler"
 )
@@ -45,6 +46,26 @@ func TestACommittingWriterGetsItsFloorAndTheOthersTheRest(t *testing.T) {
 		_, rest := r.rates(sec, writer, others...)
 		between(t, "their part afterwards", rest/theirs, 0.95, 1.05)
 	})
+}
+
+func TestAVolumeIsNotHeldToThePaceOfABadStart(t *testing.T) {
+	single := load{size: 4 * kib, depth: 1}
+	floor := alone(single, 1) * 0.7
+	// A slow recovery refutes nothing, since the neighbours take up all that it gains.
+	for _, c := range []struct{ bad, recovery, within time.Duration }{{2 * sec, 0, 3 * sec}, {3 * sec, 3 * sec, firstTrust}} {
+		r := newRig(scheduler.Rates{})
+		others := r.crowd(terms{}, greedy["random"])
+		r.slowness = 1.8
+		writer := r.start(terms{floor: int64(floor)}, single)
+		r.run(c.bad)
+		for range 100 {
+			r.slowness -= 0.008
+			r.run(c.recovery / 100)
+		}
+		r.run(c.within)
+		own, _ := r.rates(5*sec, writer, others...)
+		between(t, "the floor attained after a recovery of "+c.recovery.String(), own/floor, 1, 1.05)
+	}
 }
 
 func TestAFloorBeyondReachGivesNearlyThePaceAloneAndStarvesNobody(t *testing.T) {
