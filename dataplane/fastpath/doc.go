@@ -7,7 +7,7 @@
 //	CoalesceRequests  a send for each small write           a wire.Conn
 //	CoalesceReplies   a send for each answer to one         a wire.Receiver
 //	FlushAhead        a round trip in each commit           a wire.Conn
-//	aio.Filesystem    a thread for each transfer            a store.File
+//	aio.Lane          a thread for each transfer            a store.File
 //
 // It reads no clock, starts no goroutine and makes no system call, so the simulation
 // runs it. On a node, packages aio and wakeup do that for it.

@@ -58,7 +58,7 @@ type Host interface {
 	Crowded() bool
 }
 
-// A Queue is the submission queue of one filesystem's small reads, which hold no goroutine.
+// A Queue is a submission queue of small reads from one filesystem, which hold no goroutine.
 type Queue struct {
 	host Host
 

@@ -15,7 +15,6 @@ import (
 	"github.com/moby/sys/mountinfo"
 	"golang.org/x/sys/unix"
 
-	"github.com/sluice-storage/sluice/dataplane/fastpath"
 	"github.com/sluice-storage/sluice/dataplane/fastpath/aio"
 	"github.com/sluice-storage/sluice/dataplane/keeper"
 	"github.com/sluice-storage/sluice/dataplane/nbd"
@@ -69,7 +68,7 @@ func dropOthersMounts() error {
 
 // runAgent serves dir/image until it is killed, and prints the device's path once it does.
 func runAgent(dir string, log *slog.Logger) error {
-	ctx, config := context.Background(), Config{Name: rand.Text(), Log: log, Disk: func() *fastpath.Queue { return aio.For(0).Queue() }}
+	ctx, config := context.Background(), Config{Name: rand.Text(), Log: log, Disk: aio.NextLane(0).Queue}
 	if os.Getenv(budgetVariable) != "" {
 		config.Memory = restlessAccount()
 	}

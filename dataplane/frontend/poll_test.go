@@ -18,7 +18,7 @@ func (h hang) ReadEnded(bool) {
 
 func TestADiskThatHangsDoesNotHangTheDevice(t *testing.T) {
 	var asked atomic.Int64
-	queue := aio.For(1).Queue()
+	queue := aio.NextLane(1).Queue()
 	d, err := create(t.Context(), Config{Name: t.Name(), Log: quiet, Disk: func() *fastpath.Queue {
 		asked.Add(1)
 		return queue

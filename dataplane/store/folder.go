@@ -99,16 +99,16 @@ func openFiles(folder string, flags int) (Files, error) {
 	}
 	files.Neighbours = neighboursOn(stat.Dev)
 	// A filesystem without direct I/O is slower to schedule, but as safe.
-	filesystem := aio.For(stat.Dev)
-	files.Log, files.OpenLog = standardLog, func(create bool) (File, error) { return openLog(folder, create, filesystem) }
+	lane := aio.NextLane(stat.Dev)
+	files.Log, files.OpenLog = standardLog, func(create bool) (File, error) { return openLog(folder, create, lane) }
 	if data.goDirect() == nil {
-		files.Data = directFile{data, filesystem}
-		files.Async = AsyncFiles{Queue: filesystem.Queue(), Sums: sums.fd, Data: data.fd}
+		files.Data = directFile{data, lane}
+		files.Async = AsyncFiles{Queue: lane.Queue(), Sums: sums.fd, Data: data.fd}
 	}
 	return files, nil
 }
 
-func openLog(folder string, create bool, filesystem *aio.Filesystem) (File, error) {
+func openLog(folder string, create bool, lane *aio.Lane) (File, error) {
 	flags := 0
 	if create {
 		flags = os.O_CREATE
@@ -124,7 +124,7 @@ func openLog(folder string, create bool, filesystem *aio.Filesystem) (File, erro
 	case err != nil:
 		return nil, errors.Join(err, f.Close())
 	case f.goDirect() == nil:
-		return directFile{f, filesystem}, nil
+		return directFile{f, lane}, nil
 	}
 	return f, nil
 }

@@ -17,25 +17,25 @@ import (
 // directFile leaves it to the plain file to say what is wrong with a transfer that fails.
 type directFile struct {
 	*osFile
-	filesystem *aio.Filesystem
+	lane *aio.Lane
 }
 
 func (f directFile) ReadAt(p []byte, offset int64) error {
-	if f.filesystem.Transfer(aio.Read, f.fd, p, offset) {
+	if f.lane.Transfer(aio.Read, f.fd, p, offset) {
 		return nil
 	}
 	return f.osFile.ReadAt(p, offset)
 }
 
 func (f directFile) WriteAt(p []byte, offset int64) error {
-	if f.filesystem.Transfer(aio.Write, f.fd, p, offset) {
+	if f.lane.Transfer(aio.Write, f.fd, p, offset) {
 		return nil
 	}
 	return f.osFile.WriteAt(p, offset)
 }
 
 func (f directFile) WriteAll(parts []aio.Part) error {
-	return f.osFile.WriteAll(f.filesystem.WriteAll(f.fd, parts))
+	return f.osFile.WriteAll(f.lane.WriteAll(f.fd, parts))
 }
 
 // osFile keeps the descriptor beside the file for the calls that os lacks.

@@ -27,18 +27,18 @@ func openDirect(t testing.TB, blocks int64) int {
 }
 
 // busy returns a queue in which every transfer has company.
-func busy(r *ring) *Filesystem {
-	q := &Filesystem{ring: func() *ring { return r }}
+func busy(r *ring) *Lane {
+	q := &Lane{ring: func() *ring { return r }}
 	q.underWay.Store(1)
 	return q
 }
 
-func eachKind(t *testing.T) map[string]*Filesystem {
+func eachKind(t *testing.T) map[string]*Lane {
 	r := newRing()
 	if r == nil {
 		t.Fatal("the kernel refuses asynchronous I/O")
 	}
-	return map[string]*Filesystem{"with a ring": busy(r), "with none": busy(nil), "from calm": For(0)}
+	return map[string]*Lane{"with a ring": busy(r), "with none": busy(nil), "from calm": NextLane(0)}
 }
 
 func TestMoreTransfersThanFitEachGetTheirOwnBytes(t *testing.T) {
@@ -57,6 +57,20 @@ func TestMoreTransfersThanFitEachGetTheirOwnBytes(t *testing.T) {
 			})
 		}
 		all.Wait()
+	}
+}
+
+func TestReplicasAreSpreadOverALaneForEveryTwoProcessors(t *testing.T) {
+	for processors, want := range map[int]int{1: 1, 2: 1, 4: 2, 16: 8, 128: mostLanes} {
+		f, replicas := newFilesystem(), map[*Lane]int{}
+		for range 3 * want {
+			replicas[f.next(processors)]++
+		}
+		for _, got := range replicas {
+			if got != 3 {
+				t.Errorf("with %d processors, a lane has %d of %d replicas, want 3", processors, got, 3*want)
+			}
+		}
 	}
 }
 

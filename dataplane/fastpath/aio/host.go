@@ -15,7 +15,7 @@ import (
 // in a long system call. Nobody polls unless one processor is left.
 var holding atomic.Int32
 
-// host is the fastpath.Host of one filesystem.
+// host is the fastpath.Host of one lane.
 type host struct {
 	*context
 	queue *fastpath.Queue

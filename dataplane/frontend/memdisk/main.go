@@ -14,7 +14,6 @@ import (
 	"os"
 	"time"
 
-	"github.com/sluice-storage/sluice/dataplane/fastpath"
 	"github.com/sluice-storage/sluice/dataplane/fastpath/aio"
 	"github.com/sluice-storage/sluice/dataplane/frontend"
 	"github.com/sluice-storage/sluice/dataplane/frontend/ramdisk"
@@ -25,7 +24,7 @@ func main() {
 	flush := flag.Duration("flush", 0, "how long a flush takes")
 	flag.Parse()
 	// The queue has no disk, but has the frontend polled as a volume's is.
-	config := frontend.Config{Name: "memdisk", Log: slog.Default(), Disk: func() *fastpath.Queue { return aio.For(0).Queue() }}
+	config := frontend.Config{Name: "memdisk", Log: slog.Default(), Disk: aio.NextLane(0).Queue}
 	device, err := frontend.Create(context.Background(), config, *size)
 	if err != nil {
 		log.Fatal(err)
