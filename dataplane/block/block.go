@@ -57,8 +57,9 @@ type Owner interface {
 	// Done is called once for each request. For a successful Read it hands over
 	// data, which the owner releases.
 	Done(r *Request, data *buffer.Buffer, err error)
-	// Retire is called once for each Write or Zero, after Done. When it returns
-	// the write must be out of the log for good, so that no successor runs it.
+	// Retire is called once for each Write or Zero. When it returns the write
+	// must be out of the log for good, so that no successor runs it. It may
+	// overtake a Done that has no error, so the request is in use until both.
 	//
 	// Writes that succeed retire in the order of submission, and before a flush
 	// that covers them is Done. So the log is always the unflushed tail of the

@@ -101,7 +101,9 @@ func (e *Engine) retire() {
 	}
 	doubted := p.holdsVoided()
 	for p.retired < durable {
-		e.acknowledgeWrite(p.entries.At(0))
+		if en := p.entries.At(0); !en.done {
+			en.request.Owner.Done(e.acknowledgeWrite(en), nil, nil)
+		}
 		p.retired, p.full = p.retired+1, false
 		if r := p.entries.Pop().request; r != nil {
 			r.Owner.Retire(r)

@@ -145,8 +145,8 @@ func (e *Engine) send(l *link, c call, r wire.Request) wire.Tag {
 	return r.Tag
 }
 
-// Receive takes a reply. A read is answered outside the engine's lock, since
-// its data is copied on the way.
+// Receive takes a reply. A read or a write is answered outside the engine's lock,
+// since that takes a system call, which is longer than all the rest.
 func (l *link) Receive(reply wire.Reply) {
 	if r := l.engine.receive(l, &reply); r != nil {
 		defer l.engine.contain()
@@ -188,7 +188,7 @@ func (e *Engine) receive(l *link, reply *wire.Reply) (answered *block.Request) {
 	case c.point != nil:
 		e.pointAnswered(c.point, l, *reply)
 	case c.part == nil && (c.op == wire.OpWrite || c.op == wire.OpZero):
-		e.writeAnswered(l, c.pos, *reply)
+		return e.writeAnswered(l, c.pos, *reply)
 	case c.op == wire.OpSeal && reply.Code == wire.NoSpace:
 		e.sealRefused(l, c.region)
 	case reply.Code != wire.OK:

@@ -42,7 +42,7 @@ type pendingLog struct {
 }
 
 // smallWrite is the longest that is worth holding back, to travel with others.
-const smallWrite = 32 << 10
+const smallWrite = 64 << 10
 
 type entry struct {
 	// request is nil once the change has been failed.
@@ -147,30 +147,30 @@ func (e *Engine) replay(l *link) {
 	e.pending.draining = true
 }
 
-func (e *Engine) writeAnswered(l *link, pos position, reply wire.Reply) {
+// writeAnswered returns the request that the reply acknowledges, if any.
+func (e *Engine) writeAnswered(l *link, pos position, reply wire.Reply) *block.Request {
 	switch reply.Code {
 	case wire.OK:
 		l.markApplied(pos)
 		if en := e.pending.at(pos); l.trusted() && !en.done && !en.through {
 			e.pending.quickest = l
-			e.acknowledgeWrite(en)
+			return e.acknowledgeWrite(en)
 		}
 	case wire.NoSpace, wire.Panicked:
 		e.writeRefused(l, pos, reply.Err())
 	default:
 		e.linkFailed(l, reply.Err())
 	}
+	return nil
 }
 
-// acknowledgeWrite answers a change that a member has made. It stays in the log until it is durable on all.
-func (e *Engine) acknowledgeWrite(en *entry) {
-	if !en.done {
-		en.done, en.promised = true, true
-		e.endWait(en.wait, en.request, e.pending.quickest)
-		e.totals.Writes++
-		e.totals.WrittenBytes += transferred(en.request)
-		en.request.Owner.Done(en.request, nil, nil)
-	}
+// acknowledgeWrite has the caller answer a change that a member has made. It stays in the log until it is durable on all.
+func (e *Engine) acknowledgeWrite(en *entry) *block.Request {
+	en.done, en.promised = true, true
+	e.endWait(en.wait, en.request, e.pending.quickest)
+	e.totals.Writes++
+	e.totals.WrittenBytes += transferred(en.request)
+	return en.request
 }
 
 // writeRefused handles a change that a working replica cannot make. While there

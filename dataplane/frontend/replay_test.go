@@ -116,6 +116,23 @@ func TestDeathAfterEachStep(t *testing.T) {
 	}
 }
 
+func TestAWriteThatRetiresBeforeItIsDoneIsAnsweredAndNotRunAgain(t *testing.T) {
+	for _, dies := range []bool{false, true} {
+		first := leaving(block.Write)
+		d := newDevice(t, mib, small, first)
+		write := writeBlock(t, d.Path(), 0, 5)
+		r := first.await(t, 1)[0]
+		if r.Owner.Retire(r); !dies {
+			r.Owner.Done(r, nil, nil)
+			write.succeeds(t)
+		}
+		second := leaving(block.Write)
+		succeed(t, d).Serve(second)
+		wantSubmitted(t, second)
+		write.succeeds(t)
+	}
+}
+
 // receiveWrite plays the reader of a device that has none, up to the instant at which a write has filled its slot.
 func receiveWrite(t *testing.T, d *Device) (e *entry) {
 	t.Helper()
