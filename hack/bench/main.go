@@ -40,7 +40,7 @@ func main() {
 	flag.TextVar(o.systems, "systems", o.systems, "measure only the systems that match: raw, limit, peer, sluice, and two, which is Sluice with two replicas")
 	flag.StringVar(&o.out, "out", ".bench", "the folder for the results")
 	flag.StringVar(&o.scratch, "disk", "/var/tmp", "a folder on the disk to measure")
-	flag.BoolVar(&o.profile, "profile", false, "write a CPU profile of each Sluice node beside the results")
+	flag.BoolVar(&o.profile, "profile", false, "write CPU, mutex and block profiles of each Sluice node beside the results")
 	flag.BoolVar(&o.edges, "edges", false, "instead of the rows, measure a large volume, ten volumes, memory and slow flushes")
 	flag.Parse()
 	if o.rounds < 1 || o.length < time.Second || flag.NArg() > 0 {

@@ -11,6 +11,7 @@ import (
 	"runtime"
 	"runtime/debug"
 	"runtime/pprof"
+	"time"
 
 	"github.com/sluice-storage/sluice/dataplane"
 	"github.com/sluice-storage/sluice/internal/policy/lineage"
@@ -23,6 +24,8 @@ const nodeCommand = "node"
 type Node struct {
 	plane    *dataplane.Node
 	backends *backends
+	// profiles is the start of their paths, if any are taken.
+	profiles string
 }
 
 // None stands for no argument, or no result.
@@ -68,13 +71,13 @@ func serveNode(dir, name, address string) error {
 	if err != nil {
 		return err
 	}
-	if err := rpc.Register(&Node{plane, backends}); err != nil {
+	node := &Node{plane: plane, backends: backends}
+	if err := rpc.Register(node); err != nil {
 		return err
 	}
 	rpc.ServeConn(pipes{os.Stdin, os.Stdout})
 	stop()
-	pprof.StopCPUProfile()
-	return plane.Close()
+	return errors.Join(node.endProfiles(), plane.Close())
 }
 
 // MakeReplica opens the backend too.
@@ -109,13 +112,31 @@ func (n *Node) Detach(volume string, _ *None) (err error) {
 	return errors.Join(err, n.plane.Detach(context.Background(), volume))
 }
 
-// Profile writes a CPU profile, from now until the node ends.
-func (n *Node) Profile(path string, _ *None) error {
-	file, err := os.Create(path)
+// Profile takes profiles of processor time, of waits for locks and of all waits, from now until the node ends.
+func (n *Node) Profile(prefix string, _ *None) error {
+	file, err := os.Create(prefix + "-cpu.pprof")
 	if err != nil {
 		return err
 	}
+	n.profiles = prefix
+	runtime.SetMutexProfileFraction(10)
+	runtime.SetBlockProfileRate(int(time.Millisecond))
 	return pprof.StartCPUProfile(file)
+}
+
+func (n *Node) endProfiles() error {
+	if n.profiles == "" {
+		return nil
+	}
+	pprof.StopCPUProfile()
+	write := func(kind string) error {
+		file, err := os.Create(n.profiles + "-" + kind + ".pprof")
+		if err != nil {
+			return err
+		}
+		return errors.Join(pprof.Lookup(kind).WriteTo(file, 0), file.Close())
+	}
+	return errors.Join(write("mutex"), write("block"))
 }
 
 // Heap returns the bytes that are live on the heap.

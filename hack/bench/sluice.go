@@ -93,7 +93,7 @@ func (s *sluice) volume(r *rig, replicas int, size int64, lastFolder string) (de
 
 func (s *sluice) profile(folder string) error {
 	for _, n := range s.nodes {
-		if err := n.Call("Node.Profile", filepath.Join(folder, n.name+".pprof"), new(None)); err != nil {
+		if err := n.Call("Node.Profile", filepath.Join(folder, n.name), new(None)); err != nil {
 			return err
 		}
 	}
