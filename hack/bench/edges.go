@@ -14,6 +14,8 @@ import (
 const (
 	manyVolumes = 10
 	slowFlush   = 50 * time.Millisecond
+	// idleAfter is long enough for every region to be sealed.
+	idleAfter = 20 * time.Second
 )
 
 // measureEdges shows what size, number and a slow replica cost Sluice.
@@ -60,10 +62,11 @@ func measureMemory(s *sluice) error {
 	if _, err := workloads[3].run(s.rig, time.Second, device); err != nil {
 		return err
 	}
+	time.Sleep(idleAfter)
 	if err := s.nodes[0].Call("Node.Heap", false, &after); err != nil {
 		return err
 	}
-	fmt.Printf("an attached volume of 1 TiB, after random writes, holds %.1f MiB of heap\n", float64(after-before)/(1<<20))
+	fmt.Printf("an attached volume of 1 TiB, idle after random writes, holds %.1f MiB of heap\n", float64(after-before)/(1<<20))
 	return nil
 }
 
