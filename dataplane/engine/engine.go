@@ -160,6 +160,7 @@ func (e *Engine) Tick() {
 			e.outOfContract += e.now - e.nextTick + tickInterval
 		}
 		e.drainOld()
+		e.pending.shrinkIfEmpty()
 		// A replica that is sent its writes late cannot show that it has become the quicker.
 		e.pending.quickest = nil
 		e.sealRegions()

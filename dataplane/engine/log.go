@@ -66,6 +66,13 @@ func (p *pendingLog) at(pos position) *entry { return p.entries.At(int(pos - p.r
 // holdsVoided reports whether a failed change is still in the log, and so perhaps not durable.
 func (p *pendingLog) holdsVoided() bool { return p.voided > p.retired }
 
+// shrinkIfEmpty keeps an idle volume from holding the memory of its busiest moment.
+func (p *pendingLog) shrinkIfEmpty() {
+	if p.entries.Len() == 0 {
+		p.entries = fifo.Queue[entry]{}
+	}
+}
+
 func (p *pendingLog) unflushedBytes() int64 {
 	if p.entries.Len() == 0 {
 		return 0

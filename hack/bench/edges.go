@@ -51,6 +51,10 @@ func (s *sluice) filledVolume(size int64, lastFolder string) (string, error) {
 // measureMemory counts the engine's node, which also holds a replica.
 func measureMemory(s *sluice) error {
 	const tebibyte = 1 << 40
+	// The first volume opens the backends, and pays for all that a process makes only once.
+	if _, err := s.volume(s.rig, len(s.nodes), volumeSize, ""); err != nil {
+		return err
+	}
 	var before, after int64
 	if err := s.nodes[0].Call("Node.Heap", false, &before); err != nil {
 		return err
