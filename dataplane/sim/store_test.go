@@ -18,6 +18,8 @@ type storeTrial struct {
 	blocks []promise
 	// seals has what each generation names.
 	seals map[geometry.Generation][]promise
+	// unlogged marks the regions that were changed while there was no room for a log. Damage there passes for a torn write.
+	unlogged [trialRegions]bool
 	// steps orders the changes and flushes, and flushed is when the last good flush began.
 	steps, flushed int
 	trialCounts
@@ -69,12 +71,13 @@ func (s *storeTrial) change(d *store.Disk, region int64) {
 		count = 1 + s.rand.IntN(min(5, len(all)-first))
 	}
 	offset, length, kind := region*trialRegion+int64(first)*blockSize, int64(count)*blockSize, s.rand.IntN(24)
-	inPlace := kind <= 3 || length > s.node.image.logLimits.LargestWrite
+	inPlace := kind <= 3 || length > s.node.image.logLimits.LargestWrite || s.node.disk.full
 	for i := range all {
 		if all[i].sealed = false; first <= i && i < first+count {
 			all[i] = promise{mayTear: all[i].mayTear || inPlace}
 		}
 	}
+	s.unlogged[region] = s.unlogged[region] || s.node.disk.full && s.node.image.meta.durable[8] < 3
 	made := promise{health: geometry.Good}
 	var err error
 	switch kind {
@@ -218,6 +221,9 @@ func (s *storeTrial) check(m mishap) {
 		}
 	}
 	for i, b := range s.blocks {
+		if m == imageDamaged && health[i] == geometry.Torn && s.unlogged[i*blockSize/trialRegion] {
+			health[i] = geometry.Damaged
+		}
 		switch {
 		case m == journalLost && !b.sealed:
 		case b.ended > 0:

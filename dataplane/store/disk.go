@@ -39,6 +39,8 @@ type Disk struct {
 	inPlace inPlaceChanges
 	// short is set while the filesystem is nearly full.
 	short atomic.Bool
+	// relogged is the position to which write-back must go for all the blocks that it has had no room for.
+	relogged atomic.Int64
 
 	// These are held for a step of write-back and for a checkpoint. Whoever needs both takes them in this order.
 	writingBack, checkpointing chore
@@ -108,7 +110,7 @@ func (d *Disk) Flush() error {
 
 func (d *Disk) flush() error {
 	if !d.started.Load() {
-		// With no room for a log, a replica can still be read.
+		// With no room for a log, this is a checkpoint.
 		if err := d.start(); !isFull(err) {
 			return err
 		}

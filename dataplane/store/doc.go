@@ -105,6 +105,6 @@
 // that no flush had settled. A block of theirs that fails its checksum is marked as Torn, and any
 // other that does is Damaged. The engine decides what to do about each.
 //
-// A region whose entry in meta is zero was left Dirty by an earlier version, which recorded
-// no more than that. Until it is sealed, every mismatch in it is Torn.
+// A region whose entry in meta is zero was changed while the replica had no log, and
+// no more than that was recorded. Until it is sealed, every mismatch in it is Torn.
 package store

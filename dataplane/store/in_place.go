@@ -57,6 +57,14 @@ func (c *inPlaceChanges) await() {
 
 // changeInPlace announces a change and makes it.
 func (d *Disk) changeInPlace(change wal.Record, apply func() error) error {
+	if !d.started.Load() {
+		if made, err := d.changeUnlogged(change, apply); made {
+			return err
+		}
+	}
+	if err := d.keepUp(); err != nil {
+		return err
+	}
 	// Write-back would otherwise put older blocks over it.
 	if err := d.writeBackRange(change); err != nil {
 		return err

@@ -4,7 +4,9 @@ import (
 	"errors"
 	"fmt"
 	"io/fs"
+	"syscall"
 
+	"github.com/sluice-storage/sluice/dataplane/geometry"
 	"github.com/sluice-storage/sluice/dataplane/store/wal"
 )
 
@@ -108,6 +110,31 @@ func (d *Disk) start() error {
 	}
 	d.started.Store(true)
 	return nil
+}
+
+var errNoLog = fmt.Errorf("the replica has no write-ahead log yet: %w", syscall.ENOSPC)
+
+// changeUnlogged is for a replica of an earlier format that has no room for a log. Its regions
+// record no more than that they are Dirty. It makes no change if the log has started meanwhile.
+func (d *Disk) changeUnlogged(change wal.Record, apply func() error) (made bool, err error) {
+	defer d.checkpointing.begin().end()
+	if d.started.Load() {
+		return false, nil
+	}
+	d.metaLock.Lock()
+	defer d.metaLock.Unlock()
+	from, regions := d.regionsOf(change.First, change.Count)
+	for i := range regions {
+		if r := &regions[i]; !r.unlogged.Load() && (change.Kind != wal.Zero || !r.is(geometry.Blank)) {
+			if err := errors.Join(d.writeGeneration(from+int64(i), geometry.Dirty), d.sync(d.files.Meta)); err != nil {
+				return true, err
+			}
+			r.generation.Store(uint64(geometry.Dirty))
+			r.unlogged.Store(true)
+		}
+	}
+	d.regions.clean.Store(0)
+	return true, d.withRoom(apply)
 }
 
 // growLog follows a checkpoint. A log that is not empty, or has no room, stays as it is, which is only slower.

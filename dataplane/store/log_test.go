@@ -167,6 +167,22 @@ func TestDamageInTheLogCostsOnlyItsBlockAndIsNeverTakenForItsEnd(t *testing.T) {
 	}
 }
 
+func TestABlockThatIsDamagedInTheLogIsTakenFromTheImageIfItIsThere(t *testing.T) {
+	folder := committed(t)
+	edit(t, filepath.Join(folder, "data.img"), func(b []byte) []byte { copy(b, filled(1, blockSize)); return b })
+	edit(t, filepath.Join(folder, "wal"), flip(commitAt(0)+2000, commitAt(1)+2000))
+	r, err := OpenReadOnly(folder)
+	must(t, err)
+	health := make([]geometry.Health, 2)
+	if must(t, errors.Join(r.Inspect(0, make([]byte, 2*blockSize), health), r.Close())); health[0] != geometry.Good || health[1] != geometry.Spoilt {
+		t.Errorf("a reader finds the health %v", health)
+	}
+	d := open(t, folder)
+	if wantBytes(t, d, 0, filled(1, blockSize)); healthAt(t, d, blockSize) != geometry.Spoilt {
+		t.Error("a block that only the log had is not lost")
+	}
+}
+
 func TestALogThatCannotTellWhatItHeldStopsTheReplica(t *testing.T) {
 	for name, harm := range map[string]func(path string){
 		"it is gone":       func(path string) { must(t, os.Remove(path)) },
@@ -182,7 +198,7 @@ func TestALogThatCannotTellWhatItHeldStopsTheReplica(t *testing.T) {
 			t.Errorf("if %s: %v", name, err)
 		}
 		r, err := OpenReadOnly(folder)
-		if must(t, err); len(r.Notes) != 1 || !strings.Contains(r.Notes[0], "may be missing") {
+		if must(t, err); !r.Stale || len(r.Notes) != 1 || !strings.Contains(r.Notes[0], "may be missing") {
 			t.Errorf("if %s, a reader is told %q", name, r.Notes)
 		}
 		must(t, r.Close())
@@ -250,23 +266,74 @@ func smallFilesystem(t *testing.T, size string) string {
 // fillUp takes all of a filesystem's room, and returns the file that has it.
 func fillUp(t *testing.T, dir string) string {
 	path := filepath.Join(dir, "filler")
-	if err := os.WriteFile(path, make([]byte, 32<<20), 0o600); !errors.Is(err, syscall.ENOSPC) {
-		t.Fatalf("filling the filesystem: %v", err)
+	f, err := os.Create(path)
+	must(t, err)
+	for offset, step := int64(0), int64(64<<20); step >= blockSize; {
+		if err := syscall.Fallocate(int(f.Fd()), 0, offset, step); isFull(err) {
+			step /= 2
+		} else {
+			must(t, err)
+			offset += step
+		}
 	}
+	must(t, f.Close())
 	return path
 }
 
-func TestAnEarlierVersionIsReadWithNoRoomForALog(t *testing.T) {
+func TestAnEarlierVersionWorksWithNoRoomForALog(t *testing.T) {
 	folder := smallFilesystem(t, "20m")
 	must(t, os.CopyFS(folder, os.DirFS(unpack(t, "v1"))))
 	filler := fillUp(t, folder)
 	d := open(t, folder)
 	must(t, errors.Join(d.Remember(remembered), d.Flush(), d.Seal(16<<20, 5)))
 	wantBytes(t, d, 0, []byte("version1"))
-	if err := d.Write(0, filled(1, blockSize)); !isFull(err) {
-		t.Errorf("a write: %v", err)
+	must(t, errors.Join(d.Write(16<<20, filled(1, blockSize)), d.Write(16<<20+512, filled(2, 512)), d.Zero(0, blockSize), d.Flush(), d.Close()))
+
+	d = open(t, folder)
+	if got := d.Generations(); d.format == loggedVersion || got[0] != geometry.Dirty || got[1] != geometry.Dirty || !d.mayBeTorn(16<<20/blockSize) {
+		t.Errorf("it has version %d, and the generations %v", d.format, got)
 	}
-	must(t, errors.Join(os.Remove(filler), d.Write(0, filled(1, blockSize)), d.Flush()))
+	must(t, errors.Join(os.Remove(filler), d.Write(blockSize, filled(3, blockSize)), d.Flush()))
+	wantBytes(t, d, 0, append(filled(0, blockSize), filled(3, blockSize)...))
+	if wantBytes(t, d, 16<<20, append(filled(1, 512), filled(2, 512)...)); d.format != loggedVersion {
+		t.Errorf("with room it has version %d", d.format)
+	}
+}
+
+func TestLoggedBlocksThatFindNoRoomHoldUpNothingElse(t *testing.T) {
+	const hole = 4 << 20
+	dir := smallFilesystem(t, "64m")
+	must(t, Create(dir+"/volume", 8<<20))
+	d := open(t, dir+"/volume")
+	must(t, errors.Join(d.Write(0, filled(1, 1<<20)), d.Write(hole, filled(2, 64<<10)), d.Flush()))
+	fillUp(t, dir)
+	// These take the log round many times. The engine sends an acknowledged write again after a reconnect.
+	for i := range 600 {
+		must(t, errors.Join(d.Write(0, filled(byte(i), blockSize<<(i%7))), d.Flush()))
+		if d.WriteBack(); i%100 == 0 {
+			must(t, d.Write(hole, filled(2, blockSize)))
+		}
+	}
+	if err := d.Drain(); !isFull(err) {
+		t.Errorf("a drain: %v", err)
+	}
+	must(t, d.Close())
+	d = open(t, dir+"/volume")
+	wantBytes(t, d, hole, filled(2, 64<<10))
+	must(t, errors.Join(d.Zero(hole, 32<<10), d.Flush()))
+	wantBytes(t, d, hole, append(filled(0, 32<<10), filled(2, 32<<10)...))
+	must(t, errors.Join(d.Zero(0, 1<<20), d.Drain()))
+	wantBytes(t, d, hole, append(filled(0, 32<<10), filled(2, 32<<10)...))
+}
+
+func TestZerosCanBeOverwrittenOnAFullXFS(t *testing.T) {
+	dir := newFilesystem(t, "xfs")
+	must(t, Create(dir+"/volume", 8<<20))
+	d := open(t, dir+"/volume")
+	must(t, errors.Join(d.Write(0, filled(0, 1<<20)), d.Drain()))
+	fillUp(t, dir)
+	must(t, errors.Join(d.Write(0, filled(1, 8<<10)), d.Flush()))
+	wantBytes(t, d, 0, filled(1, 8<<10))
 }
 
 func TestOnAFullFilesystemOnlyWritesThatNeedRoomFail(t *testing.T) {

@@ -38,6 +38,7 @@ func (d *Disk) readBlocks(first int64, data, sums []byte) (err error) {
 			return fmt.Errorf("%w: %w", ErrBadBlock, err)
 		}
 		defer logged.Release()
+		d.salvage(logged)
 	}
 	if len(logged.List) < count {
 		err = d.readImage(first, data, sums)
@@ -55,6 +56,21 @@ func (d *Disk) readBlocks(first int64, data, sums []byte) (err error) {
 		le.PutUint32(sums[(b.Number-first)*sumSize:], entryOf(b))
 	}
 	return err
+}
+
+// salvage takes from the image the blocks that are damaged in the log, but were written back before a crash.
+func (d *Disk) salvage(logged wal.Blocks) {
+	for i, b := range logged.List {
+		if !b.Damaged || b.SumDamaged {
+			continue
+		}
+		block := buffer.Get(blockSize)
+		if d.files.Data.ReadAt(block.Bytes, b.Number*blockSize) == nil && sumOf(block.Bytes) == le.Uint32(b.Sum[:]) {
+			copy(logged.Bytes(i, i+1), block.Bytes)
+			logged.List[i].Damaged = false
+		}
+		block.Release()
+	}
 }
 
 // entryOf is a logged block's entry in sums.

@@ -35,6 +35,8 @@ type ReadOnly struct {
 	data, sums *remains
 	// Notes say which of its files are damaged. What they lack shows as bad blocks.
 	Notes []string
+	// Stale is set if its log cannot be read, so that blocks may be old though they are Good.
+	Stale bool
 }
 
 // OpenReadOnly needs only meta and data.img to be there, and only meta to be sound.
@@ -68,6 +70,7 @@ func OpenReadOnly(folder string) (_ *ReadOnly, err error) {
 	}
 	if r.View = r.disk; r.disk.format >= loggedVersion {
 		if r.disk.inPlace.unmarked, err = r.disk.readLog(); err != nil {
+			r.Stale = true
 			r.Notes = append(r.Notes, fmt.Sprintf("writes since the volume was last idle may be missing, flushed ones too: %v", err))
 		}
 	}

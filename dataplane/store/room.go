@@ -9,6 +9,7 @@ import (
 
 	"github.com/sluice-storage/sluice/dataplane/buffer"
 	"github.com/sluice-storage/sluice/dataplane/geometry"
+	"github.com/sluice-storage/sluice/dataplane/store/wal"
 	"github.com/sluice-storage/sluice/internal/lockedmap"
 )
 
@@ -88,14 +89,49 @@ func (d *Disk) roomForWriteBack(first, count int64) error {
 	if err := d.files.Sums.ReadAt(sums, first*sumSize); err != nil {
 		return err
 	}
-	// Only a block of zeros can be a hole. A full XFS refuses to allocate even what it has.
-	if !hasEntry(sums, 0) && !hasEntry(sums, spoiltSum) {
-		return nil
+	for i := range count {
+		// Only a block of zeros can be a hole. And one that is logged already makes things no worse.
+		if entry := le.Uint32(sums[i*sumSize:]); (entry == 0 || entry == spoiltSum) && !d.log.Load().Holds(first+i, first+i+1) {
+			return d.withRoom(func() error {
+				return errors.Join(d.roomForSums(first, count), d.files.Data.Allocate(first*blockSize, count*blockSize))
+			})
+		}
 	}
-	return d.withRoom(func() error {
-		return errors.Join(d.roomForSums(first, count), d.files.Data.Allocate(first*blockSize, count*blockSize))
-	})
+	return nil
 }
+
+// writeEach writes logged blocks back one by one, to find those that have no room.
+func (d *Disk) writeEach(blocks wal.Blocks, noRoom func(b wal.Block, data []byte, cause error) error) error {
+	for i, b := range blocks.List {
+		data := blocks.Bytes(i, i+1)
+		err := d.writeImage(wal.Record{First: b.Number, Count: 1}, data, le.AppendUint32(nil, entryOf(b)))
+		if isFull(err) {
+			err = noRoom(b, data, err)
+		}
+		if err != nil {
+			return err
+		}
+	}
+	return nil
+}
+
+// relog moves a block that has no room in the image to the end of the log, so that it holds up no others.
+func (d *Disk) relog(b wal.Block, data []byte, cause error) error {
+	log, entry := d.log.Load(), le.AppendUint32(nil, entryOf(b))
+	at, err := log.Relog(b, entry, data)
+	if errors.Is(err, wal.ErrFull) {
+		if err := d.checkpointIf(func(m wal.Marks) bool { return m.WrittenBack > m.Tail }); err != nil {
+			return err
+		}
+		if at, err = log.Relog(b, entry, data); errors.Is(err, wal.ErrFull) {
+			return cause
+		}
+	}
+	raise(&d.relogged, int64(at))
+	return d.fatal(err)
+}
+
+func (d *Disk) lastRelogged() wal.Position { return wal.Position(d.relogged.Load()) }
 
 // roomForSums comes before blocks are written in the image, so that a full filesystem never leaves one without its checksum.
 func (d *Disk) roomForSums(first, count int64) error {

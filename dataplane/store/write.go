@@ -76,7 +76,7 @@ func (d *Disk) beforeChange(offset, length int64) error {
 		return err
 	}
 	if !d.started.Load() {
-		if err := d.start(); err != nil {
+		if err := d.start(); err != nil && !isFull(err) {
 			return err
 		}
 	}
@@ -91,7 +91,10 @@ func (d *Disk) writeBlocks(first int64, data []byte) error {
 	sums := sumsOf(data)
 	defer sums.Release()
 	if int64(len(data)) <= d.files.Log.LargestWrite {
-		return d.logBlocks(first, data, sums.Bytes)
+		// A full XFS refuses to allocate even what it has, so only a write in place shows whether room is needed.
+		if err := d.logBlocks(first, data, sums.Bytes); !isFull(err) {
+			return err
+		}
 	}
 	change := wal.Record{Kind: wal.Write, First: first, Count: int64(len(data)) / blockSize}
 	if spoilt, err := d.touchesSpoilt(change); err != nil {
@@ -131,6 +134,9 @@ func (d *Disk) patch(offset int64, part []byte) error {
 
 // logBlocks puts blocks in the log, from where write-back takes them to the image.
 func (d *Disk) logBlocks(first int64, data, sums []byte) error {
+	if !d.started.Load() {
+		return errNoLog
+	}
 	if err := d.roomForWriteBack(first, int64(len(data))/blockSize); err != nil {
 		return err
 	}

@@ -39,7 +39,7 @@ func (d *Disk) WriteBack() {
 	case halfReclaimable(m) && !d.checkpointing.inHand():
 		_ = d.checkpointIf(halfReclaimable)
 	case stepDue(m) && !d.writingBack.inHand():
-		_ = d.writeBackIf(stepDue)
+		_ = d.writeBackIf(stepDue, nil)
 	}
 }
 
@@ -56,7 +56,11 @@ func (d *Disk) keepUp() error {
 	if !behind(d.log.Load().Marks()) {
 		return nil
 	}
-	return d.writeBackIf(behind)
+	// The log still has room, even if the image has none.
+	if err := d.writeBackIf(behind, d.relog); !isFull(err) {
+		return err
+	}
+	return nil
 }
 
 // reclaim is a step towards room in a full log.
@@ -65,14 +69,24 @@ func (d *Disk) reclaim() error {
 	if worthwhile(d.log.Load().Marks()) {
 		return d.checkpointIf(worthwhile)
 	}
-	return d.writeBackIf(func(m wal.Marks) bool { return m.End > m.WrittenBack && !worthwhile(m) })
+	return d.writeBackIf(func(m wal.Marks) bool { return m.End > m.WrittenBack && !worthwhile(m) }, nil)
 }
 
 // writeBackRange returns once the log holds none of a change's blocks.
 func (d *Disk) writeBackRange(change wal.Record) error {
 	holds := func(wal.Marks) bool { return d.log.Load().Holds(change.First, change.First+change.Count) }
-	for holds(wal.Marks{}) {
-		if err := d.writeBackIf(holds); err != nil {
+	noRoom := func(b wal.Block, data []byte, cause error) error {
+		switch {
+		case b.Number < change.First || b.Number >= change.First+change.Count:
+			return d.relog(b, data, cause)
+		case change.Kind == wal.Zero:
+			// It is zeroed early. The log still names it, and a crash leaves it old or new.
+			return d.zeroImage(wal.Record{Kind: wal.Zero, First: b.Number, Count: 1})
+		}
+		return cause
+	}
+	for d.log.Load() != nil && holds(wal.Marks{}) {
+		if err := d.writeBackIf(holds, noRoom); err != nil {
 			return err
 		}
 	}
@@ -83,9 +97,9 @@ func (d *Disk) writeBackRange(change wal.Record) error {
 func (d *Disk) writeBackAll() error {
 	log := d.log.Load()
 	end := log.Marks().End
-	short := func(m wal.Marks) bool { return m.WrittenBack < end }
+	short := func(m wal.Marks) bool { return m.WrittenBack < max(end, d.lastRelogged()) }
 	for short(log.Marks()) {
-		if err := d.writeBackIf(short); err != nil {
+		if err := d.writeBackIf(short, nil); err != nil {
 			return err
 		}
 	}
@@ -93,7 +107,8 @@ func (d *Disk) writeBackAll() error {
 }
 
 // writeBackIf takes the oldest blocks to the image, if that is still wanted when its turn comes.
-func (d *Disk) writeBackIf(wanted func(wal.Marks) bool) error {
+// Unless noRoom is nil, it decides about each block for which the filesystem has none.
+func (d *Disk) writeBackIf(wanted func(wal.Marks) bool, noRoom func(b wal.Block, data []byte, cause error) error) error {
 	defer d.writingBack.begin().end()
 	log := d.log.Load()
 	m := log.Marks()
@@ -109,11 +124,15 @@ func (d *Disk) writeBackIf(wanted func(wal.Marks) bool) error {
 		return err
 	}
 	defer oldest.Release()
-	if err := d.withRoom(func() error { return d.writeLogged(oldest) }); err != nil {
-		return err
+	d.salvage(oldest)
+	err = d.withRoom(func() error { return d.writeLogged(oldest) })
+	if isFull(err) && noRoom != nil {
+		err = d.writeEach(oldest, noRoom)
 	}
-	log.WrittenBack(oldest)
-	return nil
+	if err == nil {
+		log.WrittenBack(oldest)
+	}
+	return err
 }
 
 // writeLogged writes each run of neighbours in one piece, and all the runs at once.
@@ -156,7 +175,7 @@ func (d *Disk) Drain() error {
 
 // drain does nothing if another has got past a position first.
 func (d *Disk) drain(upTo wal.Position) error {
-	done := func() bool { return wal.Position(d.regions.clean.Load()) >= upTo }
+	done := func() bool { return wal.Position(d.regions.clean.Load()) >= max(upTo, d.lastRelogged()) }
 	if !done() && d.log.Load() != nil {
 		if err := d.writeBackAll(); err != nil {
 			return err

@@ -59,11 +59,35 @@ type place struct {
 // blocks and their checksums, of which it keeps a copy. It may write, and never syncs.
 // The first call must follow a Checkpoint, which stores the run.
 func (l *Log) Append(r Record, sums, data []byte) (Position, error) {
+	return l.add(func() (Position, bool, error) { return l.stage(r, sums, data) })
+}
+
+// Relog appends a block from Oldest again, unless a later one has replaced it. The caller then need not
+// write it to the image. It returns the position to which write-back must go for it.
+func (l *Log) Relog(b Block, sum, data []byte) (Position, error) {
+	return l.add(func() (at Position, crowded bool, err error) {
+		if l.index[b.Number] == b.place {
+			if at, crowded, err = l.stage(Record{Kind: Data, First: b.Number, Count: 1}, sum, data); crowded || err != nil {
+				return at, crowded, err
+			}
+		}
+		at = l.index[b.Number].batch.start
+		l.relied = max(l.relied, at+1)
+		return at, false, nil
+	})
+}
+
+// add calls stage under the lock, until the open batch is not crowded.
+func (l *Log) add(stage func() (at Position, crowded bool, err error)) (Position, error) {
 	for {
 		if err := l.Err(); err != nil {
 			return 0, err
 		}
-		at, crowded, err := l.stage(r, sums, data)
+		at, crowded, err := func() (Position, bool, error) {
+			l.mu.Lock()
+			defer l.mu.Unlock()
+			return stage()
+		}()
 		if !crowded {
 			return at + 1, err
 		}
@@ -75,8 +99,6 @@ func (l *Log) Append(r Record, sums, data []byte) (Position, error) {
 
 // stage adds a record to the open batch, unless that is crowded. It returns the batch's position.
 func (l *Log) stage(r Record, sums, data []byte) (at Position, crowded bool, err error) {
-	l.mu.Lock()
-	defer l.mu.Unlock()
 	records, blocks := 1, len(data)/geometry.BlockSize
 	if l.open != nil {
 		records, blocks = records+len(l.open.records), blocks+l.open.blocks

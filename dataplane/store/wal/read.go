@@ -24,8 +24,8 @@ type Blocks struct {
 type Block struct {
 	Number int64
 	Sum    [sumSize]byte
-	// Damaged is set if a sector of it is. Its checksum and its bytes are then whatever was there.
-	Damaged bool
+	// Damaged is set if a sector of it is. Its bytes are then whatever was there, and so is its checksum if SumDamaged is set.
+	Damaged, SumDamaged bool
 
 	place
 }
@@ -43,7 +43,7 @@ func (b Blocks) take(i int, pages []byte, page int) {
 	block := &b.List[i]
 	at, start := block.batch.slotAt(block.slot)-page*pageBody, block.batch.start
 	sumIntact, dataIntact := body(pages).get(at, block.Sum[:], start), body(pages).get(at+sumSize, b.Bytes(i, i+1), start)
-	block.Damaged = !sumIntact || !dataIntact
+	block.Damaged, block.SumDamaged = !sumIntact || !dataIntact, !sumIntact
 }
 
 // Holds reports whether the log has a block of a range that the image may lack. It does not block.
