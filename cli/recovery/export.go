@@ -44,7 +44,9 @@ type Exported struct {
 	// Bad are the first thousand ranges that fail their checksums, and BadBytes counts them all.
 	Bad      []export.BadRange `json:"bad,omitempty"`
 	BadBytes int64             `json:"badBytes"`
-	Notes    []string          `json:"notes,omitempty"`
+	// Stale is set if the replica's write-ahead log cannot be read, so that flushed writes may be missing.
+	Stale bool     `json:"stale,omitempty"`
+	Notes []string `json:"notes,omitempty"`
 }
 
 // Export is `sluice export`.
@@ -63,7 +65,7 @@ func Export(ctx context.Context, folder, image string) (Exported, error) {
 	m := e.Memory
 	report := Exported{
 		Image: image, Volume: e.Volume, SizeBytes: m.Size, Filesystem: e.Filesystem, Replica: m.ID, Epoch: m.Epoch,
-		Membership: Unknown, Bad: e.Bad, BadBytes: e.BadBytes, Notes: e.Notes,
+		Membership: Unknown, Bad: e.Bad, BadBytes: e.BadBytes, Stale: e.Stale, Notes: e.Notes,
 	}
 	var set []api.Member
 	if d := orphan.Decode(e.Description); d != nil {
@@ -122,10 +124,13 @@ func (e Exported) Text() string {
 	return text + textual.Notes(notes)
 }
 
-// Err is nil if every block of the image is good.
+// Err is nil if every block of the image is good, and none can be old.
 func (e Exported) Err() error {
 	if e.BadBytes > 0 {
 		return fmt.Errorf("the image is written, but %d bytes of it are bad. Another replica may have them", e.BadBytes)
+	}
+	if e.Stale {
+		return errors.New("the image is written, but may lack flushed writes, as the replica's write-ahead log cannot be read. Another replica may have them")
 	}
 	return nil
 }

@@ -1,10 +1,13 @@
 package main
 
 import (
+	"errors"
 	"os"
 	"path/filepath"
 	"strings"
 	"testing"
+
+	"github.com/sluice-storage/sluice/dataplane/store"
 )
 
 func TestExportSaysWhatItWroteAndFailsOnBadBlocks(t *testing.T) {
@@ -30,5 +33,16 @@ func TestExportSaysWhatItWroteAndFailsOnBadBlocks(t *testing.T) {
 	}
 	if output, _ := run(t, "sluice", "", "export", folder, filepath.Join(folder, "db.img")); !strings.Contains(output, "own folder") {
 		t.Errorf("an image in the replica's folder got: %s", output)
+	}
+}
+
+func TestExportFailsIfTheLogIsGone(t *testing.T) {
+	folder := filepath.Join(t.TempDir(), "db")
+	if err := errors.Join(store.Create(folder, 1<<20), os.Remove(filepath.Join(folder, "wal"))); err != nil {
+		t.Fatal(err)
+	}
+	output, status := run(t, "sluice", "", "export", folder, filepath.Join(t.TempDir(), "db.img"))
+	if status != 1 || !strings.Contains(output, "the image is written, but may lack flushed writes") {
+		t.Errorf("the status is %d, with: %s", status, output)
 	}
 }

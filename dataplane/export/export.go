@@ -41,6 +41,8 @@ type Report struct {
 	BadBytes int64
 	// Notes say which of the replica's files are damaged.
 	Notes []string
+	// Stale is set if flushed writes may be missing.
+	Stale bool
 }
 
 // BadRange is a run of blocks with one fault.
@@ -135,7 +137,7 @@ func (e *Report) open(from string) (images.ReadOnly, error) {
 	} else if err != nil {
 		return nil, err
 	}
-	e.Notes = append(e.Notes, r.Notes...)
+	e.Notes, e.Stale = append(e.Notes, r.Notes...), r.Stale
 	return r, nil
 }
 
