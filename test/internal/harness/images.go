@@ -6,6 +6,9 @@ import (
 	"errors"
 	"fmt"
 	"hash/crc32"
+	"os"
+	"path/filepath"
+	"strings"
 
 	"github.com/sluice-storage/sluice/dataplane/geometry"
 	"github.com/sluice-storage/sluice/dataplane/store"
@@ -15,7 +18,12 @@ import (
 func (v *Volume) TryCompareImages(backends []Backend) error {
 	var first string
 	for i, b := range backends {
-		sum, err := checksumOfReplica(b.Node.Path(v.ReplicaDir(b)))
+		// Only the node's own processes see what it has mounted.
+		pid, err := os.ReadFile(filepath.Join(StateDir, string(b.Node)+".pid"))
+		if err != nil {
+			return err
+		}
+		sum, err := checksumOfReplica(filepath.Join("/proc", strings.TrimSpace(string(pid)), "root", v.ReplicaDir(b)))
 		if err != nil {
 			return err
 		}
