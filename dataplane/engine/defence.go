@@ -70,6 +70,9 @@ func (e *Engine) endWait(w wait, r *block.Request, last *link) {
 		e.latencies.Flush.Add(took)
 		e.latencies.ScaledFlush.Add(scaled)
 		e.plan.flushDone(took, w.bytes)
+		if last != nil {
+			last.heldUp += took
+		}
 	}
 	if late := e.guard.End(w.ticket, took, w.bytes, w.worth); late && last != nil {
 		last.peer.late++

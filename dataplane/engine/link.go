@@ -53,6 +53,8 @@ type link struct {
 	// counts after that, and it is dropped or sent the log again.
 	refused *refusal
 
+	// heldUp is how long the flushes took, in this tick, that it was the last to answer.
+	heldUp time.Duration
 	// calls is indexed by tag. The first belongs to the hello.
 	calls []call
 	free  []wire.Tag

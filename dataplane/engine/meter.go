@@ -105,6 +105,11 @@ func (e *Engine) judgeFloor() {
 	if last.delivered < last.owed {
 		last.cause, last.backend = e.hindrance()
 	}
+	for _, p := range e.peers {
+		if p.link != nil {
+			p.link.heldUp = 0
+		}
+	}
 	var owed, delivered time.Duration
 	for _, t := range m.window {
 		owed, delivered = owed+t.owed, delivered+t.delivered
@@ -149,7 +154,7 @@ func (e *Engine) hindrance() (cause Cause, backend string) {
 		if l == nil {
 			continue
 		}
-		if age := l.oldestCall(e.now); age > longest {
+		if age := l.oldestCall(e.now) + l.heldUp; age > longest {
 			longest, cause, backend = age, BackendBusy, p.Backend
 			if e.now-l.heard > 2*tickInterval {
 				cause = ReplicaAway
