@@ -10,6 +10,7 @@ import (
 	"google.golang.org/grpc/status"
 	corev1 "k8s.io/api/core/v1"
 	"k8s.io/apimachinery/pkg/types"
+	"k8s.io/apimachinery/pkg/util/wait"
 	"k8s.io/client-go/util/retry"
 	"sigs.k8s.io/controller-runtime/pkg/client"
 
@@ -21,13 +22,16 @@ import (
 	"github.com/sluice-storage/sluice/internal/volume"
 )
 
+// whileBusy outlasts the run of writes that a placement gets as it is hydrated or detached.
+var whileBusy = wait.Backoff{Steps: 50, Duration: 20 * time.Millisecond, Jitter: 1}
+
 // DeleteVolume returns once the deletion is recorded. The images go as their
 // agents get to them, so a dead node does not hold it up.
 func (s *controllerService) DeleteVolume(ctx context.Context, req *csi.DeleteVolumeRequest) (*csi.DeleteVolumeResponse, error) {
 	if req.GetVolumeId() == "" {
 		return nil, status.Error(codes.InvalidArgument, "no volume ID was given")
 	}
-	err := retry.RetryOnConflict(retry.DefaultRetry, func() error {
+	err := retry.RetryOnConflict(whileBusy, func() error {
 		p, err := s.toErase(ctx, req.GetVolumeId())
 		if p == nil || p.Spec.Snapshot != nil {
 			return err
@@ -50,7 +54,7 @@ func (s *controllerService) DeleteSnapshot(ctx context.Context, req *csi.DeleteS
 	if req.GetSnapshotId() == "" {
 		return nil, status.Error(codes.InvalidArgument, "no snapshot ID was given")
 	}
-	err := retry.RetryOnConflict(retry.DefaultBackoff, func() error {
+	err := retry.RetryOnConflict(whileBusy, func() error {
 		p, err := s.toErase(ctx, req.GetSnapshotId())
 		if p == nil || p.Spec.Snapshot == nil {
 			return err
