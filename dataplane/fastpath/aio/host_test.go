@@ -36,7 +36,7 @@ func numbered(t *testing.T) (q *fastpath.Queue, cached, direct int) {
 		t.Cleanup(func() { _ = file.Close() })
 		_, err = file.Write(numbers)
 	}
-	if err != nil || !For(0).Transfer(Write, direct, blocks, 0) {
+	if err != nil || !NextLane(0).Transfer(Write, direct, blocks, 0) {
 		t.Fatal("cannot write the files: ", err)
 	}
 	return q, int(file.Fd()), direct
