@@ -228,6 +228,10 @@ func (s *schedule) settleRecord() {
 		s.tell("a person accepts that a member is gone")
 		s.record.inDoubt = false
 		s.model.checkMembers()
+		// The engine may have known of a later set, all of which is gone. Its pod is then started again.
+		if s.status().Phase == engine.Failed && len(s.members()) > 0 {
+			s.takeOver()
+		}
 	}
 	if !s.until(settleLimit, settled) && !s.lostForGood() {
 		s.failf("the record did not come forward: %+v, with the engine at %+v", s.record.state(), s.status())

@@ -221,7 +221,8 @@ func (s *storeTrial) check(m mishap) {
 		}
 	}
 	for i, b := range s.blocks {
-		if m == imageDamaged && health[i] == geometry.Torn && s.unlogged[i*blockSize/trialRegion] {
+		unlogged := s.unlogged[i*blockSize/trialRegion]
+		if m == imageDamaged && health[i] == geometry.Torn && unlogged {
 			health[i] = geometry.Damaged
 		}
 		switch {
@@ -229,6 +230,8 @@ func (s *storeTrial) check(m mishap) {
 		case b.ended > 0:
 			s.checked++
 			want(i, b)
+		case health[i] == geometry.Damaged && b.mayTear && unlogged:
+			// It was sealed while it was torn, which no engine does.
 		case health[i] == geometry.Torn && b.mayTear:
 			s.torn++
 		case health[i] == geometry.Torn, health[i] == geometry.Damaged && m == noMishap:
