@@ -113,7 +113,7 @@ func (w *world) metricOf(p *api.VolumePlacement, name string, labels ...string) 
 }
 
 func TestVolumesOfASilentAgentAreNotReady(t *testing.T) {
-	const timeout = 3 * time.Second
+	const timeout = 6 * time.Second
 	w := newWorld(t)
 	stop := w.startWith(server.Controller, timeout)
 	w.backends(roomy, "a", "b")
@@ -134,7 +134,7 @@ func TestVolumesOfASilentAgentAreNotReady(t *testing.T) {
 	w.awaitCondition(witness, api.ConditionReady, api.ReasonAvailable)
 	agent.Stop()
 	w.hold(witness, "nowhere")
-	time.Sleep(timeout / 3) // This is how long the restart takes.
+	time.Sleep(time.Second) // This is how long the restart takes.
 	agent.Start(t)
 	w.awaitHang(api.ReasonAgentAbsent, "nowhere", witness)
 	if met := meta.FindStatusCondition(get(w, p).Status.Conditions, api.ConditionContractMet); met.Reason != api.ReasonMet {

@@ -11,6 +11,7 @@ import (
 	"slices"
 	"strings"
 	"testing"
+	"time"
 
 	"github.com/google/go-cmp/cmp"
 	corev1 "k8s.io/api/core/v1"
@@ -52,6 +53,14 @@ func TestUpgradeUnderLoad(t *testing.T) {
 	kubectl(t, "cordon", string(slow))
 	t.Cleanup(func() { kubectl(t, "uncordon", string(slow)) })
 	installed := registry.install("--values", values)
+	// Building and pushing the image take as long as the machine needs, so the waits below begin after them.
+	for len(installed) == 0 {
+		images, err := h.TryKubectl("", "--namespace", h.SystemNamespace, "get", "daemonsets", "--output=jsonpath={..image}")
+		if h.Must(t, err); strings.Contains(images, registry.repository()) {
+			break
+		}
+		time.Sleep(time.Second)
+	}
 	old, upgraded := []h.Node{slow}, []h.Node{h.Node1, h.Node2}
 	for _, c := range []h.Component{h.Agent, h.Keeper} {
 		h.Await(t, "the "+string(c)+"s of the nodes that have the image", func() error {
